@@ -1,0 +1,124 @@
+//! The one error type: what failed, why, and what to try.
+
+use std::fmt::{self, Display};
+use std::io;
+
+use nix::errno::Errno;
+use serde::{Deserialize, Serialize};
+
+/// The result of anything in revfs that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The class of a failure, which decides the exit status and the errno.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Fault {
+    Failed,
+    /// The command line asks for something that makes no sense.
+    Usage,
+    /// A revision, reference or path that the user named does not exist.
+    NotFound,
+    /// Stored bytes are missing or are not what was written.
+    Damage,
+    /// Pending edits are in the way; committing them clears it.
+    PendingEdits,
+    /// Whoever was reading the command's output has gone.
+    Abandoned,
+    /// A system call failed, or a filesystem operation is refused, with this errno.
+    Os(i32),
+}
+
+/// A failure, with a message for people.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Error {
+    fault: Fault,
+    message: String,
+    hint: Option<String>,
+}
+
+impl Error {
+    pub(crate) fn new(fault: Fault, message: impl Display) -> Self {
+        Self { fault, message: message.to_string(), hint: None }
+    }
+
+    pub(crate) fn failed(message: impl Display) -> Self {
+        Self::new(Fault::Failed, message)
+    }
+
+    pub(crate) fn usage(message: impl Display) -> Self {
+        Self::new(Fault::Usage, message)
+    }
+
+    pub(crate) fn not_found(message: impl Display) -> Self {
+        Self::new(Fault::NotFound, message)
+    }
+
+    pub(crate) fn damage(message: impl Display) -> Self {
+        Self::new(Fault::Damage, message).with_hint("run `revfs verify` to see what is affected")
+    }
+
+    /// Says what the user might try.
+    pub(crate) fn with_hint(mut self, hint: impl Display) -> Self {
+        self.hint = Some(hint.to_string());
+        self
+    }
+
+    /// Puts what was being done in front of the cause.
+    pub(crate) fn during(mut self, action: impl Display) -> Self {
+        self.message = format!("{action}: {}", self.message);
+        self
+    }
+
+    pub(crate) fn fault(&self) -> Fault {
+        self.fault
+    }
+
+    pub(crate) fn is(&self, errno: Errno) -> bool {
+        self.fault == Fault::Os(errno as i32)
+    }
+
+    /// What the user might try, if there is an obvious next step.
+    pub fn hint(&self) -> Option<&str> {
+        self.hint.as_deref()
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<Errno> for Error {
+    fn from(errno: Errno) -> Self {
+        Self::new(Fault::Os(errno as i32), errno.desc())
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.raw_os_error() {
+            Some(code) => Errno::from_raw(code).into(),
+            None => error.downcast::<Self>().unwrap_or_else(Self::failed),
+        }
+    }
+}
+
+/// Lets an error pass through `Read` and `Write` and come back out unchanged.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
+    }
+}
+
+/// Adds what was being done to a failure.
+pub(crate) trait Context<T> {
+    fn context<D: Display>(self, action: impl FnOnce() -> D) -> Result<T>;
+}
+
+impl<T, E: Into<Error>> Context<T> for Result<T, E> {
+    fn context<D: Display>(self, action: impl FnOnce() -> D) -> Result<T> {
+        self.map_err(|error| error.into().during(action()))
+    }
+}

@@ -1,0 +1,95 @@
+//! One page of a large file: its chunks and holes in order, or the pages that hold them.
+
+use super::pager::{self, MAX_ITEMS, MAX_LEVEL};
+use super::{Decoder, Encode, Encoder, FileId, FileRef, Id, ObjectKind, malformed};
+use crate::error::Result;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct FilePage {
+    /// 0 for a page of chunks and holes, and one more than its children's otherwise.
+    pub(super) level: u8,
+    pub(super) pieces: Vec<Piece>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Piece {
+    /// This many zero bytes.
+    Hole(u64),
+    /// A chunk at level 0, and a page elsewhere.
+    Data(FileRef),
+}
+
+impl Piece {
+    pub fn size(self) -> u64 {
+        match self {
+            Self::Hole(size) | Self::Data(FileRef { size, .. }) => size,
+        }
+    }
+
+    fn holes(self) -> u64 {
+        match self {
+            Self::Hole(holes) | Self::Data(FileRef { holes, .. }) => holes,
+        }
+    }
+}
+
+impl FilePage {
+    /// The length of the bytes that the page stands for, unless it overflows.
+    pub(super) fn size(&self) -> Option<u64> {
+        self.pieces.iter().try_fold(0u64, |sum, piece| sum.checked_add(piece.size()))
+    }
+
+    pub(super) fn references(&self) -> Vec<Id> {
+        let id = |piece: &Piece| if let Piece::Data(data) = piece { Some(data.id.0) } else { None };
+        self.pieces.iter().filter_map(id).collect()
+    }
+}
+
+impl Encode for FilePage {
+    fn encode(&self, out: &mut Encoder) {
+        out.byte(self.level).put(&self.pieces);
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
+        let page = Self { level: input.bounded(MAX_LEVEL.into())?, pieces: input.list(MAX_ITEMS)? };
+        let fits = |piece: &Piece| match piece {
+            Piece::Hole(size) => *size > 0 && page.level == 0,
+            Piece::Data(data) => data.size > 0 && (page.level > 0 || data.holes == 0),
+        };
+        if page.pieces.is_empty() || !page.pieces.iter().all(fits) || page.size().is_none() {
+            return Err(malformed("a file page that is empty, or wrong for its level"));
+        }
+        Ok(page)
+    }
+}
+
+impl Encode for Piece {
+    fn encode(&self, out: &mut Encoder) {
+        match self {
+            Self::Hole(size) => out.byte(0).uint(*size),
+            Self::Data(data) => out.byte(1).put(data),
+        };
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
+        match input.byte()? {
+            0 => input.uint().map(Self::Hole),
+            1 => input.get().map(Self::Data),
+            _ => Err(malformed("an unknown piece in a file page")),
+        }
+    }
+}
+
+impl pager::Item for Piece {
+    const KIND: ObjectKind = ObjectKind::FilePage;
+
+    fn boundary_key(&self) -> Option<&[u8]> {
+        if let Self::Data(data) = self { Some(&data.id.0.0) } else { None }
+    }
+
+    fn summarize(id: Id, pieces: &[Self]) -> Self {
+        let size = pieces.iter().map(|piece| piece.size()).sum();
+        let holes = pieces.iter().map(|piece| piece.holes()).sum();
+        Self::Data(FileRef { id: FileId(id), size, holes })
+    }
+}

@@ -1,0 +1,41 @@
+//! Ids, the canonical encoding, and the trees that files and directories are made of.
+//!
+//! Nothing here does I/O: objects come from a [`Source`] and go to a [`Sink`].
+
+mod chunker;
+mod codec;
+mod commit;
+mod dir;
+mod dir_page;
+mod entry;
+mod file;
+mod file_page;
+mod id;
+mod name;
+mod pager;
+mod scratch;
+mod source;
+#[cfg(test)]
+mod tests;
+mod time;
+
+pub(crate) use chunker::{Span, write_bytes, write_spans, write_stream};
+pub(crate) use codec::{Decoder, Encode, Encoder, malformed};
+pub(crate) use commit::{Author, Commit, Header};
+pub(crate) use dir::{DirCursor, Step};
+pub(crate) use dir_page::DirPage;
+pub(crate) use entry::{
+    Attrs, Content, Device, DirRef, Entry, FileRef, Kind, Link, LinkId, LinkRange, MAX_XATTR_BYTES,
+    Owner, Xattrs,
+};
+pub(crate) use file_page::FilePage;
+pub(crate) use id::{CommitId, DirId, FileId, Id};
+pub(crate) use name::{Name, TreePath, quote};
+pub(crate) use scratch::Scratch;
+pub(crate) use source::{MAX_OBJECT, Object, ObjectKind, Sink, Source};
+pub(crate) use time::Time;
+
+/// Runs one level of a recursive tree walk, growing the stack first if it is nearly used up.
+pub(crate) fn descend<T>(level: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(256 << 10, 4 << 20, level)
+}

@@ -1,0 +1,37 @@
+//! A sink that stores nothing for good, to learn what a tree would be.
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::{Id, Object, ObjectKind, Sink, Source};
+use crate::error::Result;
+
+/// Keeps pages in memory, on top of another source. File data is hashed and dropped.
+pub(crate) struct Scratch<'a> {
+    below: &'a dyn Source,
+    pages: Mutex<FxHashMap<Id, Object>>,
+}
+
+impl<'a> Scratch<'a> {
+    pub fn new(below: &'a dyn Source) -> Self {
+        Self { below, pages: Mutex::default() }
+    }
+}
+
+impl Source for Scratch<'_> {
+    fn object(&self, id: Id) -> Result<Object> {
+        let page = self.pages.lock().get(&id).cloned();
+        page.map_or_else(|| self.below.object(id), Ok)
+    }
+}
+
+impl Sink for Scratch<'_> {
+    fn put(&self, kind: ObjectKind, payload: &[u8]) -> Result<Id> {
+        let id = kind.id_of(payload);
+        if kind != ObjectKind::Chunk {
+            self.pages.lock().insert(id, Object { kind, payload: Bytes::copy_from_slice(payload) });
+        }
+        Ok(id)
+    }
+}
