@@ -1,0 +1,164 @@
+//! Changing history: revisions, their indexes and references move in one atomic step.
+
+use std::collections::HashMap;
+use std::sync::Weak;
+
+use parking_lot::MutexGuard;
+
+use super::{History, PathEvents, RevNo, Revision, dates};
+use crate::error::{Error, Result};
+use crate::object::{CommitId, Encode, Entry, Source, Time};
+use crate::store::{Batch, Durability, Table};
+
+const LAST_NUMBER: &[u8] = b"last-number";
+
+/// Hears of each change to history before the command that made it returns.
+pub(crate) trait Observer: Send + Sync {
+    /// Unless revisions were `removed`, the caller may hold locks that requests need.
+    fn history_changed(&self, removed: &[RevNo]);
+}
+
+/// A set of changes to history. Only one is open at a time, and dropping it abandons it.
+///
+/// Reads through [`History`] do not see the changes until `commit`.
+pub(crate) struct Transaction<'a> {
+    pub(super) history: &'a History,
+    /// Other layers add what must change together with history.
+    pub batch: Batch,
+    last_number: RevNo,
+    added: HashMap<CommitId, Revision>,
+    pub(super) removed: Vec<RevNo>,
+    turn: MutexGuard<'a, ()>,
+}
+
+impl History {
+    pub fn begin(&self) -> Result<Transaction<'_>> {
+        let turn = self.writing.lock();
+        Ok(Transaction {
+            history: self,
+            batch: Batch::default(),
+            last_number: self.store.get(Table::State, LAST_NUMBER)?.unwrap_or(RevNo(0)),
+            added: HashMap::new(),
+            removed: Vec::new(),
+            turn,
+        })
+    }
+
+    pub fn observe(&self, observer: Weak<dyn Observer>) {
+        let mut observers = self.observers.lock();
+        observers.retain(|observer| observer.strong_count() > 0);
+        observers.push(observer);
+    }
+
+    /// `number` if that revision exists, and otherwise its nearest ancestors that do.
+    pub(super) fn bridge(&self, number: RevNo, found: &mut Vec<Revision>) -> Result<()> {
+        let (mut wanted, mut seen) = (vec![number], std::collections::HashSet::new());
+        while let Some(number) = wanted.pop() {
+            if !seen.insert(number) || found.iter().any(|known| known.number == number) {
+                continue;
+            }
+            match self.find(number)? {
+                Some(revision) => found.push(revision),
+                None => {
+                    let forgotten = self.record(Table::Forgotten, number)?;
+                    wanted.extend(forgotten.iter().flat_map(|gone| gone.parents.iter().rev()));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Transaction<'_> {
+    /// Gives a commit the next number, unless it is a revision already.
+    ///
+    /// Its objects must be flushed before `commit`, and its parents added before it. Parents that
+    /// the repository has never had, as at the edge of a shallow clone, are left out.
+    pub fn add(&mut self, id: CommitId) -> Result<Revision> {
+        self.add_indexed(id, None)
+    }
+
+    /// As `add`, with the path events worked out beforehand so that the transaction is short.
+    pub fn add_indexed(&mut self, id: CommitId, events: Option<PathEvents>) -> Result<Revision> {
+        if let Some(known) = self.known(id)? {
+            return Ok(known);
+        }
+        let store = &*self.history.store;
+        let commit = store.commit(id)?;
+        let parents = self.parents_of(&commit.parents)?;
+        if self.last_number == RevNo::MAX {
+            return Err(Error::failed("the repository has used up its revision numbers"));
+        }
+        let number = RevNo(self.last_number.0 + 1);
+        let run_start = match &parents[..] {
+            [only] if only.number == self.last_number => only.run_start,
+            _ => number,
+        };
+        let numbers = parents.iter().map(|parent| parent.number).collect();
+        let revision = Revision { number, id, time: commit.time, parents: numbers, run_start };
+
+        let parents_are_whole = parents.iter().map(|parent| &parent.id).eq(&commit.parents);
+        let events = match events.filter(|_| parents_are_whole) {
+            Some(events) => events,
+            None => {
+                let roots = parents.iter().map(|parent| self.history.root(parent));
+                PathEvents::new(store, &roots.collect::<Result<Vec<Entry>>>()?, &commit.root())?
+            }
+        };
+        events.write(number, &mut self.batch);
+        self.batch.put(Table::Revisions, &number.key(), &revision.to_record());
+        self.batch.put(Table::Numbers, &id.0.0, &number.to_bytes());
+        self.batch.put(Table::Dates, &dates::key(commit.time, number), &[]);
+        if let Some(git_id) = commit.git_id() {
+            self.batch.put(Table::GitIds, &git_id.0, &number.to_bytes());
+        }
+        self.last_number = number;
+        self.added.insert(id, revision.clone());
+        Ok(revision)
+    }
+
+    fn known(&self, id: CommitId) -> Result<Option<Revision>> {
+        if let Some(added) = self.added.get(&id) {
+            return Ok(Some(added.clone()));
+        }
+        self.history.number_of(id)?.map_or(Ok(None), |number| self.history.find(number))
+    }
+
+    fn parents_of(&self, ids: &[CommitId]) -> Result<Vec<Revision>> {
+        let mut parents = Vec::new();
+        for id in ids {
+            match self.added.get(id) {
+                Some(added) if parents.contains(added) => {}
+                Some(added) => parents.push(added.clone()),
+                None => {
+                    if let Some(number) = self.history.number_of(*id)? {
+                        self.history.bridge(number, &mut parents)?;
+                    }
+                }
+            }
+        }
+        Ok(parents)
+    }
+
+    /// As `commit`, but free if nothing was changed.
+    pub fn commit_if_any(self, durability: Durability) -> Result<()> {
+        if self.batch.is_empty() { Ok(()) } else { self.commit(durability) }
+    }
+
+    pub fn commit(mut self, durability: Durability) -> Result<()> {
+        let history = self.history;
+        if !self.added.is_empty() {
+            self.batch.put(Table::State, LAST_NUMBER, &self.last_number.to_bytes());
+        }
+        history.store.write(self.batch, durability)?;
+        {
+            let mut changed = history.changed.lock();
+            let tick = Time { secs: changed.secs + 1, nanos: 0 };
+            *changed = Some(Time::now()).filter(|now| *now > *changed).unwrap_or(tick);
+        }
+        drop(self.turn);
+        let observers: Vec<_> = history.observers.lock().iter().filter_map(Weak::upgrade).collect();
+        observers.iter().for_each(|observer| observer.history_changed(&self.removed));
+        Ok(())
+    }
+}

@@ -1,0 +1,202 @@
+//! The open store, and reading objects from it. Every object is rehashed before it is used.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::background::Jobs;
+use super::database::{Database, Family};
+use super::group::{Group, GroupNo, Place};
+use super::writer::Unwritten;
+use super::{Cache, RepoDir, RepoLock};
+use crate::error::{Context, Error, Result};
+use crate::object::{DirId, DirPage, DirRef, Encode, FileRef, Id, Object, ObjectKind, Source};
+
+const GROUP_CACHE_BYTES: usize = 32 << 20;
+const PAGE_CACHE_BYTES: usize = 16 << 20;
+/// How many groups are decompressed ahead of a reader that moves forward.
+const READ_AHEAD: u64 = 6;
+const STRIPES: usize = 64;
+
+/// How ids are computed. Only tests of the collision guard replace it.
+pub(super) type Hash = fn(ObjectKind, &[u8]) -> Id;
+
+/// A repository's objects and tables. One process has it open at a time.
+pub(crate) struct Store {
+    // Fields drop in order: the jobs end, the database closes, and only then the lock opens.
+    read_ahead: Jobs,
+    pub(super) shared: Arc<Shared>,
+    pages: Cache<DirId, Arc<DirPage>>,
+    last_read: AtomicU64,
+    read_ahead_to: AtomicU64,
+    _lock: RepoLock,
+}
+
+/// The part of the store that background jobs use.
+pub(super) struct Shared {
+    pub dir: RepoDir,
+    pub database: Database,
+    pub hash: Hash,
+    pub next_group: AtomicU64,
+    /// Objects that have been put, and whose groups are not in the database yet.
+    pub unwritten: Mutex<FxHashMap<Id, Unwritten>>,
+    /// Held by id while an object is checked and added. Taken before `loading` and `unwritten`.
+    pub putting: [Mutex<()>; STRIPES],
+    /// Held by group number while a group is loaded, so that two threads never both do it.
+    loading: [Mutex<()>; STRIPES],
+    groups: Cache<GroupNo, Arc<Group>>,
+}
+
+impl Store {
+    /// Space that new data leaves free, so that deleting, committing and closing still work.
+    pub const RESERVE: u64 = 4 << 20;
+
+    pub fn open(dir: RepoDir, lock: RepoLock) -> Result<Self> {
+        Self::open_with_hash(dir, lock, ObjectKind::id_of)
+    }
+
+    pub fn open_with_hash(dir: RepoDir, lock: RepoLock, hash: Hash) -> Result<Self> {
+        let (database, incident) = Database::open(&dir.path().join("db"))
+            .context(|| format!("cannot open the repository {}", dir.path().display()))?;
+        let shared = Shared {
+            next_group: AtomicU64::new(first_unused_group(&database)),
+            dir,
+            database,
+            hash,
+            unwritten: Mutex::default(),
+            putting: [const { Mutex::new(()) }; STRIPES],
+            loading: [const { Mutex::new(()) }; STRIPES],
+            groups: Cache::new(GROUP_CACHE_BYTES),
+        };
+        let store = Self {
+            read_ahead: Jobs::default(),
+            shared: Arc::new(shared),
+            pages: Cache::new(PAGE_CACHE_BYTES),
+            last_read: AtomicU64::new(0),
+            read_ahead_to: AtomicU64::new(0),
+            _lock: lock,
+        };
+        incident.inspect(|incident| store.note_incident(incident));
+        Ok(store)
+    }
+
+    pub fn dir(&self) -> &RepoDir {
+        &self.shared.dir
+    }
+
+    pub(super) fn database(&self) -> &Database {
+        &self.shared.database
+    }
+
+    /// Fails if the store could be opened only for reading.
+    pub fn require_writable(&self) -> Result<()> {
+        self.database().require_writable()
+    }
+
+    /// The object, or `None` if the database has no record of it.
+    pub(super) fn stored(&self, id: Id) -> Result<Option<Object>> {
+        let Some(place) = self.shared.place(id)? else { return Ok(None) };
+        let group = self.shared.group(place.group)?;
+        match group.and_then(|group| group.member(place.member, self.shared.hash)) {
+            Some((found, object)) if found == id => {
+                if object.kind == ObjectKind::Chunk {
+                    self.read_ahead_of(place.group);
+                }
+                Ok(Some(object))
+            }
+            Some(_) => Err(Error::damage("its bytes do not match its id")),
+            None => Err(Error::damage("its group is missing")),
+        }
+    }
+
+    /// Loads and hashes the groups after this one, if the reader seems to be walking forward.
+    fn read_ahead_of(&self, GroupNo(current): GroupNo) {
+        let previous = self.last_read.swap(current, Relaxed);
+        if current <= previous || current > previous + READ_AHEAD {
+            return;
+        }
+        let last = current + READ_AHEAD;
+        let done = Some(self.read_ahead_to.swap(last, Relaxed)).filter(|done| *done <= last);
+        for number in done.unwrap_or(0).max(current) + 1..=last {
+            let shared = self.shared.clone();
+            self.read_ahead.offer(2 * READ_AHEAD as usize, move || {
+                // A reader that needs this group will meet any error for itself.
+                if let Ok(Some(group)) = shared.group(GroupNo(number)) {
+                    (0..group.len()).for_each(|index| _ = group.member(index, shared.hash));
+                }
+            });
+        }
+    }
+}
+
+impl Shared {
+    pub fn place(&self, id: Id) -> Result<Option<Place>> {
+        let index = self.database.family(Family::Objects)?;
+        self.database.rocks.get_cf(index, id.0)?.map(Place::from_bytes).transpose()
+    }
+
+    pub fn group(&self, number: GroupNo) -> Result<Option<Arc<Group>>> {
+        if let Some(group) = self.groups.get(&number) {
+            return Ok(Some(group));
+        }
+        let _loading = self.loading[number.0 as usize % STRIPES].lock();
+        if let Some(group) = self.groups.get(&number) {
+            return Ok(Some(group));
+        }
+        let groups = self.database.family(Family::Groups)?;
+        let Some(stored) = self.database.rocks.get_pinned_cf(groups, number.key())? else {
+            return Ok(None);
+        };
+        let group = Arc::new(Group::unpack(&stored)?);
+        self.groups.insert(number, group.clone(), group.weight());
+        Ok(Some(group))
+    }
+}
+
+impl Source for Store {
+    fn object(&self, id: Id) -> Result<Object> {
+        if let Some(unwritten) = self.shared.unwritten.lock().get(&id) {
+            return Ok(unwritten.object.clone());
+        }
+        let stored = self.stored(id).context(|| format!("cannot read object {id}"))?;
+        stored
+            .or_else(|| implicit(id))
+            .ok_or_else(|| Error::damage(format!("object {id} is missing")))
+    }
+
+    fn dir_page(&self, id: DirId) -> Result<Arc<DirPage>> {
+        if let Some(page) = self.pages.get(&id) {
+            return Ok(page);
+        }
+        let Object { kind, payload } = self.object(id.0)?;
+        // The page borrows from its payload, which must not keep a whole group in memory.
+        let object = Object { kind, payload: Bytes::copy_from_slice(&payload) };
+        let page: Arc<DirPage> = Arc::new(object.decode(ObjectKind::DirPage, id.0)?);
+        self.pages.insert(id, page.clone(), page.weight());
+        Ok(page)
+    }
+}
+
+/// The empty file and the empty directory, which every repository has without storing them.
+fn implicit(id: Id) -> Option<Object> {
+    let known: [(Id, ObjectKind, &[u8]); 2] = [
+        (FileRef::empty().id.0, ObjectKind::Chunk, &[]),
+        (DirRef::empty().id.0, ObjectKind::DirPage, &[0, 0]),
+    ];
+    let (_, kind, payload) = known.into_iter().find(|known| known.0 == id)?;
+    Some(Object { kind, payload: Bytes::from_static(payload) })
+}
+
+fn first_unused_group(database: &Database) -> u64 {
+    let last = || {
+        let mut cursor = database.rocks.raw_iterator_cf(database.family(Family::Groups)?);
+        cursor.seek_to_last();
+        cursor.status()?;
+        cursor.key().map_or(Ok(GroupNo(0)), GroupNo::from_key)
+    };
+    // If the last group is damaged, the clock gives a number above any in use.
+    last().map_or_else(|_: Error| crate::object::Time::now().as_nanos() as u64, |last| last.0 + 1)
+}
