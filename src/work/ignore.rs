@@ -1,0 +1,36 @@
+//! `.revfsignore`: which paths stay out of commits.
+
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
+
+use crate::error::{Context, Error, Result};
+use crate::object::TreePath;
+use crate::text::decode_typed;
+
+/// Patterns in gitignore syntax.
+pub(crate) struct IgnoreRules(Gitignore);
+
+impl IgnoreRules {
+    /// The file in a tree's root that holds its rules.
+    pub const FILE: &str = ".revfsignore";
+
+    pub fn parse(file: &[u8]) -> Result<Self> {
+        let text = decode_typed(file).context(|| format!("cannot read {}", Self::FILE))?;
+        let mut builder = GitignoreBuilder::new(".");
+        for (index, line) in text.lines().enumerate() {
+            builder.add_line(None, line).map_err(|error| {
+                Error::failed(format!("{}, line {}: {error}", Self::FILE, index + 1))
+                    .with_hint("correct or remove that pattern")
+            })?;
+        }
+        builder.build().map(Self).map_err(|error| Error::failed(error).during(Self::FILE))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whether `path` is ignored, given that the directories above it are not.
+    pub fn ignores(&self, path: &TreePath, is_dir: bool) -> bool {
+        !path.is_root() && self.0.matched(path.as_path(), is_dir).is_ignore()
+    }
+}

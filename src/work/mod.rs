@@ -1,0 +1,36 @@
+//! The writable layer, and turning it into a commit.
+//!
+//! A branch's `work/` is a stored tree with pending nodes laid over it. Each change is an
+//! [`op::Op`] that is appended to a log before it is applied in memory, and a checkpoint in the
+//! database says where replay starts. Written data stays in the log until a snapshot stores it.
+
+mod acl;
+mod attributes;
+mod capture;
+mod checkpoint;
+mod data;
+mod extents;
+mod ignore;
+mod layer;
+mod listing;
+mod log;
+mod namespace;
+mod node;
+mod op;
+mod rebase;
+mod replay;
+mod repo;
+mod retire;
+mod segment;
+mod snapshot;
+mod tidy;
+mod tree;
+
+pub(crate) use attributes::{AttrChange, XattrMode};
+pub(crate) use data::CopySource;
+pub(crate) use ignore::IgnoreRules;
+pub(crate) use layer::{Stale, Watcher, Work};
+pub(crate) use namespace::{Creation, RenameMode};
+pub(crate) use node::{NodeId, Stat};
+pub(crate) use repo::Repo;
+pub(crate) use snapshot::{CommitNote, Snapshot, Turn};

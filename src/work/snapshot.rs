@@ -1,0 +1,268 @@
+//! Snapshots, and the other steps that change what a layer rests on.
+
+use bytes::Bytes;
+use parking_lot::MutexGuard;
+
+use super::capture::Captured;
+use super::ignore::IgnoreRules;
+use super::layer::Work;
+use super::node::NodeId;
+use crate::error::{Error, Fault, Result};
+use crate::history::{PathEvents, RefName, Revision, Tag, Transaction, diff_trees};
+use crate::object::{
+    Author, Commit, CommitId, Entry, Header, Kind, Name, Sink, Time, TreePath, malformed,
+};
+use crate::progress::Progress;
+use crate::store::{Batch, Durability, Writer};
+use crate::text::MAX_TYPED_FILE;
+
+/// Past this much new data, it is made durable before the layer is locked to publish it.
+const EARLY_SYNC_BYTES: u64 = 1 << 20;
+
+/// All that a commit says besides its tree and its first parent.
+#[derive(Clone, Default)]
+pub(crate) struct CommitNote {
+    pub author: Author,
+    pub message: Bytes,
+    /// The moment of the snapshot if `None`.
+    pub time: Option<Time>,
+    pub utc_offset: i32,
+    pub other_parents: Vec<CommitId>,
+    pub headers: Vec<Header>,
+    /// Commit even if the tree is that of the head.
+    pub allow_empty: bool,
+    /// A new tag for the resulting revision.
+    pub tag: Option<RefName>,
+}
+
+impl CommitNote {
+    /// The commit of `root` on top of `head`.
+    pub fn commit(&self, root: &Entry, head: Option<&Revision>) -> Result<Commit> {
+        Ok(Commit {
+            tree: root.as_dir().ok_or_else(|| malformed("a root that is not a directory"))?,
+            root_attrs: root.attrs.clone(),
+            parents: head.iter().map(|head| head.id).chain(self.other_parents.clone()).collect(),
+            author: self.author.clone(),
+            time: self.time.unwrap_or_else(Time::now),
+            utc_offset: self.utc_offset,
+            message: self.message.clone(),
+            headers: self.headers.clone(),
+        })
+    }
+}
+
+pub(crate) struct Snapshot {
+    /// The branch's newest revision, if it has one.
+    pub head: Option<Revision>,
+    /// Whether this snapshot added it.
+    pub is_new: bool,
+}
+
+/// The sole right to move a branch and to change what its layer rests on. Writers are not held up.
+pub(crate) struct Turn<'a> {
+    pub(super) work: &'a Work,
+    pub(super) _turn: MutexGuard<'a, ()>,
+}
+
+impl Work {
+    /// Waits for any snapshot that is running.
+    pub fn turn(&self) -> Turn<'_> {
+        Turn { work: self, _turn: self.turn.lock() }
+    }
+
+    /// The root of the branch's head, or the empty directory that a new branch starts from.
+    pub fn committed(&self) -> Entry {
+        self.state.lock().committed.clone()
+    }
+}
+
+impl Turn<'_> {
+    pub fn head(&self) -> Result<Option<Revision>> {
+        self.work.history.head(&self.work.branch())
+    }
+
+    /// Commits the edits made so far, if they change anything. Writers carry on while they are hashed.
+    pub fn snapshot(&self, note: &CommitNote, progress: &dyn Progress) -> Result<Snapshot> {
+        let (work, head) = (self.work, self.head()?);
+        note.tag.iter().try_for_each(|tag| work.history.check_new_name(tag))?;
+        let writer = work.store().writer();
+        let captured = self.capture(&writer, progress)?;
+        let (root, committed) = (captured.root.clone(), work.committed());
+        if root == committed && !note.allow_empty {
+            self.publish(&writer, captured, None, |transaction| {
+                tag(transaction, note, head.as_ref())
+            })?;
+            return Ok(Snapshot { head, is_new: false });
+        }
+        let commit = note.commit(&root, head.as_ref())?;
+        let id = writer.put_commit(&commit)?;
+        let parents: Vec<Entry> = head.iter().map(|_| committed.clone()).collect();
+        let events =
+            note.other_parents.is_empty().then(|| PathEvents::new(&writer, &parents, &root));
+        let (events, branch) = (events.transpose()?, work.branch());
+        let revision = self.publish(&writer, captured, Some(root), |transaction| {
+            let revision = transaction.add_indexed(id, events)?;
+            transaction.set_head(&branch, revision.number)?;
+            tag(transaction, note, Some(&revision)).map(|()| revision)
+        })?;
+        Ok(Snapshot { head: Some(revision), is_new: true })
+    }
+
+    /// The root that a snapshot would commit now. Its objects go to `sink`, and nothing changes.
+    pub fn preview(&self, sink: &dyn Sink, progress: &dyn Progress) -> Result<Entry> {
+        self.capture(sink, progress).map(|captured| captured.root)
+    }
+
+    /// Stores the edits without committing them, and returns the root that they make.
+    pub fn stage(&self, progress: &dyn Progress) -> Result<Entry> {
+        let writer = self.work.store().writer();
+        let captured = self.capture(&writer, progress)?;
+        let root = captured.root.clone();
+        self.publish(&writer, captured, None, |_| Ok(root))
+    }
+
+    /// Makes `work/` show `root` in place of the root that `stage` or `snapshot` last stored, in
+    /// one durable step with whatever `also` does to history. The objects must have been flushed.
+    ///
+    /// Ignored files and newer edits stay. If one is in the way, this fails with
+    /// [`Fault::PendingEdits`] and changes nothing. Mounts are up to date when it returns.
+    pub fn replace<T>(
+        &self,
+        root: &Entry,
+        also: impl FnOnce(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        let (work, mut stale) = (self.work, Vec::new());
+        let mut state = work.state.lock();
+        let mut transaction = work.history.begin()?;
+        let value = also(&mut transaction)?;
+        let mut rest_on = |state: &mut super::layer::State, root: &Entry| {
+            let (mut moves, roots) = (Vec::new(), (Some(&state.staged), Some(root)));
+            state.tree.plan_rebase(work.store(), NodeId::ROOT, roots, &mut moves)?;
+            state.checkpointed = None;
+            stale.extend(state.tree.rebase(moves)?);
+            Ok::<_, Error>(std::mem::replace(&mut state.staged, root.clone()))
+        };
+        let old = rest_on(&mut state, root)?;
+        let outcome = match state.checkpoint(transaction) {
+            Ok(_) => state.follow_head(&work.history).map(|()| value),
+            Err(error) => rest_on(&mut state, &old).and(Err(error)),
+        };
+        drop(state);
+        work.watchers().iter().for_each(|watcher| watcher.invalidate(&stale));
+        outcome
+    }
+
+    /// Fails with [`Fault::PendingEdits`] unless a snapshot would have nothing to commit.
+    pub fn require_no_edits(&self, progress: &dyn Progress) -> Result<()> {
+        if self.stage(progress)? == self.work.committed() {
+            return Ok(());
+        }
+        let message = format!("the branch {} has pending edits", self.work.branch());
+        Err(Error::new(Fault::PendingEdits, message).with_hint("commit them with `revfs snapshot`"))
+    }
+
+    /// Freezes the layer and stores it in `sink`, less the paths that are ignored.
+    fn capture(&self, sink: &dyn Sink, progress: &dyn Progress) -> Result<Captured> {
+        let work = self.work;
+        work.watchers().iter().try_for_each(|watcher| watcher.flush_mappings())?;
+        let rules = self.ignore_rules()?;
+        let freeze = || {
+            let mut state = work.state.lock();
+            // Later data goes to a segment of its own, so the frozen data need never be synced.
+            state.log.cut();
+            state.tree.freeze()
+        };
+        let captured = freeze().capture(sink, &rules, progress)?;
+        if self.adopt_ignored(sink, &captured.root, &rules)? {
+            return freeze().capture(sink, &rules, progress);
+        }
+        Ok(captured)
+    }
+
+    fn ignore_rules(&self) -> Result<IgnoreRules> {
+        let Some((id, stat)) = self.work.lookup(NodeId::ROOT, &Name::new(IgnoreRules::FILE)?)?
+        else {
+            return IgnoreRules::parse(&[]);
+        };
+        let is_file = stat.kind == Kind::File;
+        let file =
+            if is_file { self.work.read(id, 0, MAX_TYPED_FILE + 1) } else { Ok(Bytes::new()) };
+        self.work.release(id, 1);
+        IgnoreRules::parse(&file?)
+    }
+
+    /// Makes pending whatever is ignored and came into `root` from a base, through a new rule or a
+    /// moved directory, so that it stays in `work/`. Says whether there was anything.
+    fn adopt_ignored(&self, sink: &dyn Sink, root: &Entry, rules: &IgnoreRules) -> Result<bool> {
+        if rules.is_empty() {
+            return Ok(false);
+        }
+        let (work, rules_file) = (self.work, TreePath::parse(IgnoreRules::FILE)?);
+        let rules_in =
+            |root: &Entry| Ok::<_, Error>(root.find(sink, &rules_file)?.map(|e| e.content));
+        let committed = work.committed();
+        let checked = (rules_in(&committed)? == rules_in(root)?).then_some(committed);
+        let mut paths = Vec::new();
+        diff_trees(sink, &TreePath::root(), checked, Some(root.clone()), &mut |change| {
+            let Some(new) = &change.new else { return Ok(false) };
+            let is_ignored = rules.ignores(&change.path, new.content.kind() == Kind::Dir);
+            paths.extend(is_ignored.then(|| change.path.clone()));
+            Ok(!is_ignored)
+        })?;
+        for path in &paths {
+            let state = &mut *work.state.lock();
+            let mut node = Some(NodeId::ROOT);
+            for name in path.names() {
+                let dir = node.filter(|dir| state.tree.dir(*dir).is_ok());
+                node = dir.map_or(Ok(None), |dir| state.tree.child(work.store(), dir, &name))?;
+            }
+            work.prepare(state, node.as_slice())?;
+        }
+        Ok(!paths.is_empty())
+    }
+
+    /// Retires the captured edits in one durable step with whatever `record` does to history.
+    /// `committed` is the root of the branch's new head, if it gets one.
+    fn publish<T>(
+        &self,
+        writer: &Writer,
+        captured: Captured,
+        committed: Option<Entry>,
+        record: impl FnOnce(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        let work = self.work;
+        writer.flush()?;
+        self.sync_ahead(&captured)?;
+        let mut state = work.state.lock();
+        let mut transaction = work.history.begin()?;
+        let value = record(&mut transaction)?;
+        if committed.is_none() && state.is_idle(&captured) {
+            drop(state);
+            return transaction.commit_if_any(Durability::PowerLoss).map(|()| value);
+        }
+        state.staged = captured.root.clone();
+        state.tree.retire(captured);
+        let unused_segments = state.checkpoint(transaction)?;
+        state.committed = committed.unwrap_or_else(|| state.committed.clone());
+        drop(state);
+        drop(unused_segments);
+        Ok(value)
+    }
+
+    /// Does the bulk of the syncing that publishing needs, before writers are locked out.
+    fn sync_ahead(&self, captured: &Captured) -> Result<()> {
+        if captured.frozen.written() > EARLY_SYNC_BYTES {
+            self.work.store().write(Batch::default(), Durability::PowerLoss)?;
+        }
+        if !captured.ignored.is_empty() {
+            return self.work.sync();
+        }
+        let newer = self.work.state.lock().log.since_cut();
+        newer.iter().try_for_each(|segment| segment.sync())
+    }
+}
+
+fn tag(transaction: &mut Transaction, note: &CommitNote, target: Option<&Revision>) -> Result<()> {
+    let (Some(name), Some(target)) = (&note.tag, target) else { return Ok(()) };
+    transaction.set_tag(name, &Tag { target: target.number, annotations: Vec::new() })
+}
