@@ -1,0 +1,52 @@
+//! The commands, in the order in which `--help` lists them.
+
+use super::{Context, Launcher};
+use crate::daemon::{Exit, Hosting};
+use crate::error::{Error, Result};
+
+pub(super) trait Command {
+    /// The part that runs in the user's process. For most commands it only finds the repository.
+    fn start(&self, launcher: &Launcher) -> Result<Exit> {
+        launcher.dispatch(launcher.target()?, Hosting::Here)
+    }
+
+    /// The part that runs where the repository is open. A command that needs none has no such part.
+    fn run(&self, _: &Context) -> Result<Exit> {
+        Err(Error::usage("this command does not run in a repository"))
+    }
+}
+
+macro_rules! commands {
+    ($($module:ident::$name:ident,)*) => {
+        #[derive(clap::Subcommand)]
+        pub(super) enum Commands {
+            $($name($module::$name),)*
+        }
+
+        impl Commands {
+            pub fn get(&self) -> &dyn Command {
+                match self {
+                    $(Self::$name(command) => command,)*
+                }
+            }
+        }
+    };
+}
+
+mod daemon;
+mod init;
+mod mount;
+mod snapshot;
+mod stats;
+mod status;
+mod unmount;
+
+commands! {
+    init::Init,
+    mount::Mount,
+    unmount::Unmount,
+    snapshot::Snapshot,
+    status::Status,
+    stats::Stats,
+    daemon::Daemon,
+}

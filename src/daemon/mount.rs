@@ -1,0 +1,196 @@
+//! One mount, from attaching it to the commit that ends it.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::{Call, Client, Host};
+use crate::error::{Error, Result};
+use crate::fuse::{AttachOptions, Connection, MountRecord, detach};
+use crate::history::RefName;
+use crate::object::{Owner, Time};
+use crate::progress::Unwatched;
+use crate::store::{Batch, Durability, Table};
+use crate::view::View;
+use crate::work::{CommitNote, Work};
+
+const TIDY_EVERY: Duration = Duration::from_secs(1);
+
+/// How a repository is to be mounted.
+pub(crate) struct MountPlan {
+    /// Absolute and free of symlinks.
+    pub point: PathBuf,
+    /// The repository's current branch if `None`.
+    pub branch: Option<RefName>,
+    pub options: AttachOptions,
+    pub snapshot_every: Option<Duration>,
+    /// Owns whatever has no owner of its own.
+    pub mounter: Owner,
+    /// The author of the snapshots that nobody asks for.
+    pub note: CommitNote,
+}
+
+pub(crate) struct Mount {
+    pub connection: Arc<Connection>,
+    pub plan: MountPlan,
+    /// Cleared when `revfs unmount` commits for itself, or is told not to.
+    pub commit_at_end: AtomicBool,
+    /// When and why the last unattended snapshot failed, unless one has succeeded since.
+    pub failure: Mutex<Option<(Time, Error)>>,
+}
+
+impl Host {
+    /// Has the client attach a mount, and serves it until it ends.
+    pub fn mount(self: &Arc<Self>, plan: MountPlan, client: &dyn Client) -> Result<Arc<Mount>> {
+        let _arranging = self.arranging.lock();
+        let branch = plan.branch.clone().map_or_else(|| self.repo.history.current_branch(), Ok)?;
+        self.require_room_for(&plan, &branch)?;
+        let view = View::new(self.repo.clone(), self.repo.work(&branch)?, !plan.options.read_only);
+        let (repository, point) = (self.repo.store.dir().path().into(), plan.point.clone().into());
+        let attached = client.perform(Call::Attach { repository, point, options: plan.options })?;
+        let (fd, device) = attached
+            .fd
+            .zip(attached.device)
+            .ok_or_else(|| Error::failed("no connection was passed"))?;
+        let opened = Connection::open(view, fd, (device, plan.point.clone()), plan.mounter);
+        let (connection, serve) = opened.inspect_err(|_| {
+            _ = client.perform(Call::Detach { point: plan.point.clone().into(), lazy: true });
+        })?;
+        let commit_at_end = AtomicBool::new(!plan.options.read_only);
+        let mount = Arc::new(Mount { connection, plan, commit_at_end, failure: Mutex::default() });
+        mount.record_branch();
+        tracing::info!("mounted {branch} at {}", mount.plan.point.display());
+        self.add(mount.clone());
+        let (host, served) = (Arc::downgrade(self), mount.clone());
+        std::thread::spawn(move || {
+            served.live(serve);
+            host.upgrade().inspect(|host| host.remove(&served));
+        });
+        Ok(mount)
+    }
+
+    /// The branch that a writable mount at `point` had when its daemon died.
+    pub fn branch_left_at(&self, point: &Path) -> Result<Option<RefName>> {
+        let name = self.repo.store.get_raw(Table::State, &record_key(point))?;
+        name.map(|name| RefName::from_key(&name)).transpose()
+    }
+
+    fn require_room_for(&self, plan: &MountPlan, branch: &RefName) -> Result<()> {
+        if plan.branch.is_some()
+            && self.repo.history.head(branch)?.is_none()
+            && *branch != self.repo.history.current_branch()?
+        {
+            return Err(Error::not_found(format!("there is no branch {branch}"))
+                .with_hint("create it with `revfs branch`"));
+        }
+        let is_writer =
+            |mount: &&Arc<Mount>| !mount.plan.options.read_only && mount.work().branch() == *branch;
+        match self.mounts().iter().find(is_writer) {
+            Some(other) if !plan.options.read_only => Err(Error::failed(format!(
+                "{branch} is already mounted for writing at {}",
+                other.plan.point.display()
+            ))
+            .with_hint("pass --read-only, or --branch with another branch")),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Mount {
+    pub fn work(&self) -> &Arc<Work> {
+        self.connection.view.work()
+    }
+
+    /// Notes which branch is mounted here, so that `revfs unmount` can commit it after a crash.
+    pub fn record_branch(&self) {
+        self.write_record(|batch, key| batch.put(Table::State, key, self.work().branch().key()));
+    }
+
+    fn write_record(&self, change: impl FnOnce(&mut Batch, &[u8])) {
+        if !self.plan.options.read_only {
+            let mut batch = Batch::default();
+            change(&mut batch, &record_key(&self.plan.point));
+            // A full disk must not stop history from being mounted.
+            _ = self.connection.view.repo().store.write(batch, Durability::Kill);
+        }
+    }
+
+    /// Serves the kernel, with the timers beside it, and commits when the kernel lets go.
+    fn live(&self, serve: impl FnOnce() -> Result<()>) {
+        let (running, stopped) = mpsc::channel::<()>();
+        std::thread::scope(|scope| {
+            if !self.plan.options.read_only {
+                scope.spawn(move || self.run_timers(&stopped));
+            }
+            if let Err(error) = serve() {
+                tracing::error!("the connection for {} failed: {error}", self.plan.point.display());
+            }
+            drop(running);
+        });
+        // It has been logged, and the edits stay pending.
+        _ = self.end();
+    }
+
+    fn run_timers(&self, stopped: &mpsc::Receiver<()>) {
+        let (every, mut last) = (self.plan.snapshot_every, Instant::now());
+        let until_due =
+            |last: Instant| every.map_or(TIDY_EVERY, |every| every.saturating_sub(last.elapsed()));
+        while stopped.recv_timeout(until_due(last).min(TIDY_EVERY))
+            == Err(RecvTimeoutError::Timeout)
+        {
+            if until_due(last).is_zero() {
+                _ = self.snapshot_unattended("Timed snapshot");
+                last = Instant::now();
+            }
+            if let Err(error) = self.work().tidy() {
+                tracing::warn!("cannot shorten the log of pending edits: {error}");
+            }
+        }
+    }
+
+    fn snapshot_unattended(&self, message: &'static str) -> Result<()> {
+        let utc_offset = jiff::ZonedDateTime::now().offset().seconds();
+        let note = CommitNote { message: message.into(), utc_offset, ..self.plan.note.clone() };
+        let outcome = self.work().turn().snapshot(&note, &Unwatched).map(|_| ());
+        if let Err(error) = &outcome {
+            tracing::error!(
+                "a snapshot of {} failed, and its edits stay pending: {error}",
+                self.plan.point.display()
+            );
+        }
+        *self.failure.lock() = outcome.clone().err().map(|error| (Time::now(), error));
+        outcome
+    }
+
+    fn end(&self) -> Result<()> {
+        let commits = self.commit_at_end.load(SeqCst);
+        let outcome =
+            if commits { self.snapshot_unattended(Self::UNMOUNT_MESSAGE) } else { Ok(()) };
+        self.write_record(|batch, key| batch.delete(Table::State, key));
+        tracing::info!("unmounted {}", self.plan.point.display());
+        outcome
+    }
+
+    /// The message of the commit that unmounting makes.
+    pub const UNMOUNT_MESSAGE: &str = "Snapshot on unmount";
+
+    /// Takes the mount out of the tree even if it is busy, and commits.
+    pub fn force_end(&self) -> Result<()> {
+        let point = &self.plan.point;
+        let is_there =
+            MountRecord::at(point)?.is_some_and(|found| found.device == self.connection.device);
+        if is_there && let Err(error) = detach(point, true) {
+            tracing::warn!("cannot unmount {}: {error}", point.display());
+        }
+        self.end()
+    }
+}
+
+fn record_key(point: &Path) -> Vec<u8> {
+    [b"mount ", point.as_os_str().as_bytes()].concat()
+}

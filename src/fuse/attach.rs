@@ -1,0 +1,124 @@
+//! Making and removing the kernel's end of a mount: directly as root, by `fusermount3` otherwise.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use nix::errno::Errno;
+use nix::mount::{MntFlags, MsFlags};
+use nix::unistd::{getgid, getuid};
+use serde::{Deserialize, Serialize};
+
+use super::mount_table::FILESYSTEM_TYPE;
+use crate::descriptors::receive_with_fd;
+use crate::error::{Error, Result};
+use crate::object::quote;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct AttachOptions {
+    pub read_only: bool,
+    pub allow_other: bool,
+    pub no_exec: bool,
+}
+
+pub(crate) fn open_device() -> Result<File> {
+    File::options().read(true).write(true).open("/dev/fuse").map_err(|error| {
+        let hint = match error.kind() {
+            std::io::ErrorKind::PermissionDenied => {
+                "it should have mode 666; ask the administrator"
+            }
+            _ => "load the driver with `modprobe fuse`; a container needs `--device /dev/fuse`",
+        };
+        Error::from(error).during("cannot open /dev/fuse").with_hint(hint)
+    })
+}
+
+/// Mounts at `point`, and returns the descriptor on which requests arrive.
+pub(crate) fn attach(repository: &Path, point: &Path, options: AttachOptions) -> Result<OwnedFd> {
+    let device = open_device()?;
+    let checks =
+        if options.allow_other { "default_permissions,allow_other" } else { "default_permissions" };
+    let (fd, uid, gid) = (device.as_raw_fd(), getuid(), getgid());
+    let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{checks}");
+    let mut flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOATIME;
+    flags.set(MsFlags::MS_RDONLY, options.read_only);
+    flags.set(MsFlags::MS_NOEXEC, options.no_exec);
+    match nix::mount::mount(Some(repository), point, Some(FILESYSTEM_TYPE), flags, Some(&*data)) {
+        Ok(()) => return Ok(device.into()),
+        Err(Errno::EPERM) => {}
+        Err(errno) => return Err(errno.into()),
+    }
+
+    let access = if options.read_only { "ro" } else { "rw" };
+    let exec = if options.no_exec { "noexec" } else { "exec" };
+    let mut list =
+        format!("{access},{exec},nosuid,nodev,noatime,{checks},subtype=revfs,fsname=").into_bytes();
+    for &byte in repository.as_os_str().as_bytes() {
+        list.extend(matches!(byte, b',' | b'\\').then_some(b'\\'));
+        list.push(byte);
+    }
+    let (ours, theirs) = UnixStream::pair()?;
+    fusermount(&["-o".as_ref(), &OsString::from_vec(list)], point, OwnedFd::from(theirs).into())?;
+    let (_, fd) = receive_with_fd(&ours, &mut [0])?;
+    fd.ok_or_else(|| Error::failed("fusermount3 passed no connection"))
+}
+
+/// Unmounts. If `lazy`, a busy mount leaves the tree at once and ends when its last user does.
+pub(crate) fn detach(point: &Path, lazy: bool) -> Result<()> {
+    let flags = if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() };
+    let detached = match nix::mount::umount2(point, flags | MntFlags::UMOUNT_NOFOLLOW) {
+        Err(Errno::EPERM) => {
+            fusermount(&[if lazy { "-uz" } else { "-u" }.as_ref()], point, Stdio::null())
+        }
+        other => other.map_err(Error::from),
+    };
+    detached.map_err(|error| {
+        // fusermount3 gives the errno only as text.
+        if !error.to_string().contains(Errno::EBUSY.desc()) {
+            return error;
+        }
+        let users = users_of(point);
+        let by = if users.is_empty() { String::new() } else { format!(" by {}", users.join(", ")) };
+        Error::failed(format!("it is in use{by}"))
+            .with_hint("leave it and try again, or pass --lazy")
+    })
+}
+
+/// Runs the helper, which sends the connection down the socket that is its standard input.
+fn fusermount(options: &[&OsStr], point: &Path, socket: Stdio) -> Result<()> {
+    let mut helper = Command::new("fusermount3");
+    helper
+        .args(options)
+        .arg("--")
+        .arg(point)
+        .env("_FUSE_COMMFD", "0")
+        .env("LC_ALL", "C")
+        .stdin(socket);
+    let output = helper.output().map_err(|error| {
+        Error::from(error).during("cannot run fusermount3").with_hint("install the fuse3 package")
+    })?;
+    if output.status.success() {
+        return Ok(());
+    }
+    Err(Error::failed(String::from_utf8_lossy(&output.stderr).trim()))
+}
+
+/// The processes that have a file, a mapping or their directory in the mount, as far as visible.
+fn users_of(point: &Path) -> Vec<String> {
+    let links_in =
+        |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten().map(|e| e.path());
+    let describe = |process: &Path| {
+        let pid: u32 = process.file_name()?.to_str()?.parse().ok()?;
+        let mut links = (["cwd", "root", "exe"].map(|link| process.join(link)).into_iter())
+            .chain(links_in(&process.join("fd")))
+            .chain(links_in(&process.join("map_files")));
+        let uses = links.any(|link| fs::read_link(link).is_ok_and(|path| path.starts_with(point)));
+        let name = fs::read(process.join("comm")).ok().filter(|_| uses)?;
+        Some(format!("{} (pid {pid})", quote(name.trim_ascii_end())))
+    };
+    links_in(Path::new("/proc")).filter_map(|process| describe(&process)).collect()
+}

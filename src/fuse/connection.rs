@@ -1,0 +1,153 @@
+//! One live connection to the kernel, and telling the kernel what has changed behind its back.
+
+use std::num::NonZero;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use fuser::{Config, INodeNo, Notifier, Session, SessionACL};
+use nix::sched::{CloneFlags, unshare};
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::MountDevice;
+use super::pacer::Pacer;
+use super::requests::Requests;
+use crate::error::{Context, Error, Result};
+use crate::history::{Observer, RevNo};
+use crate::object::{Name, Owner};
+use crate::view::{Ino, Lookup, View};
+use crate::work::{NodeId, Stale, Watcher};
+
+const READ_AHEAD_KIB: &str = "1024";
+
+pub(crate) struct Connection {
+    pub view: View,
+    pub device: MountDevice,
+    pub point: PathBuf,
+    pub(super) mounter: Owner,
+    pub(super) pacer: Pacer,
+    /// How often each file is open for both reading and writing, as a shared mapping requires.
+    pub(super) mappable: Mutex<FxHashMap<NodeId, u32>>,
+    notifier: OnceLock<Notifier>,
+    /// The inode of `revs/`, which is held for good.
+    revs: Ino,
+}
+
+impl Connection {
+    /// Greets the kernel on `fd`. The function that is returned serves until the mount ends.
+    pub fn open(
+        view: View,
+        fd: OwnedFd,
+        (device, point): (MountDevice, PathBuf),
+        mounter: Owner,
+    ) -> Result<(Arc<Self>, impl FnOnce() -> Result<()> + Send)> {
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+        let threads = (2 * cores).clamp(4, 16);
+        let Lookup::Found(revs) = view.lookup(Ino::ROOT, &Name::new("revs")?)? else {
+            return Err(Error::failed("the mount has no revs/"));
+        };
+        let pacer = Pacer::new(fd.try_clone()?, threads, cores);
+        let (mappable, notifier, revs) = (Mutex::default(), OnceLock::new(), revs.ino);
+        let this = Arc::new(Self { view, device, point, mounter, pacer, mappable, notifier, revs });
+
+        let mut config = Config::default();
+        config.n_threads = Some(threads);
+        // The kernel decides who may use the mount.
+        let session = Session::from_fd(Requests::new(this.clone()), fd, SessionACL::All, config)
+            .context(|| "the kernel refused the connection")?;
+        this.notifier.get_or_init(|| session.notifier());
+        let weak = Arc::downgrade(&this);
+        this.view.repo().history.observe(weak.clone());
+        this.view.work().watch(weak);
+        // Only root may raise it. The default of 128 KiB makes large reads slower, and no more.
+        let (major, minor) = (libc::major(device.0), libc::minor(device.0));
+        _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KIB);
+        Ok((this, move || Ok(session.run()?)))
+    }
+
+    /// Whether the kernel has let go of the mount.
+    pub fn is_closed(&self) -> bool {
+        self.pacer.is_closed()
+    }
+
+    fn notify(&self, send: impl FnOnce(&Notifier) -> std::io::Result<()>) {
+        // `ENOENT` means that the kernel has nothing to forget.
+        if let Some(Err(error)) = self.notifier.get().map(send)
+            && error.raw_os_error() != Some(libc::ENOENT)
+            && !self.is_closed()
+        {
+            tracing::warn!("cannot invalidate the kernel's cache: {error}");
+        }
+    }
+
+    fn forget_contents(&self, ino: Ino) {
+        self.notify(|kernel| kernel.inval_inode(INodeNo(ino.0), 0, 0));
+    }
+
+    /// Opens and closes a file through the mount, which makes the kernel write its dirty pages.
+    fn flush_by_path(&self, node: NodeId, path: &Path) -> bool {
+        let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY;
+        let file = std::fs::File::options().read(true).custom_flags(flags).open(path);
+        let opened = file.and_then(|file| file.metadata());
+        opened.is_ok_and(|opened| {
+            (opened.dev(), opened.ino()) == (self.device.0, Ino::of_work(node).0)
+        })
+    }
+}
+
+impl Observer for Connection {
+    fn history_changed(&self, removed: &[RevNo]) {
+        for ino in [Ino::ROOT, self.revs] {
+            // A negative offset drops only the attributes, which never waits for a request.
+            self.notify(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
+        }
+        for number in removed {
+            self.notify(|kernel| {
+                kernel.inval_entry(INodeNo(self.revs.0), number.to_string().as_ref())
+            });
+        }
+    }
+}
+
+impl Watcher for Connection {
+    /// A thread that waits for the mount while it holds the device could never be killed: the
+    /// connection would outlive the threads that serve it. So the files are flushed from a thread
+    /// with no descriptors. Invalidating, which also flushes, is left for those it cannot open.
+    fn flush_mappings(&self) -> Result<()> {
+        let nodes: Vec<NodeId> = self.mappable.lock().keys().copied().collect();
+        let work = self.point.join("work");
+        let with_path =
+            |node: NodeId| Some((node, work.join(self.view.work().path(node)?.as_path())));
+        let mut files: Vec<_> = nodes.into_iter().filter_map(with_path).collect();
+        if files.is_empty() || self.is_closed() {
+            return Ok(());
+        }
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                if unshare(CloneFlags::CLONE_FILES).is_ok() {
+                    // SAFETY: this thread now has its own copy of the descriptor table, and uses
+                    // none of the descriptors that it inherited.
+                    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+                    files.retain(|(node, path)| !self.flush_by_path(*node, path));
+                }
+            });
+        });
+        files.iter().for_each(|(node, _)| self.forget_contents(Ino::of_work(*node)));
+        Ok(())
+    }
+
+    fn invalidate(&self, stale: &[Stale]) {
+        for item in stale {
+            match item {
+                Stale::Directory(dir) => self.forget_contents(Ino::of_work(*dir)),
+                Stale::Name(dir, name) => {
+                    self.notify(|kernel| {
+                        kernel.inval_entry(INodeNo(Ino::of_work(*dir).0), name.as_os_str())
+                    });
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Kernel requests in, replies out. The only layer that names fuser.
+
+mod attach;
+mod connection;
+mod mount_table;
+mod pacer;
+mod replies;
+mod requests;
+
+pub(crate) use attach::{AttachOptions, attach, detach, open_device};
+pub(crate) use connection::Connection;
+pub(crate) use mount_table::{MountDevice, MountRecord};

@@ -1,0 +1,66 @@
+//! Keeps one thread hot on the kernel's queue, with the others in reserve.
+//!
+//! Most of a round trip is spent waking a sleeping thread. So a thread that has just replied polls
+//! briefly for the next request, and the others stay out of the queue, where the kernel would wake
+//! them in its place. They return when requests stop completing or begin to pile up.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+/// How long a thread polls before it sleeps in the kernel's queue.
+const POLL_FOR: Duration = Duration::from_micros(60);
+/// The longest that a slow request holds up the others is twice this.
+const RESERVE_NAP: Duration = Duration::from_millis(2);
+
+pub(super) struct Pacer {
+    device: OwnedFd,
+    /// With a single core, polling would only keep the client from running.
+    may_poll: bool,
+    /// The threads that are in the kernel's queue or polling it.
+    listening: AtomicUsize,
+    completed: AtomicU64,
+}
+
+impl Pacer {
+    pub fn new(device: OwnedFd, threads: usize, cores: usize) -> Self {
+        Self { device, may_poll: cores > 1, listening: threads.into(), completed: 0.into() }
+    }
+
+    /// Serves one request, and returns when this thread should fetch the next.
+    pub fn serve(&self, request: impl FnOnce()) {
+        self.listening.fetch_sub(1, Relaxed);
+        request();
+        let mut seen = self.completed.fetch_add(1, Relaxed) + 1;
+        if self.listening.compare_exchange(0, 1, Relaxed, Relaxed).is_ok() {
+            let start = Instant::now();
+            while self.may_poll && self.events().is_empty() && start.elapsed() < POLL_FOR {
+                std::thread::yield_now();
+            }
+            return;
+        }
+        loop {
+            std::thread::sleep(RESERVE_NAP);
+            let before = std::mem::replace(&mut seen, self.completed.load(Relaxed));
+            if seen == before || (self.listening.load(Relaxed) == 0 && !self.events().is_empty()) {
+                break;
+            }
+        }
+        self.listening.fetch_add(1, Relaxed);
+    }
+
+    /// Whether the kernel has ended the connection.
+    pub fn is_closed(&self) -> bool {
+        self.events().contains(PollFlags::POLLERR)
+    }
+
+    fn events(&self) -> PollFlags {
+        let mut device = [PollFd::new(self.device.as_fd(), PollFlags::POLLIN)];
+        poll(&mut device, PollTimeout::ZERO)
+            .ok()
+            .and(device[0].revents())
+            .unwrap_or(PollFlags::empty())
+    }
+}

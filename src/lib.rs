@@ -1,0 +1,20 @@
+//! revfs shows every revision of a repository as a directory tree.
+//!
+//! Each module is a layer, and uses only those listed before it:
+//! `object`, `store`, `history`, `work`, `view`, `fuse`, `daemon`, `cli`.
+
+mod cli;
+mod daemon;
+mod descriptors;
+mod error;
+mod fuse;
+mod history;
+mod object;
+mod progress;
+mod store;
+mod text;
+mod view;
+mod work;
+
+pub use cli::run_cli;
+pub use error::{Error, Result};

@@ -1,0 +1,5 @@
+//! The `revfs` command.
+
+fn main() -> std::process::ExitCode {
+    revfs::run_cli()
+}

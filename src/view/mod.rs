@@ -1,0 +1,11 @@
+//! The mount's namespace, with one file for each top-level directory. Nothing here needs a mount.
+
+mod documents;
+mod inodes;
+mod namespace;
+mod node;
+mod revs;
+mod root;
+
+pub(crate) use inodes::Ino;
+pub(crate) use namespace::{Found, Lookup, View};

@@ -1,0 +1,126 @@
+//! What the read-only part of the mount is made of.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use jiff::ZonedDateTime;
+
+use crate::error::{Fault, Result};
+use crate::history::{History, Revision};
+use crate::object::{Content, Entry, Name, Time};
+use crate::work::{Repo, Work};
+
+/// What generated nodes are generated from.
+pub(super) struct Scope {
+    pub repo: Arc<Repo>,
+    pub work: Arc<Work>,
+}
+
+impl Scope {
+    pub fn history(&self) -> &History {
+        &self.repo.history
+    }
+
+    /// The newest revision of the mount's branch.
+    pub fn head(&self) -> Result<Option<Revision>> {
+        self.history().head(&self.work.branch())
+    }
+
+    /// The revision that a file name stands for, if any.
+    pub fn resolve(&self, name: &[u8]) -> Result<Option<Revision>> {
+        let Ok(name) = str::from_utf8(name) else { return Ok(None) };
+        match self.history().resolve(name, &self.work.branch(), &ZonedDateTime::now()) {
+            Err(error) if error.fault() == Fault::NotFound => Ok(None),
+            resolved => resolved.map(Some),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) enum Node {
+    /// A file, symlink or whole tree, shown as it is stored.
+    Stored(Entry),
+    /// The root of a revision.
+    Revision(Revision),
+    Folder(Arc<dyn Folder>),
+    Document(Arc<dyn Document>),
+    /// The root of `work/`.
+    Work,
+}
+
+impl Node {
+    pub fn folder(folder: impl Folder + 'static) -> Self {
+        Self::Folder(Arc::new(folder))
+    }
+
+    /// A symlink to a revision, by way of `path_to_revs`, which is empty or ends in a slash.
+    pub fn link_to(path_to_revs: &str, revision: &Revision) -> Self {
+        let target = Bytes::from(format!("{path_to_revs}{}", revision.number));
+        Self::Stored(Entry::new(Content::Symlink(target), 0o777, revision.time))
+    }
+}
+
+/// For how long the kernel may trust what a folder said.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Freshness {
+    /// It never changes, and has this mtime.
+    Fixed(Time),
+    /// The mount tells the kernel when its attributes or subdirectories change. For folders that
+    /// nearly every path passes through.
+    Notified,
+    /// It is asked again each time.
+    Live,
+}
+
+/// Takes an entry's offset, name and node, and returns false when it wants no more.
+pub(super) type Lister<'a> = dyn FnMut(u64, &Name, Node) -> Result<bool> + 'a;
+
+/// A generated directory.
+pub(super) trait Folder: Send + Sync {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>>;
+
+    /// Lists the entries whose offsets are above `offset`. Offsets rise from 1, and may skip.
+    fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()>;
+
+    fn freshness(&self) -> Freshness {
+        Freshness::Live
+    }
+
+    /// Whether only the user who mounted may look inside.
+    fn is_private(&self) -> bool {
+        false
+    }
+
+    /// Differs between two folders that one path can lead to at different times.
+    fn version(&self) -> u64 {
+        0
+    }
+}
+
+/// A generated file. It is made when first read, and reports a size of 0 until then.
+pub(super) trait Document: Send + Sync {
+    /// Writes the same bytes each time.
+    fn write(&self, scope: &Scope, out: &mut dyn Write) -> Result<()>;
+
+    fn mtime(&self) -> Time;
+
+    /// Differs between two documents that one path can lead to at different times.
+    fn version(&self) -> u64 {
+        0
+    }
+}
+
+/// Lists a folder whose entries are all at hand.
+pub(super) fn list_all(
+    entries: impl IntoIterator<Item = (Name, Node)>,
+    offset: u64,
+    add: &mut Lister,
+) -> Result<()> {
+    for (next, (name, node)) in (1..).zip(entries).skip(offset as usize) {
+        if !add(next, &name, node)? {
+            break;
+        }
+    }
+    Ok(())
+}

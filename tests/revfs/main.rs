@@ -1,0 +1,6 @@
+//! Tests of the `revfs` command on real mounts. Run them with `scripts/test`.
+
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod first_minute;
+mod sandbox;
