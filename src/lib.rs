@@ -11,6 +11,7 @@ mod fuse;
 mod history;
 mod object;
 mod progress;
+mod publish;
 mod store;
 mod text;
 mod view;
