@@ -21,6 +21,8 @@ pub(crate) enum Fault {
     Damage,
     /// Pending edits are in the way; committing them clears it.
     PendingEdits,
+    /// A merge that met conflicts has not been finished.
+    Conflicts,
     /// Whoever was reading the command's output has gone.
     Abandoned,
     /// A system call failed, or a filesystem operation is refused, with this errno.

@@ -3,6 +3,7 @@
 mod commands;
 mod context;
 mod launcher;
+mod refs;
 mod report;
 mod terminal;
 
@@ -73,6 +74,7 @@ fn report_failure(error: &Error) -> u8 {
         Fault::Abandoned => return 0,
         Fault::Usage => 2,
         Fault::Damage => Exit::Damaged as u8,
+        Fault::Conflicts => Exit::Conflicts as u8,
         Fault::Failed | Fault::NotFound | Fault::PendingEdits | Fault::Os(_) => 1,
     };
     let hint = error.hint().map(|hint| format!("hint: {hint}\n")).unwrap_or_default();

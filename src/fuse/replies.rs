@@ -59,7 +59,12 @@ pub(super) fn errno(error: &Error) -> Errno {
     match error.fault() {
         Fault::Os(code) => Errno::from_i32(code),
         Fault::NotFound => Errno::ENOENT,
-        Fault::Failed | Fault::Usage | Fault::Damage | Fault::PendingEdits | Fault::Abandoned => {
+        Fault::Failed
+        | Fault::Usage
+        | Fault::Damage
+        | Fault::PendingEdits
+        | Fault::Conflicts
+        | Fault::Abandoned => {
             tracing::error!("{error}");
             Errno::EIO
         }

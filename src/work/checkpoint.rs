@@ -83,7 +83,16 @@ impl State {
             }
         };
         let tidy_limits = TidyLimits::after_checkpoint(&log, 0);
-        Ok(Self { branch: branch.clone(), tree, log, committed, staged, checkpointed, tidy_limits })
+        Ok(Self {
+            branch: branch.clone(),
+            tree,
+            log,
+            committed,
+            staged,
+            checkpointed,
+            tidy_limits,
+            is_discarded: false,
+        })
     }
 
     /// Whether `work/` may differ from the branch's head. Ignored files count.
@@ -114,6 +123,11 @@ impl State {
     /// Durably commits `transaction` together with the pending nodes, and empties the log of all
     /// but the data that they still use. Drop the result after unlocking: that can be slow.
     pub fn checkpoint(&mut self, mut transaction: Transaction) -> Result<Vec<Arc<Segment>>> {
+        if self.is_discarded {
+            let message =
+                format!("the branch {} has just been deleted or switched to", self.branch);
+            return Err(Error::failed(message).with_hint("try again"));
+        }
         // A write that reports failure may still have happened, so neither checkpoint is trusted.
         self.checkpointed = None;
         let start = self.log.cut();

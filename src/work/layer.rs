@@ -53,6 +53,8 @@ pub(super) struct State {
     /// the log no longer lead to the tree in memory, so that a new one must precede any change.
     pub checkpointed: Option<u64>,
     pub tidy_limits: TidyLimits,
+    /// Set once the branch is deleted, or has been handed to another layer.
+    pub is_discarded: bool,
 }
 
 impl Work {

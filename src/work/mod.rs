@@ -6,6 +6,7 @@
 
 mod acl;
 mod attributes;
+mod branches;
 mod capture;
 mod checkpoint;
 mod data;

@@ -31,6 +31,8 @@ pub(crate) struct CommitNote {
     pub headers: Vec<Header>,
     /// Commit even if the tree is that of the head.
     pub allow_empty: bool,
+    /// Set if the user asked for this very commit. No other may conclude a merge.
+    pub is_deliberate: bool,
     /// A new tag for the resulting revision.
     pub tag: Option<RefName>,
 }

@@ -33,12 +33,14 @@ macro_rules! commands {
     };
 }
 
+mod branch;
 mod daemon;
 mod init;
 mod mount;
 mod snapshot;
 mod stats;
 mod status;
+mod tag;
 mod unmount;
 
 commands! {
@@ -47,6 +49,8 @@ commands! {
     unmount::Unmount,
     snapshot::Snapshot,
     status::Status,
+    tag::Tag,
+    branch::Branch,
     stats::Stats,
     daemon::Daemon,
 }

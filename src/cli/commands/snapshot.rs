@@ -54,6 +54,7 @@ impl Snapshot {
     fn note(&self, cx: &Context) -> Result<CommitNote> {
         let mut note = cx.note(self.message.clone().unwrap_or_default().into_vec());
         note.allow_empty = self.allow_empty;
+        note.is_deliberate = true;
         note.tag = self.tag.as_deref().map(RefName::new).transpose()?;
         note.author = self.author.as_deref().map_or(note.author, Author::parse);
         if let Some(when) = &self.time {
