@@ -1,0 +1,109 @@
+"""Runs rows of the benchmark. `scripts/bench` installs the peers and starts this."""
+
+import argparse
+import contextlib
+import os
+import pickle
+import sys
+import tempfile
+
+import growth
+import histories
+import reading
+import replication
+import report
+import storing
+import writing
+from inputs import Options
+from measure import sh
+
+# Rows that share their set-up are measured together, in this order.
+GROUPS = [
+    ("3 12", storing.first_snapshot),
+    ("1 4", storing.one_edit),
+    ("2", storing.small_edit_of_large_file),
+    ("5 6 7 memory", reading.walks),
+    ("8", reading.neighbours),
+    ("9", writing.untar),
+    ("10", writing.large_write),
+    ("11", reading.large_read),
+    ("13 14", histories.import_and_compact),
+    ("15", histories.file_versions),
+    ("build", writing.build),
+    ("sqlite", writing.sqlite),
+    ("sync", replication.remotes),
+    ("growth revisions", growth.revisions),
+    ("growth entries", growth.entries),
+    ("growth size", growth.file_size),
+    ("growth walk", growth.walked_revisions),
+]
+ROWS = list(dict.fromkeys(row for rows, _ in GROUPS for row in rows.split()))
+
+
+def parse_arguments():
+    parser = argparse.ArgumentParser(prog="scripts/bench", description="Measures revfs beside its peers.")
+    path = os.path.abspath
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"rows to run, from: {' '.join(ROWS)}")
+    parser.add_argument("--quick", action="store_true", help="one round on small inputs, without the growth rows")
+    parser.add_argument("--rounds", type=int, help="runs of each side (3, or 1 with --quick)")
+    parser.add_argument("--history", type=path, metavar="GIT", help="a Git repository for rows 13 and 14")
+    parser.add_argument("--long-history", type=path, metavar="GIT", help="one for row 15 (default: the same)")
+    parser.add_argument("--scratch", type=path, metavar="DIR", help="keep inputs and results here, for later runs")
+    parser.add_argument("--docs", action="store_true", help="write the table and chart into docs/")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.rows) - set(ROWS):
+        parser.error(f"no such row: {' '.join(unknown)}")
+    return arguments
+
+
+def enter(scratch):
+    """Gives every tool a home in the scratch directory, so that nobody's settings or caches count."""
+    os.makedirs(f"{scratch}/bin", exist_ok=True)
+    os.chdir(scratch)
+    sh(f"ln -sf '{os.environ['REVFS_BINARY']}' bin/revfs")
+    os.environ.update(
+        HOME=scratch, XDG_CACHE_HOME=f"{scratch}/.cache", PATH=f"{scratch}/bin:{os.environ['PATH']}", LC_ALL="C",
+        RESTIC_PASSWORD="bench", RESTIC_FROM_PASSWORD="bench",
+        BORG_UNKNOWN_UNENCRYPTED_REPO_ACCESS_IS_OK="yes", BORG_RELOCATED_REPO_ACCESS_IS_OK="yes",
+    )
+    sh("git config --global user.name Bench; git config --global user.email bench@example.org")
+
+
+def is_wanted(rows, arguments):
+    if not set(rows) & set(arguments.rows or ROWS) or (Options.quick and "growth" in rows and not arguments.rows):
+        return False
+    source = {"13": Options.history, "15": Options.long_history}.get(rows[0], "none needed")
+    if source is None:
+        print(f"Row {' and '.join(rows)}: not run, for want of --history", file=sys.stderr)
+    return source is not None
+
+
+def main():
+    arguments = parse_arguments()
+    Options.quick, Options.rounds = arguments.quick, arguments.rounds or (1 if arguments.quick else 3)
+    Options.history, Options.long_history = arguments.history, arguments.long_history or arguments.history
+    docs = os.path.abspath(f"{__file__}/../../../docs")
+    with contextlib.ExitStack() as stack:
+        scratch = arguments.scratch or stack.enter_context(tempfile.TemporaryDirectory(dir="/var/tmp"))
+        enter(f"{scratch}/{'quick' if Options.quick else 'full'}")
+        print(f"{report.machine()}\n\n{report.HEADER}", flush=True)
+        fresh, results = [], []
+        for rows, measure in GROUPS:
+            saved = f"{measure.__name__}.results"
+            if is_wanted(rows.split(), arguments):
+                measured = list(measure())
+                for result in measured:
+                    result.require_agreement()
+                    print(report.line(result), flush=True)
+                with open(saved, "wb") as out:
+                    pickle.dump(measured, out)
+                fresh += measured
+            if os.path.exists(saved):
+                with open(saved, "rb") as earlier:
+                    results += pickle.load(earlier)
+        if arguments.docs:
+            report.write_docs(docs, sorted(results, key=lambda r: int(r.row) if r.row.isdigit() else 99))
+        print(f"\n{sum(result.is_met() for result in fresh)} of {len(fresh)} targets met")
+
+
+main()
