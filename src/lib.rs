@@ -4,9 +4,11 @@
 //! `object`, `store`, `history`, `work`, `view`, `fuse`, `daemon`, `cli`.
 
 mod cli;
+mod config;
 mod daemon;
 mod descriptors;
 mod error;
+mod exchange;
 mod fuse;
 mod history;
 mod object;

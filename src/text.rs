@@ -35,3 +35,13 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
 fn not_text(line: usize) -> Error {
     Error::failed(format!("line {line} is not UTF-8 text")).with_hint("save the file as UTF-8")
 }
+
+/// The known word that `typed` is, or most likely was meant to be.
+pub(crate) fn suggest<'a>(typed: &str, known: &[&'a str]) -> Option<&'a str> {
+    let typed: String = typed.chars().take(64).flat_map(char::to_lowercase).collect();
+    let scored = known.iter().map(|word| (strsim::jaro_winkler(&typed, word), *word));
+    scored
+        .filter(|(score, _)| *score > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, word)| word)
+}

@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::launcher::normalize;
+use crate::config::Config;
 use crate::daemon::{Call, Client, Host, Invocation, Mount};
 use crate::error::{Context as _, Error, Result};
 use crate::history::{History, RefName, Revision};
@@ -116,10 +117,18 @@ impl<'a> Context<'a> {
         Owner { uid: self.invocation.uid, gid: self.invocation.gid }
     }
 
-    /// A note by the user: `REVFS_AUTHOR`, or else the login name at this host.
+    /// The repository's settings as they are now.
+    pub fn config(&self) -> Result<Config> {
+        Config::load(self.store().dir().path())
+    }
+
+    /// A note by the user: `REVFS_AUTHOR`, the setting `author`, or the login name at this host.
     pub fn note(&self, message: impl Into<Vec<u8>>) -> CommitNote {
         let author = self.env("REVFS_AUTHOR").map(|author| author.to_string_lossy().into_owned());
-        let author = author.unwrap_or_else(|| {
+        // A mistake in the settings must not keep edits from being committed at an unmount.
+        let configured =
+            || self.config().inspect_err(|error| self.warn(&error.to_string())).ok()?.author;
+        let author = author.or_else(configured).unwrap_or_else(|| {
             let user = nix::unistd::User::from_uid(self.invocation.uid.into()).ok().flatten();
             let login = user.map_or_else(|| self.invocation.uid.to_string(), |user| user.name);
             format!(

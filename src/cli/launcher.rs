@@ -26,6 +26,20 @@ pub(super) struct Target {
     pub mount: Option<MountRecord>,
 }
 
+impl Target {
+    /// Refuses a directory in the repository or in one of its mounts. A daemon that worked in its
+    /// own mount could end up waiting for itself.
+    pub fn require_outside(&self, path: &Path, hint: &str) -> Result<()> {
+        let path = resolve(path)?;
+        let place = match MountRecord::holding(&path)? {
+            Some(mount) if mount.repository == self.dir.path() => "a mount of the repository",
+            _ if path.starts_with(self.dir.path()) => "the repository",
+            _ => return Ok(()),
+        };
+        Err(Error::failed(format!("it is in {place} itself")).with_hint(hint))
+    }
+}
+
 impl Launcher {
     pub fn new(args: Vec<OsString>, repo: Option<OsString>, json: bool) -> Self {
         let repo = repo.filter(|repo| !repo.is_empty()).map(PathBuf::from);

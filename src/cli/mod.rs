@@ -3,6 +3,7 @@
 mod commands;
 mod context;
 mod launcher;
+mod problems;
 mod refs;
 mod report;
 mod terminal;

@@ -30,6 +30,8 @@ pub(crate) enum Table {
     Checkpoints = b'w',
     /// Time to a description of damage that recovery stepped over.
     Incidents = b'i',
+    /// Branch name and a digest of a directory's path to what `snapshot --from` last read there.
+    StatCache = b'S',
 }
 
 impl Table {

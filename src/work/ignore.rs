@@ -14,6 +14,11 @@ impl IgnoreRules {
     pub const FILE: &str = ".revfsignore";
 
     pub fn parse(file: &[u8]) -> Result<Self> {
+        Self::with_excludes(file, &[])
+    }
+
+    /// The rules of `file`, followed by more patterns, which the file therefore cannot undo.
+    pub fn with_excludes(file: &[u8], excludes: &[String]) -> Result<Self> {
         let text = decode_typed(file).context(|| format!("cannot read {}", Self::FILE))?;
         let mut builder = GitignoreBuilder::new(".");
         for (index, line) in text.lines().enumerate() {
@@ -21,6 +26,11 @@ impl IgnoreRules {
                 Error::failed(format!("{}, line {}: {error}", Self::FILE, index + 1))
                     .with_hint("correct or remove that pattern")
             })?;
+        }
+        for pattern in excludes {
+            let added = builder.add_line(None, pattern);
+            added
+                .map_err(|error| Error::usage(error).with_hint("patterns are as in .gitignore"))?;
         }
         builder.build().map(Self).map_err(|error| Error::failed(error).during(Self::FILE))
     }

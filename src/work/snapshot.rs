@@ -51,6 +51,12 @@ impl CommitNote {
             headers: self.headers.clone(),
         })
     }
+
+    /// Points the note's tag, if it has one, at `target`.
+    pub fn set_tag(&self, transaction: &mut Transaction, target: Option<&Revision>) -> Result<()> {
+        let (Some(name), Some(target)) = (&self.tag, target) else { return Ok(()) };
+        transaction.set_tag(name, &Tag { target: target.number, annotations: Vec::new() })
+    }
 }
 
 pub(crate) struct Snapshot {
@@ -92,7 +98,7 @@ impl Turn<'_> {
         let (root, committed) = (captured.root.clone(), work.committed());
         if root == committed && !note.allow_empty {
             self.publish(&writer, captured, None, |transaction| {
-                tag(transaction, note, head.as_ref())
+                note.set_tag(transaction, head.as_ref())
             })?;
             return Ok(Snapshot { head, is_new: false });
         }
@@ -105,7 +111,7 @@ impl Turn<'_> {
         let revision = self.publish(&writer, captured, Some(root), |transaction| {
             let revision = transaction.add_indexed(id, events)?;
             transaction.set_head(&branch, revision.number)?;
-            tag(transaction, note, Some(&revision)).map(|()| revision)
+            note.set_tag(transaction, Some(&revision)).map(|()| revision)
         })?;
         Ok(Snapshot { head: Some(revision), is_new: true })
     }
@@ -262,9 +268,4 @@ impl Turn<'_> {
         let newer = self.work.state.lock().log.since_cut();
         newer.iter().try_for_each(|segment| segment.sync())
     }
-}
-
-fn tag(transaction: &mut Transaction, note: &CommitNote, target: Option<&Revision>) -> Result<()> {
-    let (Some(name), Some(target)) = (&note.tag, target) else { return Ok(()) };
-    transaction.set_tag(name, &Tag { target: target.number, annotations: Vec::new() })
 }

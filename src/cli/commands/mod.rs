@@ -34,6 +34,7 @@ macro_rules! commands {
 }
 
 mod branch;
+mod checkout;
 mod daemon;
 mod init;
 mod mount;
@@ -49,6 +50,7 @@ commands! {
     unmount::Unmount,
     snapshot::Snapshot,
     status::Status,
+    checkout::Checkout,
     tag::Tag,
     branch::Branch,
     stats::Stats,

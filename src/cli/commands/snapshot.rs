@@ -1,15 +1,21 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
 
 use super::Command;
-use crate::cli::Context;
-use crate::daemon::Exit;
-use crate::error::Result;
+use crate::cli::launcher::normalize;
+use crate::cli::report::revision_json;
+use crate::cli::{Context, Launcher};
+use crate::config::Config;
+use crate::daemon::{Exit, Hosting};
+use crate::error::{Context as _, Result};
+use crate::exchange::directory::{Selection, snapshot_directory};
+use crate::fuse::MountRecord;
 use crate::history::{RefName, parse_when};
 use crate::object::Author;
 use crate::work::CommitNote;
 
-/// Commit the edits in work/, and print the revision's number and id
+/// Commit the edits in work/ or an ordinary directory, and print the revision's number and id
 #[derive(clap::Args)]
 #[command(visible_alias = "commit")]
 pub(in crate::cli) struct Snapshot {
@@ -25,17 +31,52 @@ pub(in crate::cli) struct Snapshot {
     #[arg(long)]
     allow_empty: bool,
 
-    /// Record this author, as `Name <address>` [default: $REVFS_AUTHOR, or the login name]
+    /// Record this author, as `Name <address>` [default: $REVFS_AUTHOR, the setting, or the login name]
     #[arg(long)]
     author: Option<String>,
 
     /// Record this time instead of now
     #[arg(long, value_name = "WHEN")]
     time: Option<String>,
+
+    /// Commit this directory in place of work/
+    #[arg(long, value_name = "DIR")]
+    from: Option<PathBuf>,
+
+    /// Leave out what matches this pattern, written as in .gitignore
+    #[arg(short, long, value_name = "PATTERN", requires = "from")]
+    exclude: Vec<String>,
+
+    /// Do not enter other filesystems
+    #[arg(short = 'x', long, requires = "from")]
+    one_file_system: bool,
+
+    /// Read every file, even those whose metadata has not changed
+    #[arg(long, requires = "from")]
+    reread: bool,
 }
 
 impl Command for Snapshot {
+    fn start(&self, launcher: &Launcher) -> Result<Exit> {
+        let target = launcher.target()?;
+        if let Some(dir) = &self.from {
+            let hint = "to commit work/, run `revfs snapshot` without --from";
+            target.require_outside(dir, hint).context(|| action(dir))?;
+        }
+        launcher.dispatch(target, Hosting::Here)
+    }
+
     fn run(&self, cx: &Context) -> Result<Exit> {
+        let config = cx.config()?;
+        match &self.from {
+            Some(dir) => self.commit_directory(cx, dir, config),
+            None => self.commit_edits(cx),
+        }
+    }
+}
+
+impl Snapshot {
+    fn commit_edits(&self, cx: &Context) -> Result<Exit> {
         let (work, mut note) = (cx.work()?, self.note(cx)?);
         let turn = work.turn();
         // There is no current revision to print until there is a first one.
@@ -48,9 +89,29 @@ impl Command for Snapshot {
         snapshot.head.iter().try_for_each(|head| cx.report_head(head, snapshot.is_new))?;
         Ok(Exit::Done)
     }
-}
 
-impl Snapshot {
+    fn commit_directory(&self, cx: &Context, dir: &Path, config: Config) -> Result<Exit> {
+        let (work, note, source) = (cx.work()?, self.note(cx)?, cx.open_dir(dir, false)?);
+        let absolute = normalize(&Path::new(&cx.invocation.cwd).join(dir));
+        let patterns = config.exclude.iter().chain(&self.exclude);
+        let excludes: Vec<String> = patterns.flat_map(|typed| readings(typed, &absolute)).collect();
+        let mut selection = Selection::new(&source, &excludes).context(|| action(dir))?;
+        selection.one_file_system = self.one_file_system || config.one_file_system;
+        selection.own_mounts = own_mounts(cx)?;
+        selection.reread = self.reread;
+        cx.warn_of_lesser_rights();
+        let snapshot = snapshot_directory(cx.repo(), &work, &source, &selection, &note, cx);
+        let snapshot = snapshot.context(|| action(dir))?;
+        if cx.json {
+            let mut report = revision_json(&snapshot.head, &cx.history().commit(&snapshot.head)?);
+            report["created"] = snapshot.is_new.into();
+            cx.report_with_problems(report, &snapshot.problems)?;
+        } else {
+            cx.report_head(&snapshot.head, snapshot.is_new)?;
+        }
+        cx.conclude(&snapshot.problems, "read")
+    }
+
     fn note(&self, cx: &Context) -> Result<CommitNote> {
         let mut note = cx.note(self.message.clone().unwrap_or_default().into_vec());
         note.allow_empty = self.allow_empty;
@@ -62,4 +123,25 @@ impl Snapshot {
         }
         Ok(note)
     }
+}
+
+fn action(dir: &Path) -> String {
+    format!("cannot snapshot {}", dir.display())
+}
+
+/// A pattern as it was typed, and without the source's absolute path if it starts with that.
+fn readings(pattern: &str, source: &Path) -> impl Iterator<Item = String> {
+    let inside = source.to_str().and_then(|source| pattern.strip_prefix(source));
+    [Some(pattern), inside.filter(|rest| rest.starts_with('/'))]
+        .into_iter()
+        .flatten()
+        .map(Into::into)
+}
+
+/// The devices of the repository's live mounts in any namespace, and of its dead ones in this one.
+fn own_mounts(cx: &Context) -> Result<Vec<u64>> {
+    let listed = MountRecord::all()?.into_iter();
+    let listed = listed.filter(|mount| mount.repository == cx.store().dir().path());
+    let live = cx.host.mounts().into_iter().map(|mount| mount.connection.device);
+    Ok(listed.map(|mount| mount.device).chain(live).map(|device| device.0).collect())
 }

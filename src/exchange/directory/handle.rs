@@ -1,0 +1,115 @@
+//! One file of any kind, held by a descriptor so that its name cannot be made to lead elsewhere.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::io::Errno;
+
+use crate::error::{Context, Error, Result};
+use crate::object::{Time, Xattrs, quote};
+
+/// The most that Linux passes as a list of xattr names, or as one value.
+const XATTR_BUFFER_BYTES: usize = 64 << 10;
+
+pub(super) struct Handle {
+    pub file: File,
+    /// A file that is held but not open takes most calls only through this path. The path leads
+    /// to the file itself, even if that is a symlink.
+    proc_path: Option<String>,
+}
+
+impl Handle {
+    /// Opens a file or directory for reading, without touching its atime if that is allowed.
+    pub fn open(dir: BorrowedFd, name: &OsStr) -> Result<Self> {
+        // If it has just been replaced by a FIFO or a terminal, opening it must do no harm.
+        let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let fd = match fs::openat(dir, name, flags | OFlags::NOATIME, Mode::empty()) {
+            Err(Errno::PERM) => fs::openat(dir, name, flags, Mode::empty()),
+            other => other,
+        };
+        Ok(Self { file: fd?.into(), proc_path: None })
+    }
+
+    /// Makes a new file that only this user can open.
+    pub fn create(dir: BorrowedFd, name: &OsStr) -> Result<Self> {
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let fd = fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?;
+        Ok(Self { file: fd.into(), proc_path: None })
+    }
+
+    /// Holds a file without opening it, which needs no permission and has no effect on a device.
+    pub fn hold(dir: BorrowedFd, name: &OsStr) -> Result<Self> {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let fd = fs::openat(dir, name, flags, Mode::empty())?;
+        let proc_path = Some(format!("/proc/self/fd/{}", fd.as_raw_fd()));
+        Ok(Self { file: fd.into(), proc_path })
+    }
+
+    pub fn xattrs(&self) -> Result<Xattrs> {
+        let list = |names: &mut [u8]| match &self.proc_path {
+            Some(path) => fs::listxattr(path, names),
+            None => fs::flistxattr(self, names),
+        };
+        let mut xattrs = Xattrs::default();
+        if matches!(list(&mut []), Ok(0) | Err(Errno::NOTSUP)) {
+            return Ok(xattrs);
+        }
+        let [mut names, mut value] = [(); 2].map(|()| vec![0; XATTR_BUFFER_BYTES]);
+        let length = list(&mut names).context(|| "cannot list its xattrs")?;
+        for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
+            let read = match &self.proc_path {
+                Some(path) => fs::getxattr(path, name, &mut value[..]),
+                None => fs::fgetxattr(self, name, &mut value[..]),
+            };
+            if read == Err(Errno::NODATA) {
+                continue;
+            }
+            let length = read.context(|| format!("cannot read the xattr {}", quote(name)))?;
+            if !xattrs.set(name, &value[..length]) {
+                return Err(Error::failed("its xattrs are over the limit of 256 KiB"));
+            }
+        }
+        Ok(xattrs)
+    }
+
+    pub fn set_xattr(&self, name: &[u8], value: &[u8]) -> Result<()> {
+        let set = match &self.proc_path {
+            Some(path) => fs::setxattr(path, name, value, XattrFlags::empty()),
+            None => fs::fsetxattr(self, name, value, XattrFlags::empty()),
+        };
+        set.context(|| format!("cannot set the xattr {}", quote(name)))
+    }
+
+    pub fn set_owner(&self, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
+        let (uid, gid) = (uid.map(Uid::from_raw_unchecked), gid.map(Gid::from_raw_unchecked));
+        fs::chownat(self, "", uid, gid, AtFlags::EMPTY_PATH).context(|| "cannot set the owner")
+    }
+
+    pub fn set_mode(&self, mode: u16) -> Result<()> {
+        let mode = Mode::from_raw_mode(mode.into());
+        let set = match &self.proc_path {
+            Some(path) => fs::chmod(path, mode),
+            None => fs::fchmod(self, mode),
+        };
+        set.context(|| "cannot set the mode")
+    }
+
+    /// Sets the atime as well, which a revision does not keep.
+    pub fn set_mtime(&self, mtime: Time) -> Result<()> {
+        let time = Timespec { tv_sec: mtime.secs, tv_nsec: mtime.nanos as _ };
+        let times = Timestamps { last_access: time, last_modification: time };
+        let set = match &self.proc_path {
+            Some(path) => fs::utimensat(fs::CWD, path, &times, AtFlags::empty()),
+            None => fs::futimens(self, &times),
+        };
+        set.context(|| "cannot set the time")
+    }
+}
+
+impl AsFd for Handle {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+}

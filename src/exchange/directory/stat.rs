@@ -1,0 +1,118 @@
+//! What the kernel says about a file, and telling from that whether it has changed.
+
+use std::ffi::OsStr;
+use std::os::fd::AsFd;
+
+use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp, makedev, statx};
+use twox_hash::XxHash3_64;
+
+use crate::error::Result;
+use crate::object::{Attrs, Device, Owner, Time, Xattrs};
+
+/// Longer than a tick of the clock that stamps files: the kernel's, or a filesystem's that keeps
+/// whole seconds (FAT keeps every other one).
+const FINE_TICK_NANOS: i128 = 50_000_000;
+const COARSE_TICK_NANOS: i128 = 2_050_000_000;
+
+const IN_PLACE: AtFlags =
+    AtFlags::SYMLINK_NOFOLLOW.union(AtFlags::NO_AUTOMOUNT).union(AtFlags::EMPTY_PATH);
+
+pub(super) struct Stat(Statx);
+
+/// Tells a file from all others that exist at the same time.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Inode {
+    pub device: u64,
+    number: u64,
+}
+
+/// A digest of metadata that any change to a file alters, because nobody can set a ctime.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Fingerprint(pub u64);
+
+impl Stat {
+    pub fn at(dir: impl AsFd, name: &OsStr) -> Result<Self> {
+        Ok(Self(statx(dir, name, IN_PLACE, StatxFlags::BASIC_STATS)?))
+    }
+
+    pub fn of(file: impl AsFd) -> Result<Self> {
+        Self::at(file, OsStr::new(""))
+    }
+
+    /// The device that `name` is on. Its filesystem is not asked, so it may be dead or our own.
+    pub fn device_at(dir: impl AsFd, name: &OsStr) -> Result<u64> {
+        let cached = statx(dir, name, IN_PLACE | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+        Ok(Self(cached).inode().device)
+    }
+
+    pub fn kind(&self) -> FileType {
+        FileType::from_raw_mode(self.0.stx_mode.into())
+    }
+
+    pub fn size(&self) -> u64 {
+        self.0.stx_size
+    }
+
+    pub fn inode(&self) -> Inode {
+        let device = makedev(self.0.stx_dev_major, self.0.stx_dev_minor);
+        Inode { device, number: self.0.stx_ino }
+    }
+
+    pub fn has_other_names(&self) -> bool {
+        self.0.stx_nlink > 1 && self.kind() != FileType::Directory
+    }
+
+    /// The device that a device file stands for.
+    pub fn special_device(&self) -> Device {
+        Device { major: self.0.stx_rdev_major, minor: self.0.stx_rdev_minor }
+    }
+
+    pub fn attrs(&self, xattrs: Xattrs) -> Attrs {
+        let owner = Some(Owner { uid: self.0.stx_uid, gid: self.0.stx_gid });
+        Attrs { mode: self.0.stx_mode & 0o7777, owner, mtime: time(self.0.stx_mtime), xattrs }
+    }
+
+    /// The device is left out, because its number may change with each boot.
+    pub fn fingerprint(&self) -> Fingerprint {
+        let Statx { stx_ctime: ctime, stx_mtime: mtime, .. } = self.0;
+        let fields = [
+            self.0.stx_ino,
+            self.0.stx_size,
+            ctime.tv_sec as u64,
+            ctime.tv_nsec.into(),
+            mtime.tv_sec as u64,
+            mtime.tv_nsec.into(),
+            self.0.stx_mode.into(),
+            self.0.stx_uid.into(),
+            self.0.stx_gid.into(),
+        ];
+        Fingerprint(XxHash3_64::oneshot(fields.map(u64::to_le_bytes).as_flattened()))
+    }
+
+    /// Whether any change after `moment` is sure to get another ctime than this one.
+    pub fn is_settled_by(&self, moment: Time) -> bool {
+        let ctime = time(self.0.stx_ctime);
+        let tick = if ctime.nanos == 0 { COARSE_TICK_NANOS } else { FINE_TICK_NANOS };
+        ctime.as_nanos() + tick < moment.as_nanos()
+    }
+}
+
+fn time(stamp: StatxTimestamp) -> Time {
+    Time { secs: stamp.tv_sec, nanos: stamp.tv_nsec.min(999_999_999) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_is_not_settled_within_a_tick_of_its_ctime() {
+        let mut stat = Stat::of(tempfile::tempfile().unwrap()).unwrap();
+        (stat.0.stx_ctime.tv_sec, stat.0.stx_ctime.tv_nsec) = (100, 1);
+        assert!(!stat.is_settled_by(Time { secs: 100, nanos: 10_000_000 }));
+        assert!(stat.is_settled_by(Time::from_secs(101)));
+        stat.0.stx_ctime.tv_nsec = 0;
+        assert!(!stat.is_settled_by(Time::from_secs(102)));
+        assert!(stat.is_settled_by(Time::from_secs(103)));
+    }
+}
