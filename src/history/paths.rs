@@ -60,9 +60,12 @@ impl PathEvents {
     }
 
     pub(super) fn write(&self, number: RevNo, batch: &mut Batch) {
-        for (path, event) in &self.0 {
-            batch.put(Table::Paths, &key(path, number), &event.to_bytes());
-        }
+        self.rows(number).for_each(|(key, event)| batch.put(Table::Paths, &key, &event));
+    }
+
+    /// The keys and values that record these events for the revision `number`.
+    pub(super) fn rows(&self, number: RevNo) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
+        self.0.iter().map(move |(path, event)| (key(path, number), event.to_bytes()))
     }
 }
 

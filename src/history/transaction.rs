@@ -37,11 +37,16 @@ impl History {
         Ok(Transaction {
             history: self,
             batch: Batch::default(),
-            last_number: self.store.get(Table::State, LAST_NUMBER)?.unwrap_or(RevNo(0)),
+            last_number: self.last_number()?,
             added: HashMap::new(),
             removed: Vec::new(),
             turn,
         })
+    }
+
+    /// The highest number that has been given out.
+    pub(super) fn last_number(&self) -> Result<RevNo> {
+        Ok(self.store.get(Table::State, LAST_NUMBER)?.unwrap_or(RevNo(0)))
     }
 
     pub fn observe(&self, observer: Weak<dyn Observer>) {

@@ -2,6 +2,7 @@
 //!
 //! Nothing here does I/O: objects come from a [`Source`] and go to a [`Sink`].
 
+mod children;
 mod chunker;
 mod codec;
 mod commit;
@@ -19,6 +20,7 @@ mod source;
 mod tests;
 mod time;
 
+pub(crate) use children::Role;
 pub(crate) use chunker::{Span, write_bytes, write_spans, write_stream};
 pub(crate) use codec::{Decoder, Encode, Encoder, malformed};
 pub(crate) use commit::{Author, Commit, Header};

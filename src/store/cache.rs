@@ -26,6 +26,11 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         self.state.lock().items.get(key).map(|(value, _)| value.clone())
     }
 
+    pub fn remove(&self, key: &K) {
+        let mut state = self.state.lock();
+        state.bytes -= state.items.pop(key).map_or(0, |(_, bytes)| bytes);
+    }
+
     /// Adds a value of the given size. The newest value stays even if it alone is over the limit.
     pub fn insert(&self, key: K, value: V, bytes: usize) {
         let mut state = self.state.lock();

@@ -1,7 +1,7 @@
 //! Opening, configuring and writing to RocksDB.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::errno::Errno;
@@ -66,6 +66,7 @@ pub(super) struct Database {
     /// Why nothing can be written, if the database could be opened only for reading.
     read_only: Option<Error>,
     written: AtomicBool,
+    blocks: Cache,
 }
 
 impl Database {
@@ -73,7 +74,7 @@ impl Database {
         let mut options = options(DBRecoveryMode::TolerateCorruptedTailRecords)?;
         options.create_if_missing(true);
         options.create_missing_column_families(true);
-        DB::open_cf_descriptors(&options, path, families())?;
+        DB::open_cf_descriptors(&options, path, families(&Cache::new_lru_cache(0)))?;
         Ok(())
     }
 
@@ -82,7 +83,18 @@ impl Database {
     /// By default RocksDB silently drops all that follows a bad record in its log. That is allowed
     /// only on a second try, after the log has been copied aside.
     pub fn open(path: &Path) -> Result<(Self, Option<String>)> {
-        let open = |mode| Ok(DB::open_cf_descriptors(&options(mode)?, path, families())?);
+        let blocks = Cache::new_lru_cache(BLOCK_CACHE_BYTES);
+        let is_reindexing = path.parent().is_some_and(|dir| Self::reindex_marker(dir).exists());
+        let open = |mode| {
+            let mut options = options(mode)?;
+            options.create_missing_column_families(is_reindexing);
+            let mut rocks = DB::open_cf_descriptors(&options, path, families(&blocks))?;
+            if is_reindexing {
+                rocks.drop_cf(Family::Objects.name())?;
+                rocks.create_cf(Family::Objects.name(), &Family::Objects.options(&blocks))?;
+            }
+            Ok(rocks)
+        };
         let mut incident = None;
         let opened = open(DBRecoveryMode::TolerateCorruptedTailRecords).or_else(|error: Error| {
             if error.fault() != crate::error::Fault::Damage {
@@ -100,11 +112,25 @@ impl Database {
             // Opening writes a few files. History stays readable on a full or read-only disk.
             Err(error) if error.is(Errno::ENOSPC) || error.is(Errno::EROFS) => {
                 let options = options(DBRecoveryMode::TolerateCorruptedTailRecords)?;
-                (DB::open_cf_descriptors_read_only(&options, path, families(), false)?, Some(error))
+                (
+                    DB::open_cf_descriptors_read_only(&options, path, families(&blocks), false)?,
+                    Some(error),
+                )
             }
             Err(error) => return Err(error),
         };
-        Ok((Self { rocks, read_only, written: AtomicBool::new(false) }, incident))
+        Ok((Self { rocks, read_only, written: AtomicBool::new(false), blocks }, incident))
+    }
+
+    /// While this file exists, opening empties the object index for the store to fill again.
+    pub fn reindex_marker(repository: &Path) -> PathBuf {
+        repository.join("reindex")
+    }
+
+    pub fn empty_cache(&self) {
+        let mut blocks = self.blocks.clone();
+        blocks.set_capacity(0);
+        blocks.set_capacity(BLOCK_CACHE_BYTES);
     }
 
     pub fn family(&self, family: Family) -> Result<&ColumnFamily> {
@@ -170,10 +196,9 @@ fn options(recovery: DBRecoveryMode) -> Result<Options> {
     Ok(options)
 }
 
-fn families() -> Vec<ColumnFamilyDescriptor> {
-    let cache = Cache::new_lru_cache(BLOCK_CACHE_BYTES);
+fn families(cache: &Cache) -> Vec<ColumnFamilyDescriptor> {
     Family::ALL
-        .map(|family| ColumnFamilyDescriptor::new(family.name(), family.options(&cache)))
+        .map(|family| ColumnFamilyDescriptor::new(family.name(), family.options(cache)))
         .into()
 }
 

@@ -38,15 +38,49 @@ impl GroupNo {
 pub(super) struct Place {
     pub group: GroupNo,
     pub member: u32,
+    /// Lets a walk pass over file data without reading it.
+    pub is_chunk: bool,
 }
 
 impl Encode for Place {
     fn encode(&self, out: &mut Encoder) {
-        out.uint(self.group.0).put(&self.member);
+        out.uint(self.group.0).put(&(self.member << 1 | u32::from(self.is_chunk)));
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {
-        Ok(Self { group: GroupNo(input.uint()?), member: input.get()? })
+        let (group, member): (_, u32) = (GroupNo(input.uint()?), input.get()?);
+        Ok(Self { group, member: member >> 1, is_chunk: member & 1 == 1 })
+    }
+}
+
+/// How much is left to gain by packing a group's members again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Packing {
+    /// As a writer left it.
+    Quick,
+    /// Nothing, until one of its members gets a new version.
+    Tight,
+    /// Nothing: the versions of one thing fill it.
+    Full,
+}
+
+/// What is known of a group without reading it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Summary {
+    pub members: u32,
+    pub bytes: u64,
+    pub packing: Packing,
+}
+
+impl Encode for Summary {
+    fn encode(&self, out: &mut Encoder) {
+        out.put(&self.members).uint(self.bytes).byte(self.packing as u8);
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
+        let (members, bytes) = (input.get()?, input.uint()?);
+        let packing = [Packing::Quick, Packing::Tight, Packing::Full][input.bounded::<usize>(2)?];
+        Ok(Self { members, bytes, packing })
     }
 }
 
@@ -54,6 +88,7 @@ impl Encode for Place {
 pub(super) struct Group {
     content: Bytes,
     members: Vec<Member>,
+    stored_len: usize,
 }
 
 struct Member {
@@ -115,11 +150,20 @@ impl Group {
         if end != content.len() {
             return Err(malformed("a group whose members do not fill it"));
         }
-        Ok(Self { content, members })
+        Ok(Self { content, members, stored_len: stored.len() })
     }
 
     pub fn weight(&self) -> usize {
         self.content.len() + self.members.len() * size_of::<Member>() + 128
+    }
+
+    pub fn stored_len(&self) -> usize {
+        self.stored_len
+    }
+
+    /// Whether compressing a stored group gained nothing.
+    pub fn is_incompressible(stored: &[u8]) -> bool {
+        stored.last() == Some(&PLAIN)
     }
 
     pub fn len(&self) -> u32 {

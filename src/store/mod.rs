@@ -1,18 +1,26 @@
 //! Objects in and out, compression and caches. The only layer that names RocksDB.
 
+mod audit;
 mod background;
 mod cache;
 mod database;
 mod directory;
+mod fallback;
 mod group;
+mod inventory;
 mod objects;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod writer;
 
+pub(crate) use audit::{Audit, Incident};
 pub(crate) use cache::Cache;
 pub(crate) use directory::{RepoDir, RepoId, RepoLock};
+pub(crate) use fallback::Fallback;
+pub(crate) use inventory::Inventory;
 pub(crate) use objects::Store;
 pub(crate) use tables::{Batch, Durability, Scan, Table};
+pub(crate) use upkeep::Upkeep;
 pub(crate) use writer::Writer;

@@ -1,7 +1,7 @@
 //! The open store, and reading objects from it. Every object is rehashed before it is used.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -10,8 +10,9 @@ use rustc_hash::FxHashMap;
 use super::background::Jobs;
 use super::database::{Database, Family};
 use super::group::{Group, GroupNo, Place};
+use super::upkeep::Writers;
 use super::writer::Unwritten;
-use super::{Cache, RepoDir, RepoLock};
+use super::{Cache, Fallback, RepoDir, RepoLock};
 use crate::error::{Context, Error, Result};
 use crate::object::{DirId, DirPage, DirRef, Encode, FileRef, Id, Object, ObjectKind, Source};
 
@@ -28,6 +29,8 @@ pub(super) type Hash = fn(ObjectKind, &[u8]) -> Id;
 pub(crate) struct Store {
     // Fields drop in order: the jobs end, the database closes, and only then the lock opens.
     read_ahead: Jobs,
+    pub(super) fallback: OnceLock<Box<dyn Fallback>>,
+    pub(super) upkeep: Mutex<()>,
     pub(super) shared: Arc<Shared>,
     pages: Cache<DirId, Arc<DirPage>>,
     last_read: AtomicU64,
@@ -47,7 +50,8 @@ pub(super) struct Shared {
     pub putting: [Mutex<()>; STRIPES],
     /// Held by group number while a group is loaded, so that two threads never both do it.
     loading: [Mutex<()>; STRIPES],
-    groups: Cache<GroupNo, Arc<Group>>,
+    pub groups: Cache<GroupNo, Arc<Group>>,
+    pub writers: Writers,
 }
 
 impl Store {
@@ -70,9 +74,12 @@ impl Store {
             putting: [const { Mutex::new(()) }; STRIPES],
             loading: [const { Mutex::new(()) }; STRIPES],
             groups: Cache::new(GROUP_CACHE_BYTES),
+            writers: Writers::default(),
         };
         let store = Self {
             read_ahead: Jobs::default(),
+            fallback: OnceLock::new(),
+            upkeep: Mutex::default(),
             shared: Arc::new(shared),
             pages: Cache::new(PAGE_CACHE_BYTES),
             last_read: AtomicU64::new(0),
@@ -80,6 +87,7 @@ impl Store {
             _lock: lock,
         };
         incident.inspect(|incident| store.note_incident(incident));
+        store.finish_reindexing().context(|| "cannot rebuild the object index")?;
         Ok(store)
     }
 
@@ -98,18 +106,41 @@ impl Store {
 
     /// The object, or `None` if the database has no record of it.
     pub(super) fn stored(&self, id: Id) -> Result<Option<Object>> {
-        let Some(place) = self.shared.place(id)? else { return Ok(None) };
-        let group = self.shared.group(place.group)?;
-        match group.and_then(|group| group.member(place.member, self.shared.hash)) {
-            Some((found, object)) if found == id => {
-                if object.kind == ObjectKind::Chunk {
-                    self.read_ahead_of(place.group);
-                }
-                Ok(Some(object))
+        let mut tried = None;
+        loop {
+            let Some(place) = self.shared.place(id)? else { return Ok(None) };
+            let group = self.shared.group(place.group)?;
+            // Compacting may have moved the object and deleted its group since the lookup.
+            if group.is_none() && tried.replace(place) != Some(place) {
+                continue;
             }
-            Some(_) => Err(Error::damage("its bytes do not match its id")),
-            None => Err(Error::damage("its group is missing")),
+            let object = self.shared.member(group.as_deref(), id, place)?;
+            if place.is_chunk {
+                self.read_ahead_of(place.group);
+            }
+            return Ok(Some(object));
         }
+    }
+
+    /// The object, if it is anywhere but in the fallback.
+    pub(super) fn find(&self, id: Id) -> Result<Option<Object>> {
+        if let Some(unwritten) = self.shared.unwritten.lock().get(&id) {
+            return Ok(Some(unwritten.object.clone()));
+        }
+        let stored = self.stored(id).context(|| format!("cannot read object {id}"))?;
+        Ok(stored.or_else(|| implicit(id)))
+    }
+
+    pub(super) fn cached_page(&self, source: &dyn Source, id: DirId) -> Result<Arc<DirPage>> {
+        if let Some(page) = self.pages.get(&id) {
+            return Ok(page);
+        }
+        let Object { kind, payload } = source.object(id.0)?;
+        // The page borrows from its payload, which must not keep a whole group in memory.
+        let object = Object { kind, payload: Bytes::copy_from_slice(&payload) };
+        let page: Arc<DirPage> = Arc::new(object.decode(ObjectKind::DirPage, id.0)?);
+        self.pages.insert(id, page.clone(), page.weight());
+        Ok(page)
     }
 
     /// Loads and hashes the groups after this one, if the reader seems to be walking forward.
@@ -146,42 +177,49 @@ impl Shared {
         if let Some(group) = self.groups.get(&number) {
             return Ok(Some(group));
         }
+        let group = self.load_group(number)?.map(Arc::new);
+        Ok(group.inspect(|group| self.groups.insert(number, group.clone(), group.weight())))
+    }
+
+    /// Reads a group from the database, whether or not it is cached.
+    pub fn load_group(&self, number: GroupNo) -> Result<Option<Group>> {
         let groups = self.database.family(Family::Groups)?;
-        let Some(stored) = self.database.rocks.get_pinned_cf(groups, number.key())? else {
-            return Ok(None);
+        let stored = self.database.rocks.get_pinned_cf(groups, number.key())?;
+        stored.map(|stored| Group::unpack(&stored)).transpose()
+    }
+
+    /// The object `id`, which the index says is at `place` in `group`.
+    pub fn member(&self, group: Option<&Group>, id: Id, place: Place) -> Result<Object> {
+        let group = group.ok_or_else(|| Error::damage("its group is missing"))?;
+        let is_right = |(found, object): &(Id, Object)| {
+            *found == id && (object.kind == ObjectKind::Chunk) == place.is_chunk
         };
-        let group = Arc::new(Group::unpack(&stored)?);
-        self.groups.insert(number, group.clone(), group.weight());
-        Ok(Some(group))
+        let member = group.member(place.member, self.hash).filter(is_right);
+        member
+            .map(|(_, object)| object)
+            .ok_or_else(|| Error::damage("its bytes do not match its id"))
     }
 }
 
 impl Source for Store {
     fn object(&self, id: Id) -> Result<Object> {
-        if let Some(unwritten) = self.shared.unwritten.lock().get(&id) {
-            return Ok(unwritten.object.clone());
+        match self.find(id)? {
+            Some(object) => Ok(object),
+            None => self.fetch(id)?.ok_or_else(|| missing(id)),
         }
-        let stored = self.stored(id).context(|| format!("cannot read object {id}"))?;
-        stored
-            .or_else(|| implicit(id))
-            .ok_or_else(|| Error::damage(format!("object {id} is missing")))
     }
 
     fn dir_page(&self, id: DirId) -> Result<Arc<DirPage>> {
-        if let Some(page) = self.pages.get(&id) {
-            return Ok(page);
-        }
-        let Object { kind, payload } = self.object(id.0)?;
-        // The page borrows from its payload, which must not keep a whole group in memory.
-        let object = Object { kind, payload: Bytes::copy_from_slice(&payload) };
-        let page: Arc<DirPage> = Arc::new(object.decode(ObjectKind::DirPage, id.0)?);
-        self.pages.insert(id, page.clone(), page.weight());
-        Ok(page)
+        self.cached_page(self, id)
     }
 }
 
+pub(super) fn missing(id: Id) -> Error {
+    Error::damage(format!("object {id} is missing"))
+}
+
 /// The empty file and the empty directory, which every repository has without storing them.
-fn implicit(id: Id) -> Option<Object> {
+pub(super) fn implicit(id: Id) -> Option<Object> {
     let known: [(Id, ObjectKind, &[u8]); 2] = [
         (FileRef::empty().id.0, ObjectKind::Chunk, &[]),
         (DirRef::empty().id.0, ObjectKind::DirPage, &[0, 0]),

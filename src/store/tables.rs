@@ -28,6 +28,8 @@ pub(crate) enum Table {
     Tags = b't',
     /// Branch name to the checkpoint of its pending edits.
     Checkpoints = b'w',
+    /// Group number to a summary of the group.
+    Groups = b'G',
     /// Time to a description of damage that recovery stepped over.
     Incidents = b'i',
     /// Branch name and a digest of a directory's path to what `snapshot --from` last read there.
@@ -35,7 +37,7 @@ pub(crate) enum Table {
 }
 
 impl Table {
-    fn key(self, key: &[u8]) -> Vec<u8> {
+    pub(super) fn key(self, key: &[u8]) -> Vec<u8> {
         [&[self as u8], key].concat()
     }
 

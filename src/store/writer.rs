@@ -1,7 +1,7 @@
 //! Putting objects: the collision guard, and gathering them into groups.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -9,9 +9,10 @@ use rocksdb::WriteBatch;
 
 use super::background::Jobs;
 use super::database::Family;
-use super::group::{Group, GroupNo, Place};
+use super::group::{Group, GroupNo, Packing, Place, Summary};
 use super::objects::Shared;
-use super::{Durability, Store};
+use super::upkeep::Enrolled;
+use super::{Durability, Store, Table};
 use crate::error::{Error, Fault, Result};
 use crate::object::{DirId, DirPage, Encode, Id, MAX_OBJECT, Object, ObjectKind, Sink, Source};
 
@@ -32,12 +33,13 @@ pub(super) struct Unwritten {
 /// Keep it until the references to its objects have been written.
 pub(crate) struct Writer<'a> {
     store: &'a Store,
-    serial: u64,
     data: Mutex<OpenGroup>,
     pages: Mutex<OpenGroup>,
     jobs: Jobs,
     /// Set when a group could not be written. Nothing that this writer put can be trusted then.
     failure: Arc<Mutex<Option<Error>>>,
+    /// Dropped after `jobs`, so a writer counts as alive until its last group is written.
+    enrolled: Enrolled<'a>,
 }
 
 #[derive(Default)]
@@ -48,10 +50,9 @@ struct OpenGroup {
 
 impl Store {
     pub fn writer(&self) -> Writer<'_> {
-        static SERIAL: AtomicU64 = AtomicU64::new(0);
         Writer {
             store: self,
-            serial: SERIAL.fetch_add(1, Relaxed),
+            enrolled: self.shared.writers.enrol(),
             data: Mutex::default(),
             pages: Mutex::default(),
             jobs: Jobs::default(),
@@ -91,13 +92,14 @@ impl Writer<'_> {
                 "both are intact, but one repository cannot hold the two; move this one out",
             ))
         };
+        shared.writers.spare(id);
         let _putting = shared.putting[usize::from(id.0[0]) % shared.putting.len()].lock();
         if let Some(unwritten) = shared.unwritten.lock().get_mut(&id) {
             require_same(&unwritten.object)?;
-            if unwritten.writers.contains(&self.serial) {
+            if unwritten.writers.contains(&self.enrolled.serial) {
                 return Ok(None);
             }
-            unwritten.writers.push(self.serial);
+            unwritten.writers.push(self.enrolled.serial);
             return Ok(Some(unwritten.object.clone()));
         }
         match self.store.stored(id) {
@@ -109,7 +111,7 @@ impl Writer<'_> {
             Err(error) => return Err(error),
         }
         let object = Object { kind, payload: Bytes::copy_from_slice(payload) };
-        let unwritten = Unwritten { object: object.clone(), writers: vec![self.serial] };
+        let unwritten = Unwritten { object: object.clone(), writers: vec![self.enrolled.serial] };
         shared.unwritten.lock().insert(id, unwritten);
         Ok(Some(object))
     }
@@ -117,10 +119,10 @@ impl Writer<'_> {
     /// Numbers the group, and returns the job that writes it.
     fn close(&self, group: OpenGroup) -> impl FnOnce() + Send + 'static {
         let (shared, failure, serial) =
-            (self.store.shared.clone(), self.failure.clone(), self.serial);
+            (self.store.shared.clone(), self.failure.clone(), self.enrolled.serial);
         let number = GroupNo(shared.next_group.fetch_add(1, Relaxed));
         move || {
-            if let Err(error) = shared.write_group(number, &group.objects, ZSTD_LEVEL) {
+            if let Err(error) = shared.write_quickly(number, &group.objects) {
                 *failure.lock() = Some(error);
             }
             shared.release(serial, &group);
@@ -129,18 +131,35 @@ impl Writer<'_> {
 }
 
 impl Shared {
+    fn write_quickly(&self, number: GroupNo, objects: &[(Id, Object)]) -> Result<()> {
+        let packed = Group::pack(objects.iter().map(|(_, object)| object), ZSTD_LEVEL)?;
+        let packing =
+            if Group::is_incompressible(&packed) { Packing::Tight } else { Packing::Quick };
+        let members: Vec<_> = objects.iter().map(|(id, object)| (*id, object.kind)).collect();
+        self.write_group(number, &packed, &members, packing)
+    }
+
     /// Writes a group, and points the index at its members, in one step.
-    pub fn write_group(&self, number: GroupNo, objects: &[(Id, Object)], level: i32) -> Result<()> {
-        let packed = Group::pack(objects.iter().map(|(_, object)| object), level)?;
+    pub fn write_group(
+        &self,
+        number: GroupNo,
+        packed: &[u8],
+        members: &[(Id, ObjectKind)],
+        packing: Packing,
+    ) -> Result<()> {
         // RocksDB stops taking writes once it meets a full disk, so it is never allowed to.
         let needed = Store::RESERVE + 2 * packed.len() as u64 + self.database.unflushed_bytes()?;
         self.dir.require_room(needed)?;
-        let mut batch = WriteBatch::with_capacity_bytes(packed.len() + 32 * objects.len() + 64);
+        let mut batch = WriteBatch::with_capacity_bytes(packed.len() + 32 * members.len() + 96);
         batch.put_cf(self.database.family(Family::Groups)?, number.key(), packed);
         let index = self.database.family(Family::Objects)?;
-        for (member, (id, _)) in (0..).zip(objects) {
-            batch.put_cf(index, id.0, Place { group: number, member }.to_bytes());
+        for (member, (id, kind)) in (0..).zip(members) {
+            let is_chunk = *kind == ObjectKind::Chunk;
+            batch.put_cf(index, id.0, Place { group: number, member, is_chunk }.to_bytes());
         }
+        let summary =
+            Summary { members: members.len() as u32, bytes: packed.len() as u64, packing };
+        batch.put(Table::Groups.key(&number.key()), summary.to_bytes());
         self.database.write(batch, Durability::Kill)
     }
 
@@ -198,7 +217,7 @@ impl Source for Writer<'_> {
 impl Drop for Writer<'_> {
     fn drop(&mut self) {
         for open in [&self.data, &self.pages] {
-            self.store.shared.release(self.serial, &open.lock());
+            self.store.shared.release(self.enrolled.serial, &open.lock());
         }
     }
 }

@@ -26,6 +26,7 @@ mod segment;
 mod snapshot;
 mod tidy;
 mod tree;
+mod verify;
 
 pub(crate) use attributes::{AttrChange, XattrMode};
 pub(crate) use data::CopySource;
@@ -35,3 +36,4 @@ pub(crate) use namespace::{Creation, RenameMode};
 pub(crate) use node::{NodeId, Stat};
 pub(crate) use repo::Repo;
 pub(crate) use snapshot::{CommitNote, Snapshot, Turn};
+pub(crate) use verify::Findings;

@@ -6,3 +6,4 @@ mod backup;
 mod checkout;
 mod first_minute;
 mod sandbox;
+mod verify;

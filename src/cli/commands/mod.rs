@@ -43,6 +43,7 @@ mod stats;
 mod status;
 mod tag;
 mod unmount;
+mod verify;
 
 commands! {
     init::Init,
@@ -53,6 +54,7 @@ commands! {
     checkout::Checkout,
     tag::Tag,
     branch::Branch,
+    verify::Verify,
     stats::Stats,
     daemon::Daemon,
 }
