@@ -76,6 +76,7 @@ impl Launcher {
             mount: target.mount.map(|mount| (mount.device, mount.point.into())),
             uid: nix::unistd::geteuid().as_raw(),
             gid: nix::unistd::getegid().as_raw(),
+            is_terminal: std::io::stdout().is_terminal(),
             colour: std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none(),
         };
         daemon::run(target.dir, hosting, &invocation, &self.terminal, super::handle)

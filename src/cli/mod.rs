@@ -1,7 +1,10 @@
 //! The command line: arguments in, text or JSON out. One file in `commands/` for each command.
 
+mod browsing;
+mod changes;
 mod commands;
 mod context;
+mod diffstat;
 mod launcher;
 mod problems;
 mod refs;

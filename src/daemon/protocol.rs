@@ -44,6 +44,8 @@ pub(crate) struct Invocation {
     pub mount: Option<(MountDevice, OsString)>,
     pub uid: u32,
     pub gid: u32,
+    /// Whether standard output is a terminal.
+    pub is_terminal: bool,
     pub colour: bool,
 }
 

@@ -1,11 +1,12 @@
 //! Which revisions lead up to which.
 
-use std::collections::BTreeSet;
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
 use std::sync::Arc;
 
 use super::{History, RevNo, Revision};
 use crate::error::Result;
-use crate::store::Table;
+use crate::store::{Scan, Table};
 
 /// Stepping over this many records is cheaper than seeking past them.
 const SEEK_DISTANCE: u32 = 16;
@@ -41,36 +42,26 @@ impl History {
         if let Some(known) = self.ancestries.get(&key) {
             return Ok(known);
         }
+        let parents = if follow == Follow::FirstParents { 1 } else { usize::MAX };
         let mut runs: Vec<(RevNo, RevNo)> = Vec::new();
-        let mut wanted = BTreeSet::from([head]);
-        let mut scan = self.store.scan(Table::Revisions, &[]).backward();
-        let mut position = RevNo(u32::MAX);
-        while let Some(&next) = wanted.last() {
-            if position.0.saturating_sub(next.0) > SEEK_DISTANCE {
-                scan.seek(&next.key());
-            }
-            let Some(row) = scan.next().transpose()? else { break };
-            position = RevNo::from_key(&row.0)?;
-            if position > next {
+        let (mut wanted, mut records) = (BinaryHeap::from([head]), Descent::new(self));
+        // Every wanted number from this one up has been dealt with.
+        let mut reached = RevNo(u32::MAX);
+        while let Some(number) = wanted.pop() {
+            if number >= reached {
                 continue;
             }
-            wanted.split_off(&RevNo(position.0 + 1));
-            if !wanted.remove(&position) {
-                continue;
-            }
-            let revision = Revision::from_record(row)?;
+            reached = number;
+            let Some(revision) = records.get(number)? else { continue };
             match runs.last_mut() {
-                Some((first, _)) if first.0 <= position.0 + 1 => {
-                    *first = revision.run_start.min(*first)
-                }
-                _ => runs.push((revision.run_start, position)),
+                Some((first, _)) if first.0 <= number.0 + 1 => *first = revision.run_start,
+                _ => runs.push((revision.run_start, number)),
             }
-            if revision.run_start < position {
-                wanted.split_off(&revision.run_start);
-                wanted.insert(revision.run_start);
+            if revision.run_start < number {
+                reached = RevNo(revision.run_start.0 + 1);
+                wanted.push(revision.run_start);
             } else {
-                let count = if follow == Follow::FirstParents { 1 } else { usize::MAX };
-                wanted.extend(revision.parents.iter().take(count));
+                wanted.extend(revision.parents.iter().take(parents));
             }
         }
         let ancestry = Arc::new(Ancestry { runs });
@@ -81,5 +72,38 @@ impl History {
     /// Whether `older` is `newer` or one of its ancestors.
     pub fn is_ancestor(&self, older: RevNo, newer: RevNo) -> Result<bool> {
         Ok(older <= newer && self.ancestry(newer, Follow::AllParents)?.contains(older))
+    }
+}
+
+/// Reads the records of falling revision numbers with one cursor.
+struct Descent<'a> {
+    history: &'a History,
+    scan: Scan<'a>,
+    /// The number that was last read, unless the cursor has to be placed afresh.
+    position: Option<RevNo>,
+}
+
+impl<'a> Descent<'a> {
+    fn new(history: &'a History) -> Self {
+        let scan = history.store.scan(Table::Revisions, &[]).backward();
+        Self { history, scan, position: None }
+    }
+
+    /// A run may start at a forgotten revision, whose record still leads to its parents.
+    fn get(&mut self, number: RevNo) -> Result<Option<Revision>> {
+        if self.position.take().is_none_or(|last| last.0 - number.0 > SEEK_DISTANCE) {
+            self.scan.seek(&number.key());
+        }
+        while let Some(row) = self.scan.next().transpose()? {
+            match RevNo::from_key(&row.0)?.cmp(&number) {
+                Ordering::Greater => {}
+                Ordering::Less => break,
+                Ordering::Equal => {
+                    self.position = Some(number);
+                    return Revision::from_record(row).map(Some);
+                }
+            }
+        }
+        self.history.record(Table::Forgotten, number)
     }
 }

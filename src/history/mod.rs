@@ -1,21 +1,30 @@
 //! Revisions, references, revision names, and the differences between trees.
 
 mod ancestry;
+mod changes;
 mod dates;
 mod diff;
+mod follow;
 mod indexes;
 mod names;
+mod patch;
 mod paths;
 mod refs;
+mod renames;
 mod revision;
+mod search;
 mod transaction;
 mod verify;
 
 pub(crate) use ancestry::{Ancestry, Follow};
+pub(crate) use changes::{FileChange, Impact, PathFilter, Placed, file_changes};
 pub(crate) use dates::parse_when;
 pub(crate) use diff::{Change, diff_trees, walk_tree};
+pub(crate) use patch::{LineCounts, PatchLine, Patcher};
 pub(crate) use paths::{PathEvents, PathVersion};
 pub(crate) use refs::{RefName, Tag};
+pub(crate) use renames::find_renames;
 pub(crate) use revision::{History, RevNo, Revision};
+pub(crate) use search::{Hit, Occurrence, Searcher};
 pub(crate) use transaction::{Observer, Transaction};
 pub(crate) use verify::{Affected, Damage, Survey};

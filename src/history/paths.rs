@@ -6,18 +6,21 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Ancestry, History, RevNo, diff_trees};
+use super::{Ancestry, History, Impact, PathFilter, RevNo, diff_trees, walk_tree};
 use crate::error::Result;
-use crate::object::{Decoder, Encode, Encoder, Entry, Name, Source, TreePath, malformed};
+use crate::object::{Decoder, DirRef, Encode, Encoder, Entry, Name, Source, TreePath, malformed};
 use crate::store::{Batch, Table};
 
 /// What one revision did to one path.
 #[derive(Clone, Debug)]
-enum Event {
-    /// The path now holds this, or nothing. What lies below it has no events of its own.
-    Replaced(Option<Entry>),
-    /// A directory's mode, owner or xattrs changed. What lies below it has its own events.
-    Retouched(Entry),
+struct Event {
+    /// The least of its impacts on the parents.
+    impact: Impact,
+    /// What the path now holds, if anything.
+    entry: Option<Entry>,
+    /// Whether it stands for all that lies below the path, which then has no events of its own.
+    /// Only a change to the metadata of a directory does not.
+    is_whole: bool,
 }
 
 /// The events of one revision.
@@ -29,6 +32,8 @@ pub(crate) struct PathVersion {
     pub revision: RevNo,
     /// `None` if the revision removed it.
     pub entry: Option<Entry>,
+    /// How much it differs from the parent that it is most like.
+    pub impact: Impact,
 }
 
 impl PathEvents {
@@ -37,24 +42,21 @@ impl PathEvents {
         let mut events = Vec::new();
         let (first, others) = (parents.first().cloned(), parents.get(1..).unwrap_or_default());
         diff_trees(source, &TreePath::root(), first, Some(root.clone()), &mut |change| {
+            let (old, new) = (change.old.as_ref(), change.new.as_ref());
+            let mut impact = Impact::between(old, new);
+            let is_whole = old.and_then(Entry::as_dir).and(new.and_then(Entry::as_dir)).is_none();
+            let is_event = is_whole || impact > Impact::Trivial;
             for other in others {
-                if other.find(source, &change.path)? == change.new {
+                let theirs = other.find(source, &change.path)?;
+                if theirs.as_ref() == new {
                     return Ok(false);
                 }
+                impact = impact.min(Impact::between(theirs.as_ref(), new));
             }
-            match (&change.old, &change.new) {
-                (Some(old), Some(new)) if old.as_dir().is_some() && new.as_dir().is_some() => {
-                    let (a, b) = (&old.attrs, &new.attrs);
-                    if (a.mode, a.owner, &a.xattrs) != (b.mode, b.owner, &b.xattrs) {
-                        events.push((change.path.clone(), Event::Retouched(new.clone())));
-                    }
-                    Ok(true)
-                }
-                _ => {
-                    events.push((change.path.clone(), Event::Replaced(change.new.clone())));
-                    Ok(false)
-                }
+            if is_event {
+                events.push((change.path.clone(), Event { impact, entry: new.cloned(), is_whole }));
             }
+            Ok(!is_whole)
         })?;
         Ok(Self(events))
     }
@@ -82,48 +84,59 @@ fn prefix(path: &TreePath) -> Vec<u8> {
     }
 }
 
+/// The path that a key is for.
+fn path_of(key: &[u8]) -> Result<TreePath> {
+    let path = key[..key.len().saturating_sub(5)].iter();
+    let path: Vec<u8> = path.map(|byte| if *byte == 0 { b'/' } else { *byte }).collect();
+    TreePath::parse(path).map_err(|_| malformed("a key of the path index"))
+}
+
 impl History {
     /// Each revision of `within` that changed the entry at `path`, oldest first. For a directory,
     /// changes to what it holds do not count.
+    ///
+    /// Objects are read only for the revisions in which a directory above came or went.
     pub fn versions(&self, path: &TreePath, within: Option<&Ancestry>) -> Result<Vec<PathVersion>> {
         let mut versions = BTreeMap::new();
-        for (revision, event) in self.events(path, within)? {
-            let entry = match event {
-                Event::Replaced(entry) => entry,
-                Event::Retouched(entry) => Some(entry),
-            };
-            versions.insert(revision, entry);
+        for (revision, Event { impact, entry, .. }) in self.events(path, within)? {
+            versions.insert(revision, PathVersion { revision, entry, impact });
         }
         let mut above = path.clone();
         while !above.is_root() {
             above.pop();
             let rest = path.strip_prefix(&above).unwrap_or_default();
             for (revision, event) in self.events(&above, within)? {
-                let Event::Replaced(top) = event else { continue };
-                let entry = top.map_or(Ok(None), |top| top.find(&*self.store, &rest))?;
-                if self.differs_from_parents(revision, path, entry.as_ref())? {
-                    versions.insert(revision, entry);
+                if event.is_whole {
+                    let entry =
+                        event.entry.map_or(Ok(None), |top| top.find(&*self.store, &rest))?;
+                    if let Some(impact) = self.impact_at(revision, path, entry.as_ref())? {
+                        versions.insert(revision, PathVersion { revision, entry, impact });
+                    }
                 }
             }
         }
-        Ok(versions.into_iter().map(|(revision, entry)| PathVersion { revision, entry }).collect())
+        Ok(versions.into_values().collect())
     }
 
-    /// Each revision of `within` that changed `path` or anything below it.
+    /// Each revision of `within` that changed `path` or anything below it, other than trivially.
     pub fn revisions_touching(
         &self,
         path: &TreePath,
         within: Option<&Ancestry>,
     ) -> Result<BTreeSet<RevNo>> {
+        let counts = |impact, entry: &Option<Entry>| {
+            // A merge's directory can be like a parent's in all but what it holds.
+            impact > Impact::Trivial || entry.as_ref().and_then(Entry::as_dir).is_some()
+        };
+        let versions = self.versions(path, within)?.into_iter();
         let mut numbers: BTreeSet<_> =
-            self.versions(path, within)?.iter().map(|v| v.revision).collect();
-        let separators: &[&[u8]] = if path.is_root() { &[b""] } else { &[b"\0", b"/"] };
-        for separator in separators {
-            for row in self.store.scan(Table::Paths, &[path.as_bytes(), separator].concat()) {
-                let number = RevNo::from_key(&row?.0)?;
-                if within.is_none_or(|within| within.contains(number)) {
-                    numbers.insert(number);
-                }
+            versions.filter(|v| counts(v.impact, &v.entry)).map(|v| v.revision).collect();
+        for row in self.rows_below(path) {
+            let (key, event) = row?;
+            let number = RevNo::from_key(&key)?;
+            if within.is_none_or(|within| within.contains(number)) && !numbers.contains(&number) {
+                let event = Event::from_bytes(event)?;
+                numbers.extend(counts(event.impact, &event.entry).then_some(number));
             }
         }
         Ok(numbers)
@@ -137,7 +150,7 @@ impl History {
     ) -> Result<BTreeSet<Name>> {
         let mut names = BTreeSet::new();
         let arrivals = self.versions(dir, within)?.into_iter().filter_map(|v| v.entry?.as_dir());
-        let mut previous = crate::object::DirRef::empty();
+        let mut previous = DirRef::empty();
         for arrived in arrivals {
             for step in previous.compare(arrived, &*self.store) {
                 names.insert(step?.0.detached());
@@ -169,37 +182,78 @@ impl History {
         Ok(events)
     }
 
-    fn differs_from_parents(
+    /// The rows of all the paths below `dir`. For the root, its own are among them.
+    fn rows_below(&self, dir: &TreePath) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> {
+        let separators: &[&[u8]] = if dir.is_root() { &[b""] } else { &[b"\0", b"/"] };
+        let scan = |end: &&[u8]| self.store.scan(Table::Paths, &[dir.as_bytes(), end].concat());
+        separators.iter().flat_map(scan)
+    }
+
+    /// The impact of `entry` being at `path` in a revision, unless a parent has the very same.
+    fn impact_at(
         &self,
         number: RevNo,
         path: &TreePath,
         entry: Option<&Entry>,
-    ) -> Result<bool> {
+    ) -> Result<Option<Impact>> {
         let parents = self.revision(number)?.parents;
+        let mut impact = Impact::Presence;
         for parent in &parents {
-            if self.root(&self.revision(*parent)?)?.find(&*self.store, path)?.as_ref() == entry {
-                return Ok(false);
+            let theirs = self.root(&self.revision(*parent)?)?.find(&*self.store, path)?;
+            if theirs.as_ref() == entry {
+                return Ok(None);
             }
+            impact = impact.min(Impact::between(theirs.as_ref(), entry));
         }
-        Ok(entry.is_some() || !parents.is_empty())
+        Ok((entry.is_some() || !parents.is_empty()).then_some(impact))
+    }
+
+    /// Shows `visit` every new content that a revision of `within` gave to any path that `filter`
+    /// admits, in no order. A directory counts when it appears.
+    pub fn visit_contents(
+        &self,
+        filter: &PathFilter,
+        within: Option<&Ancestry>,
+        visit: &mut dyn FnMut(&TreePath, RevNo, &Entry) -> Result<()>,
+    ) -> Result<()> {
+        for row in self.rows_below(&TreePath::root()) {
+            let (key, event) = row?;
+            let (top, number) = (path_of(&key)?, RevNo::from_key(&key)?);
+            if !filter.reaches(&top) || within.is_some_and(|within| !within.contains(number)) {
+                continue;
+            }
+            let Event { impact, entry: Some(entry), is_whole: true } = Event::from_bytes(event)?
+            else {
+                continue;
+            };
+            // The first parent has nothing below a whole event, but a merge's other parents may.
+            let is_merge = entry.as_dir().is_some() && self.revision(number)?.parents.len() > 1;
+            walk_tree(&*self.store, &top, entry, &mut |path, entry| {
+                let impact = match *path == top {
+                    true => Some(impact),
+                    false if is_merge => self.impact_at(number, path, Some(entry))?,
+                    false => Some(Impact::Presence),
+                };
+                if impact >= Some(Impact::Content) && filter.admits(path) && !path.is_root() {
+                    visit(path, number, entry)?;
+                }
+                Ok(impact.is_some() && filter.reaches(path))
+            })?;
+        }
+        Ok(())
     }
 }
 
+/// The first byte has the impact in its two low bits, then whether it is whole.
 impl Encode for Event {
     fn encode(&self, out: &mut Encoder) {
-        match self {
-            Self::Replaced(None) => out.byte(0),
-            Self::Replaced(Some(entry)) => out.byte(1).put(entry),
-            Self::Retouched(entry) => out.byte(2).put(entry),
-        };
+        out.byte(self.impact as u8 | u8::from(self.is_whole) << 2).put(&self.entry);
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {
-        match input.byte()? {
-            0 => Ok(Self::Replaced(None)),
-            1 => Ok(Self::Replaced(Some(input.get()?))),
-            2 => Ok(Self::Retouched(input.get()?)),
-            _ => Err(malformed("an event in the path index")),
-        }
+        const IMPACTS: [Impact; 4] =
+            [Impact::Trivial, Impact::Metadata, Impact::Content, Impact::Presence];
+        let flags: usize = input.bounded(0b111)?;
+        Ok(Self { impact: IMPACTS[flags & 3], is_whole: flags & 4 != 0, entry: input.get()? })
     }
 }

@@ -4,6 +4,8 @@
 
 mod backup;
 mod checkout;
+mod diff;
 mod first_minute;
+mod log;
 mod sandbox;
 mod verify;

@@ -36,8 +36,13 @@ macro_rules! commands {
 mod branch;
 mod checkout;
 mod daemon;
+mod diff;
+mod find;
+mod grep;
 mod init;
+mod log;
 mod mount;
+mod show;
 mod snapshot;
 mod stats;
 mod status;
@@ -55,6 +60,11 @@ commands! {
     tag::Tag,
     branch::Branch,
     verify::Verify,
+    log::Log,
+    show::Show,
+    diff::Diff,
+    find::Find,
+    grep::Grep,
     stats::Stats,
     daemon::Daemon,
 }

@@ -1,0 +1,77 @@
+//! The hunks of a unified diff.
+
+use std::ops::Range;
+
+use imara_diff::{Algorithm, Diff, Hunk, InternedInput, Token};
+
+use super::{LineCounts, PatchLine, PatchSink};
+use crate::error::Result;
+
+const CONTEXT_LINES: u32 = 3;
+
+/// Two texts, and which of their lines differ. Each line has its newline.
+pub(super) struct LineDiff<'a> {
+    input: InternedInput<&'a [u8]>,
+    diff: Diff,
+}
+
+impl<'a> LineDiff<'a> {
+    pub fn new(old: &'a [u8], new: &'a [u8]) -> Self {
+        let input = InternedInput::new(old, new);
+        let mut diff = Diff::compute(Algorithm::Histogram, &input);
+        diff.postprocess_lines(&input);
+        Self { input, diff }
+    }
+
+    pub fn counts(&self) -> LineCounts {
+        let (added, removed) = (self.diff.count_additions(), self.diff.count_removals());
+        LineCounts { added: added.into(), removed: removed.into() }
+    }
+
+    pub fn write(&self, out: &mut PatchSink) -> Result<()> {
+        let edits: Vec<Hunk> = self.diff.hunks().collect();
+        let share_context = |a: &Hunk, b: &Hunk| b.before.start - a.before.end <= 2 * CONTEXT_LINES;
+        edits.chunk_by(share_context).try_for_each(|edits| self.write_hunk(edits, out))
+    }
+
+    fn write_hunk(&self, edits: &[Hunk], out: &mut PatchSink) -> Result<()> {
+        let (Some(first), Some(last)) = (edits.first(), edits.last()) else { return Ok(()) };
+        let (before, after) = (&self.input.before, &self.input.after);
+        let lead = first.before.start.min(CONTEXT_LINES);
+        let trail = (before.len() as u32 - last.before.end).min(CONTEXT_LINES);
+        let old = first.before.start - lead..last.before.end + trail;
+        let new = first.after.start - lead..last.after.end + trail;
+        out(PatchLine::Range, format!("@@ -{} +{} @@", span(&old), span(&new)).as_bytes())?;
+
+        let mut lines = |kind, sign, tokens: &[Token], range: Range<u32>| {
+            let mut tokens = tokens[range.start as usize..range.end as usize].iter();
+            tokens.try_for_each(|token| write_line(kind, sign, self.input.interner[*token], out))
+        };
+        let mut position = old.start;
+        for edit in edits {
+            lines(PatchLine::Context, b" ", before, position..edit.before.start)?;
+            lines(PatchLine::Removed, b"-", before, edit.before.clone())?;
+            lines(PatchLine::Added, b"+", after, edit.after.clone())?;
+            position = edit.before.end;
+        }
+        lines(PatchLine::Context, b" ", before, position..old.end)
+    }
+}
+
+fn write_line(kind: PatchLine, sign: &[u8], line: &[u8], out: &mut PatchSink) -> Result<()> {
+    let ended = line.strip_suffix(b"\n");
+    out(kind, &[sign, ended.unwrap_or(line)].concat())?;
+    if ended.is_none() {
+        out(PatchLine::Context, br"\ No newline at end of file")?;
+    }
+    Ok(())
+}
+
+/// Lines count from 1, and an empty range is named by the line before it.
+fn span(lines: &Range<u32>) -> String {
+    match lines.len() {
+        0 => format!("{},0", lines.start),
+        1 => lines.end.to_string(),
+        count => format!("{},{count}", lines.start + 1),
+    }
+}
