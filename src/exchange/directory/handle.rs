@@ -48,16 +48,20 @@ impl Handle {
     }
 
     pub fn xattrs(&self) -> Result<Xattrs> {
-        let list = |names: &mut [u8]| match &self.proc_path {
-            Some(path) => fs::listxattr(path, names),
-            None => fs::flistxattr(self, names),
+        let list_length = match &self.proc_path {
+            Some(path) => fs::listxattr_query(path),
+            None => fs::flistxattr_query(self),
         };
         let mut xattrs = Xattrs::default();
-        if matches!(list(&mut []), Ok(0) | Err(Errno::NOTSUP)) {
+        if matches!(list_length, Ok(0) | Err(Errno::NOTSUP)) {
             return Ok(xattrs);
         }
         let [mut names, mut value] = [(); 2].map(|()| vec![0; XATTR_BUFFER_BYTES]);
-        let length = list(&mut names).context(|| "cannot list its xattrs")?;
+        let listed = match &self.proc_path {
+            Some(path) => fs::listxattr(path, &mut names[..]),
+            None => fs::flistxattr(self, &mut names[..]),
+        };
+        let length = listed.context(|| "cannot list its xattrs")?;
         for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
             let read = match &self.proc_path {
                 Some(path) => fs::getxattr(path, name, &mut value[..]),
