@@ -33,6 +33,10 @@ impl Work {
 
     /// Makes pending edits durable, or removes all trace of the layer if it has none.
     pub(super) fn close(&self) -> Result<()> {
+        let has_edits = self.state.lock().has_edits();
+        if has_edits && let Err(error) = self.tidy_now() {
+            tracing::warn!("cannot shorten the log of pending edits: {error}");
+        }
         let mut state = self.state.lock();
         if state.has_edits() {
             if state.checkpointed != Some(state.log.sequence) {

@@ -16,7 +16,10 @@ use twox_hash::XxHash3_64;
 use super::segment::Segment;
 use crate::error::{Context, Result};
 
-const SEGMENT_BYTES: u64 = 128 << 20;
+/// A segment ends at an eighth of the disk's free space, within these bounds. Space comes back a
+/// segment at a time, so deleting what filled a disk must leave whole segments dead.
+const MIN_SEGMENT_BYTES: u64 = 4 << 20;
+const MAX_SEGMENT_BYTES: u64 = 128 << 20;
 pub(super) const MAGIC: [u8; 4] = *b"rvl1";
 
 /// Where a log stood at a checkpoint.
@@ -78,6 +81,7 @@ pub(super) struct Log {
     pub segments: BTreeMap<u64, Arc<Segment>>,
     /// The segment that is being appended to.
     active: Option<Arc<Segment>>,
+    active_limit: u64,
     next_segment: u64,
     /// The first segment after the last cut.
     cut_at: u64,
@@ -111,6 +115,7 @@ impl Log {
             folder,
             segments,
             active: None,
+            active_limit: 0,
             next_segment,
             cut_at: next_segment,
             sequence,
@@ -130,17 +135,23 @@ impl Log {
 
     /// Where the data of the next record will lie.
     pub fn next_data(&mut self) -> Result<(Arc<Segment>, u64)> {
-        let segment =
-            match self.active.clone().filter(|active| active.len.load(SeqCst) < SEGMENT_BYTES) {
-                Some(active) => active,
-                None => self.start_segment().context(|| self.folder.display().to_string())?,
-            };
+        let segment = match self
+            .active
+            .clone()
+            .filter(|active| active.len.load(SeqCst) < self.active_limit)
+        {
+            Some(active) => active,
+            None => self.start_segment().context(|| self.folder.display().to_string())?,
+        };
         let at = segment.len.load(SeqCst) + Header::LEN as u64;
         Ok((segment, at))
     }
 
     fn start_segment(&mut self) -> Result<Arc<Segment>> {
         fs::create_dir_all(&self.folder)?;
+        let disk = nix::sys::statvfs::statvfs(&self.folder)?;
+        let free = disk.blocks_available().saturating_mul(disk.fragment_size());
+        self.active_limit = (free / 8).clamp(MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES);
         let (number, path) = (self.next_segment, self.segment_path(self.next_segment));
         let file = File::options().read(true).write(true).create_new(true).open(&path)?;
         let segment = Segment::new(number, path, Some(file), 0);

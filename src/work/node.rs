@@ -130,9 +130,10 @@ impl Node {
         let stat = Stat { atime, ctime, nlink: names, ..Stat::from(&self.base_entry()) };
         match &self.body {
             Body::File(file) => Stat { size: file.size, allocated: file.allocated(), ..stat },
-            Body::Dir(dir) if names > 0 => {
-                Stat { nlink: u32::try_from(dir.subdirs + 2).unwrap_or(u32::MAX), ..stat }
-            }
+            Body::Dir(dir) if names > 0 => Stat {
+                nlink: u32::try_from(dir.subdirs.saturating_add(2)).unwrap_or(u32::MAX),
+                ..stat
+            },
             _ => stat,
         }
     }

@@ -12,6 +12,8 @@ use crate::error::Result;
 use crate::store::Store;
 
 const SLACK_BYTES: u64 = 256 << 20;
+/// Less dead space than this is never worth a checkpoint.
+const PETTY_BYTES: u64 = 256 << 10;
 const SLACK_RECORDS: u64 = 500_000;
 /// With more segments than this, the small ones are merged.
 const MAX_SMALL_SEGMENTS: usize = 64;
@@ -24,14 +26,18 @@ const LOW_SPACE_BYTES: u64 = 256 << 20;
 pub(super) struct TidyLimits {
     bytes: u64,
     sequence: u64,
-    /// The log's sequence number when it was last looked at.
-    examined: u64,
+    /// The log's sequence number and the number of pending nodes when it was last looked at.
+    /// Closing an unlinked file frees its data, and logs nothing.
+    examined: (u64, usize),
+    /// Set after a snapshot, which leaves dead all that it stored, however little is logged next.
+    is_eager: bool,
 }
 
 impl TidyLimits {
     pub fn after_checkpoint(log: &Log, saved_ops: u64) -> Self {
         let sequence = log.sequence + SLACK_RECORDS + 2 * saved_ops;
-        Self { bytes: 2 * log.bytes() + SLACK_BYTES, sequence, examined: log.sequence }
+        let (bytes, is_eager) = (2 * log.bytes() + SLACK_BYTES, log.bytes() > PETTY_BYTES);
+        Self { bytes, sequence, examined: (log.sequence, 0), is_eager }
     }
 }
 
@@ -54,9 +60,18 @@ impl Work {
             .iter()
             .filter(|(number, _)| !sparse.contains(number))
             .try_for_each(|(_, s)| s.sync())?;
-        let unused_segments = self.state.lock().checkpoint(self.history.begin()?)?;
+        let mut state = self.state.lock();
+        let unused_segments = state.checkpoint(self.history.begin()?)?;
+        state.tidy_limits.is_eager = false;
+        drop(state);
         drop(unused_segments);
         Ok(())
+    }
+
+    /// Frees all the dead space that is worth a checkpoint.
+    pub(super) fn tidy_now(&self) -> Result<()> {
+        self.state.lock().tidy_limits.is_eager = true;
+        self.tidy()
     }
 
     /// Logs again, as one block, the next adjacent extents that lie in `segments`. Returns their end.
@@ -85,7 +100,8 @@ impl Work {
         if bytes.is_empty() {
             return Ok(None);
         }
-        self.store().dir().require_room(Store::RESERVE)?;
+        // Writes stop at the reserve, and this is how a full disk gets room again.
+        self.store().dir().require_room(Store::RESERVE * 3 / 4)?;
         self.prepare(state, &[])?;
         let ops = state.lay_data(id, start, &Checksummed::new(&bytes))?;
         state.change(ops, &bytes).map(|()| Some(start + bytes.len() as u64))
@@ -100,12 +116,12 @@ impl State {
         let small =
             log.segments.values().filter(|segment| is_small(segment.len.load(SeqCst))).count();
         let (is_long, is_scattered) = (log.sequence > limits.sequence, small > MAX_SMALL_SEGMENTS);
-        let is_changed = log.sequence > limits.examined;
-        if !(is_long || is_scattered || log.bytes() > limits.bytes || (is_tight && is_changed)) {
+        let now = (log.sequence, self.tree.pending.len());
+        let is_eager = std::mem::take(&mut limits.is_eager) || (is_tight && now != limits.examined);
+        if !(is_long || is_scattered || is_eager || log.bytes() > limits.bytes) {
             return None;
         }
-        (limits.bytes, limits.examined) =
-            (log.bytes() + SLACK_BYTES.max(log.bytes() / 4), log.sequence);
+        (limits.bytes, limits.examined) = (log.bytes() + SLACK_BYTES.max(log.bytes() / 4), now);
 
         let mut live = BTreeMap::<u64, u64>::new();
         let files = self.tree.pending.iter().filter_map(|id| self.tree.node(*id).ok()?.as_file());
@@ -123,7 +139,7 @@ impl State {
             }
         }
         let is_due =
-            is_long || is_scattered || dead > if is_tight { 1 << 20 } else { SLACK_BYTES / 2 };
+            is_long || is_scattered || dead > if is_eager { PETTY_BYTES } else { SLACK_BYTES / 2 };
         is_due.then(|| self.log.cut()).map(|_| sparse)
     }
 }
