@@ -24,6 +24,8 @@ mod repo;
 mod retire;
 mod segment;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 mod tidy;
 mod tree;
 mod verify;

@@ -18,6 +18,9 @@ use crate::text::MAX_TYPED_FILE;
 
 /// Past this much new data, it is made durable before the layer is locked to publish it.
 const EARLY_SYNC_BYTES: u64 = 1 << 20;
+/// A directory that is moved during a capture can bring in more ignored files. One that never stops
+/// moving gets them committed, and does not hold up the snapshot for ever.
+const MAX_RECAPTURES: usize = 16;
 
 /// All that a commit says besides its tree and its first parent.
 #[derive(Clone, Default)]
@@ -180,9 +183,12 @@ impl Turn<'_> {
             state.log.cut();
             state.tree.freeze()
         };
-        let captured = freeze().capture(sink, &rules, progress)?;
-        if self.adopt_ignored(sink, &captured.root, &rules)? {
-            return freeze().capture(sink, &rules, progress);
+        let mut captured = freeze().capture(sink, &rules, progress)?;
+        for _ in 0..MAX_RECAPTURES {
+            if !self.adopt_ignored(sink, &captured.root, &rules)? {
+                break;
+            }
+            captured = freeze().capture(sink, &rules, progress)?;
         }
         Ok(captured)
     }
