@@ -9,6 +9,9 @@ use std::process::{Command, Stdio};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{dup2_stdin, dup2_stdout, setsid};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use super::{Exit, Handler, server};
 use crate::error::{Context, Error, Result};
@@ -91,7 +94,9 @@ fn close_inherited() -> Result<()> {
 
 fn start_logging() {
     let format = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
-    _ = format.with_max_level(tracing::Level::INFO).log_internal_errors(false).try_init();
+    // The FUSE library warns of each request that it refuses, such as the `ioctl` of `isatty`.
+    let levels = Targets::new().with_default(Level::INFO).with_target("fuser", Level::ERROR);
+    _ = format.log_internal_errors(false).finish().with(levels).try_init();
     // Each segment of a log of pending edits stays open.
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
