@@ -4,8 +4,13 @@
 
 mod backup;
 mod checkout;
+mod conformance;
 mod diff;
+mod disk;
 mod first_minute;
 mod log;
+mod model;
+mod picture;
 mod sandbox;
+mod torture;
 mod verify;

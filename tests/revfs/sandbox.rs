@@ -6,7 +6,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use nix::mount::{MntFlags, umount2};
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use tempfile::TempDir;
 
 const TIME_LIMIT: Duration = Duration::from_secs(120);
@@ -22,10 +25,37 @@ pub struct Outcome {
     pub stderr: String,
 }
 
+/// The process that serves a repository's mounts.
+#[derive(Clone, Copy)]
+pub struct Daemon(pub Pid);
+
+impl Daemon {
+    pub fn kill(self) {
+        kill(self.0, Signal::SIGKILL).unwrap();
+    }
+}
+
+/// How much of something to do: `usual`, unless `scripts/torture` asks for another amount.
+pub fn count(name: &str, usual: u64) -> u64 {
+    std::env::var(format!("REVFS_TEST_{name}")).map_or(usual, |count| count.parse().unwrap())
+}
+
+/// Gives this thread, and the threads and processes that it starts, mounts of their own. A test
+/// that copied a shared namespace would keep the mounts of all the others alive.
+fn isolate_mounts() {
+    thread_local!(static ISOLATED: () = {
+        unshare(CloneFlags::CLONE_NEWNS).unwrap();
+        let none = None::<&str>;
+        mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none).unwrap();
+    });
+    ISOLATED.with(|()| {});
+}
+
 impl Sandbox {
     pub fn new() -> Self {
         assert!(Path::new("/dev/fuse").exists(), "the tests need /dev/fuse");
         assert!(nix::unistd::geteuid().is_root(), "the tests need root; run scripts/test");
+        isolate_mounts();
         let dir = tempfile::Builder::new().prefix("revfs-test-").tempdir().unwrap();
         fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o755)).unwrap();
         Self { dir }
@@ -44,7 +74,9 @@ impl Sandbox {
 
     /// A command in the sandbox's environment: UTC, a fixed author, and `REVFS_REPO` set to `repo`.
     pub fn command(&self, program: &str) -> Command {
-        let programs = Path::new(env!("CARGO_BIN_EXE_revfs")).parent().unwrap();
+        let revfs = std::env::var_os("REVFS_TEST_BINARY");
+        let revfs = PathBuf::from(revfs.unwrap_or(env!("CARGO_BIN_EXE_revfs").into()));
+        let programs = revfs.parent().unwrap();
         let mut command = Command::new(program);
         command.current_dir(self.dir.path()).env_clear().stdin(Stdio::null());
         command.env("PATH", format!("{}:{}", programs.display(), std::env::var("PATH").unwrap()));
@@ -95,8 +127,25 @@ impl Sandbox {
         assert_eq!(outcome.status, status, "{script}\n{said}");
     }
 
+    /// The daemon of `repo`, which must be mounted.
+    pub fn daemon(&self) -> Daemon {
+        let status: serde_json::Value =
+            serde_json::from_str(&self.sh("revfs status --json")).unwrap();
+        Daemon(Pid::from_raw(status["daemon_pid"].as_i64().unwrap() as i32))
+    }
+
+    /// Runs a command that unmounts, after this process has had files open in the mount. A child
+    /// that another test is starting holds copies of them for a moment.
+    #[track_caller]
+    pub fn unmount(&self, command: &str) {
+        let is_busy = |said: &str| said.contains("in use") || said.contains("busy");
+        let mut tries = (0..200).map(|_| self.run(command));
+        let outcome = tries.find(|outcome| !is_busy(&outcome.stderr)).expect("it stayed busy");
+        assert_eq!(outcome.status, 0, "{command}\n{}", outcome.stderr);
+    }
+
     fn unmount_all(&self) {
-        let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
+        let mounts = fs::read_to_string("/proc/thread-self/mounts").unwrap();
         let points = mounts.lines().rev().filter_map(|line| line.split(' ').nth(1));
         for point in points.map(|point| PathBuf::from(point.replace("\\040", " "))) {
             if point.starts_with(self.dir.path()) {
