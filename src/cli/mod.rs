@@ -3,12 +3,14 @@
 mod browsing;
 mod changes;
 mod commands;
+mod conflicts;
 mod context;
 mod diffstat;
 mod launcher;
 mod problems;
 mod refs;
 mod report;
+mod rescue;
 mod terminal;
 
 use std::ffi::OsString;

@@ -1,9 +1,12 @@
-//! Creating and deleting branches.
+//! Creating, deleting and switching branches.
 
-use super::Repo;
+use std::sync::Arc;
+
 use super::layer::State;
+use super::rebase::Footing;
+use super::{Repo, Rescue, Work};
 use crate::error::{Error, Fault, Result};
-use crate::history::{RefName, Revision};
+use crate::history::{RefName, Revision, Transaction};
 use crate::progress::Progress;
 use crate::store::{Durability, Table};
 
@@ -44,6 +47,45 @@ impl Repo {
         state.discard();
         layers.remove(name);
         Ok(head)
+    }
+
+    /// Commits the edits in `work`, and makes it the layer of `target`, which must not be mounted.
+    ///
+    /// It stays the same layer, so its mounts and their open files carry on. It keeps its ignored
+    /// files, and takes over all that was pending on `target`.
+    pub fn switch(
+        &self,
+        work: &Arc<Work>,
+        target: &RefName,
+        becomes_current: bool,
+        rescue: &mut Rescue,
+    ) -> Result<()> {
+        self.existing_head(target)?;
+        let (old, other) = (work.branch(), self.work(target)?);
+        // Turns are taken in the order of the branches' names.
+        let early = (*target < old).then(|| other.turn());
+        let (turn, other_turn) = (work.turn(), early.unwrap_or_else(|| other.turn()));
+        turn.require_no_merge(Fault::Conflicts)?;
+        let root = other_turn.stage_everything(rescue.progress)?;
+        let footing = Footing { branch: target.clone(), root, merging: other.merging() };
+        let record = |transaction: &mut Transaction| {
+            transaction.batch.delete(Table::Checkpoints, old.key());
+            if becomes_current {
+                transaction.set_current_branch(target);
+            }
+            Ok(())
+        };
+        rescue.guard(&turn, |rescue| {
+            rescue.commit(&turn)?;
+            turn.invalidating(|stale| {
+                let mut layers = self.layers.lock();
+                turn.shift(footing.clone(), record, stale)?;
+                other.state.lock().discard();
+                layers.remove(&old);
+                layers.insert(target.clone(), work.clone());
+                Ok(())
+            })
+        })
     }
 
     fn existing_head(&self, branch: &RefName) -> Result<Revision> {

@@ -65,17 +65,19 @@ impl State {
             None => Entry::new(Content::Dir(DirRef::empty()), 0o755, Time::from_secs(0)),
         };
         let mut tree = Tree::new(&committed);
-        let (log, staged, checkpointed) = match store.get_raw(Table::Checkpoints, branch.key())? {
+        let (log, (staged, merging), checkpointed) = match store
+            .get_raw(Table::Checkpoints, branch.key())?
+        {
             None => {
                 let id = getrandom::u64().map_err(Error::failed)?;
                 let log = Log::open(store.dir().path(), LogStart { id, segment: 0, sequence: 0 })?;
-                (log, committed.clone(), None)
+                (log, (committed.clone(), None), None)
             }
             Some(saved) => {
                 let mut input = Decoder::new(saved.into());
                 let start =
                     LogStart { id: input.uint()?, segment: input.uint()?, sequence: input.uint()? };
-                let staged = input.get()?;
+                let footing = input.get()?;
                 let mut log = Log::open(store.dir().path(), start)?;
                 let saved = Op::decode_all(input.raw(input.remaining())?, &log)?;
                 let logged = super::replay::replay(&mut log, start.segment, store)?;
@@ -83,7 +85,7 @@ impl State {
                 // Files that were unlinked while open are nobody's now.
                 tree.pending.clone().into_iter().for_each(|id| tree.reap(id));
                 let was_closed = log.segments.range(start.segment..).next().is_none();
-                (log, staged, was_closed.then_some(start.sequence))
+                (log, footing, was_closed.then_some(start.sequence))
             }
         };
         let tidy_limits = TidyLimits::after_checkpoint(&log, 0);
@@ -93,18 +95,20 @@ impl State {
             log,
             committed,
             staged,
+            merging,
             checkpointed,
             tidy_limits,
             is_discarded: false,
         })
     }
 
-    /// Whether `work/` may differ from the branch's head. Ignored files count.
+    /// Whether `work/` may differ from the branch's head. Ignored files count, and so does a merge.
     pub fn has_edits(&self) -> bool {
-        self.tree.node(NodeId::ROOT).map_or(true, |root| {
-            root.as_dir().is_none_or(|dir| !dir.edits.is_empty())
-                || root.base_entry() != self.committed
-        })
+        self.merging.is_some()
+            || self.tree.node(NodeId::ROOT).map_or(true, |root| {
+                root.as_dir().is_none_or(|dir| !dir.edits.is_empty())
+                    || root.base_entry() != self.committed
+            })
     }
 
     /// Whether retiring `captured` would leave the checkpoint as it is.
@@ -136,7 +140,12 @@ impl State {
         self.checkpointed = None;
         let start = self.log.cut();
         let mut saved = Encoder::default();
-        saved.uint(start.id).uint(start.segment).uint(start.sequence).put(&self.staged);
+        saved
+            .uint(start.id)
+            .uint(start.segment)
+            .uint(start.sequence)
+            .put(&self.staged)
+            .put(&self.merging);
         let (mut used, mut count) = (BTreeMap::new(), 0);
         self.tree.describe(&mut |op| {
             used.extend(op.block().map(|block| (block.segment.number, block.segment.clone())));

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::log::Log;
+use super::merging::Merging;
 use super::node::{NodeId, Stat};
 use super::op::{Action, Binding, Op};
 use super::tidy::TidyLimits;
@@ -49,6 +50,7 @@ pub(super) struct State {
     pub committed: Entry,
     /// The stored root that the tree's bases were last brought in line with.
     pub staged: Entry,
+    pub merging: Option<Arc<Merging>>,
     /// The log's sequence number at the checkpoint in the database. `None` if that checkpoint and
     /// the log no longer lead to the tree in memory, so that a new one must precede any change.
     pub checkpointed: Option<u64>,

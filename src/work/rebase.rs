@@ -1,13 +1,102 @@
 //! Putting `work/` on another stored tree, at a cost that follows what differs.
 
-use super::layer::Stale;
+use std::mem::replace;
+use std::sync::Arc;
+
+use super::layer::{Stale, State};
 use super::node::{Body, NodeId};
 use super::tree::Tree;
+use super::{Merging, Turn};
 use crate::error::{Error, Fault, Result};
+use crate::history::{Impact, RefName, Revision, Transaction};
 use crate::object::{DirRef, Entry, Kind, Name, Source, Time, descend};
 
+/// What a layer rests on.
+#[derive(Clone)]
+pub(super) struct Footing {
+    pub branch: RefName,
+    pub root: Entry,
+    pub merging: Option<Arc<Merging>>,
+}
+
+impl Turn<'_> {
+    /// Makes `work/` show `root` in place of the root that `stage` or `snapshot` last stored, in
+    /// one durable step with whatever `also` does to history. The objects must have been flushed.
+    ///
+    /// Ignored files and newer edits stay. If one is in the way, this fails with
+    /// [`Fault::PendingEdits`] and changes nothing. Mounts are up to date when it returns.
+    pub fn replace<T>(
+        &self,
+        root: &Entry,
+        also: impl FnOnce(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        let (branch, merging) = (self.work.branch(), self.work.merging());
+        self.stand_on(Footing { branch, root: root.clone(), merging }, also)
+    }
+
+    /// Makes `head` the branch's newest revision, and what `work/` shows.
+    pub(super) fn move_to(&self, head: &Revision) -> Result<()> {
+        let (branch, root) = (self.work.branch(), self.work.history.root(head)?);
+        self.replace(&root, |transaction| transaction.set_head(&branch, head.number))
+    }
+
+    /// As `replace`, for any part of the footing.
+    pub(super) fn stand_on<T>(
+        &self,
+        footing: Footing,
+        also: impl FnOnce(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        self.invalidating(|stale| self.shift(footing, also, stale))
+    }
+
+    /// Runs `change`, and then tells the mounts what it made stale, even if it failed.
+    pub(super) fn invalidating<T>(&self, change: impl FnOnce(&mut Vec<Stale>) -> T) -> T {
+        let mut stale = Vec::new();
+        let outcome = change(&mut stale);
+        self.work.watchers().iter().for_each(|watcher| watcher.invalidate(&stale));
+        outcome
+    }
+
+    /// The part of `stand_on` during which the layer is locked.
+    pub(super) fn shift<T>(
+        &self,
+        footing: Footing,
+        also: impl FnOnce(&mut Transaction) -> Result<T>,
+        stale: &mut Vec<Stale>,
+    ) -> Result<T> {
+        let (history, mut state) = (&self.work.history, self.work.state.lock());
+        let mut transaction = history.begin()?;
+        let value = also(&mut transaction)?;
+        let old = state.rest_on(&*history.store, footing, stale)?;
+        match state.checkpoint(transaction) {
+            Ok(_) => state.follow_head(history).map(|()| value),
+            Err(error) => state.rest_on(&*history.store, old, stale).and(Err(error)),
+        }
+    }
+}
+
+impl State {
+    /// Changes the footing in memory, and returns the old one.
+    fn rest_on(
+        &mut self,
+        source: &dyn Source,
+        new: Footing,
+        stale: &mut Vec<Stale>,
+    ) -> Result<Footing> {
+        let (mut moves, roots) = (Vec::new(), (Some(&self.staged), Some(&new.root)));
+        self.tree.plan_rebase(source, NodeId::ROOT, roots, &mut moves)?;
+        self.checkpointed = None;
+        stale.extend(self.tree.rebase(moves)?);
+        Ok(Footing {
+            branch: replace(&mut self.branch, new.branch),
+            root: replace(&mut self.staged, new.root),
+            merging: replace(&mut self.merging, new.merging),
+        })
+    }
+}
+
 /// What happens to one directory that is in memory. Those that are not need nothing done.
-pub(super) struct Move {
+struct Move {
     dir: NodeId,
     base: DirRef,
     /// The directory's new metadata, if it has any.
@@ -19,7 +108,7 @@ pub(super) struct Move {
 impl Tree {
     /// Works out how to take `dir` from the stored entry `old` to `new`, and changes nothing.
     /// Fails with [`Fault::PendingEdits`] if that would overwrite anything that is not stored.
-    pub fn plan_rebase(
+    fn plan_rebase(
         &self,
         source: &dyn Source,
         dir: NodeId,
@@ -53,12 +142,16 @@ impl Tree {
             }
         }
         let attrs = new.filter(|new| old.is_none_or(|old| old.attrs != new.attrs));
+        let current = self.node(dir)?.base_entry();
+        if attrs.is_some() && Impact::between(old, Some(&current)) == Impact::Metadata {
+            return Err(self.in_the_way(dir, None));
+        }
         moves.push(Move { dir, base, attrs: attrs.map(|new| new.attrs.clone()), replaced });
         Ok(())
     }
 
     /// Carries out a plan, and returns what the kernel must forget.
-    pub fn rebase(&mut self, moves: Vec<Move>) -> Result<Vec<Stale>> {
+    fn rebase(&mut self, moves: Vec<Move>) -> Result<Vec<Stale>> {
         let (now, mut stale) = (Time::now(), Vec::new());
         for Move { dir, base, attrs, replaced } in moves {
             let node = self.node_mut(dir)?;
@@ -77,6 +170,7 @@ impl Tree {
             self.linking_dirs.extend(base.links.map(|_| dir));
             for (name, _, after) in replaced {
                 if let Some(old) = self.point(dir, &name, None)? {
+                    self.note_removal(old, &mut stale);
                     self.reap(old);
                 }
                 if let Some(entry) = after
@@ -89,6 +183,18 @@ impl Tree {
             stale.push(Stale::Directory(dir));
         }
         Ok(stale)
+    }
+
+    /// A directory that loses its name may be some process's current one, with its listing cached.
+    fn note_removal(&self, top: NodeId, stale: &mut Vec<Stale>) {
+        let mut nodes = vec![top];
+        while let Some(id) = nodes.pop() {
+            let Some(slot) = self.slots.get(&id) else { continue };
+            if slot.holds > 0 && slot.node.as_dir().is_some() {
+                stale.push(Stale::Directory(id));
+            }
+            nodes.extend(slot.listing.iter().flat_map(|listing| listing.nodes()));
+        }
     }
 
     fn in_the_way(&self, dir: NodeId, name: Option<&Name>) -> Error {

@@ -76,9 +76,14 @@ impl Repo {
         drop(layers);
         let work = self.work(branch)?;
         let turn = work.turn();
+        if work.branch() != *branch {
+            // The layer was switched to another branch while this waited for its turn.
+            drop(turn);
+            return self.advance(branch, from, to, progress);
+        }
         require_unmoved()?;
         turn.require_no_edits(progress)?;
-        turn.replace(&self.history.root(to)?, |transaction| transaction.set_head(branch, to.number))
+        turn.move_to(to)
     }
 
     /// Makes pending edits durable, so that the next start has no log to replay.

@@ -1,9 +1,9 @@
-//! Snapshots, and the other steps that change what a layer rests on.
+//! Snapshots: storing the pending edits, and committing them.
 
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::capture::Captured;
+use super::capture::{Captured, Frozen};
 use super::ignore::IgnoreRules;
 use super::layer::Work;
 use super::node::NodeId;
@@ -93,30 +93,52 @@ impl Turn<'_> {
     }
 
     /// Commits the edits made so far, if they change anything. Writers carry on while they are hashed.
+    ///
+    /// During a merge the commit concludes it. If it may not, the edits are only made durable, and
+    /// this fails with [`Fault::Conflicts`].
     pub fn snapshot(&self, note: &CommitNote, progress: &dyn Progress) -> Result<Snapshot> {
         let (work, head) = (self.work, self.head()?);
         note.tag.iter().try_for_each(|tag| work.history.check_new_name(tag))?;
         let writer = work.store().writer();
         let captured = self.capture(&writer, progress)?;
-        let (root, committed) = (captured.root.clone(), work.committed());
-        if root == committed && !note.allow_empty {
+        let root = captured.root.clone();
+        let conclusion =
+            work.merging().map(|merging| merging.conclusion(&work.history, note, &root));
+        let note = match &conclusion {
+            None => note,
+            Some(Ok(note)) => note,
+            Some(Err(refusal)) => {
+                self.publish(&writer, captured, None, |_| Ok(()))?;
+                return Err(refusal.clone());
+            }
+        };
+        if root == work.committed() && !note.allow_empty {
             self.publish(&writer, captured, None, |transaction| {
                 note.set_tag(transaction, head.as_ref())
             })?;
             return Ok(Snapshot { head, is_new: false });
         }
-        let commit = note.commit(&root, head.as_ref())?;
-        let id = writer.put_commit(&commit)?;
-        let parents: Vec<Entry> = head.iter().map(|_| committed.clone()).collect();
-        let events =
-            note.other_parents.is_empty().then(|| PathEvents::new(&writer, &parents, &root));
-        let (events, branch) = (events.transpose()?, work.branch());
+        let ((id, events), branch) = (self.write_commit(&writer, note, &root)?, work.branch());
         let revision = self.publish(&writer, captured, Some(root), |transaction| {
-            let revision = transaction.add_indexed(id, events)?;
+            let revision = transaction.add_indexed(id, Some(events))?;
             transaction.set_head(&branch, revision.number)?;
             note.set_tag(transaction, Some(&revision)).map(|()| revision)
         })?;
         Ok(Snapshot { head: Some(revision), is_new: true })
+    }
+
+    /// Stores the commit of `root` on top of the head, and works out its path events while no
+    /// writer has to wait.
+    pub(super) fn write_commit(
+        &self,
+        sink: &dyn Sink,
+        note: &CommitNote,
+        root: &Entry,
+    ) -> Result<(CommitId, PathEvents)> {
+        let commit = note.commit(root, self.head()?.as_ref())?;
+        let parents = commit.parents.iter().map(|parent| Ok(sink.commit(*parent)?.root()));
+        let events = PathEvents::new(sink, &parents.collect::<Result<Vec<_>>>()?, root)?;
+        Ok((sink.put_commit(&commit)?, events))
     }
 
     /// The root that a snapshot would commit now. Its objects go to `sink`, and nothing changes.
@@ -132,39 +154,17 @@ impl Turn<'_> {
         self.publish(&writer, captured, None, |_| Ok(root))
     }
 
-    /// Makes `work/` show `root` in place of the root that `stage` or `snapshot` last stored, in
-    /// one durable step with whatever `also` does to history. The objects must have been flushed.
-    ///
-    /// Ignored files and newer edits stay. If one is in the way, this fails with
-    /// [`Fault::PendingEdits`] and changes nothing. Mounts are up to date when it returns.
-    pub fn replace<T>(
-        &self,
-        root: &Entry,
-        also: impl FnOnce(&mut Transaction) -> Result<T>,
-    ) -> Result<T> {
-        let (work, mut stale) = (self.work, Vec::new());
-        let mut state = work.state.lock();
-        let mut transaction = work.history.begin()?;
-        let value = also(&mut transaction)?;
-        let mut rest_on = |state: &mut super::layer::State, root: &Entry| {
-            let (mut moves, roots) = (Vec::new(), (Some(&state.staged), Some(root)));
-            state.tree.plan_rebase(work.store(), NodeId::ROOT, roots, &mut moves)?;
-            state.checkpointed = None;
-            stale.extend(state.tree.rebase(moves)?);
-            Ok::<_, Error>(std::mem::replace(&mut state.staged, root.clone()))
-        };
-        let old = rest_on(&mut state, root)?;
-        let outcome = match state.checkpoint(transaction) {
-            Ok(_) => state.follow_head(&work.history).map(|()| value),
-            Err(error) => rest_on(&mut state, &old).and(Err(error)),
-        };
-        drop(state);
-        work.watchers().iter().for_each(|watcher| watcher.invalidate(&stale));
-        outcome
+    /// As `stage`, with the ignored files in the root too. The next capture takes them out again.
+    pub(super) fn stage_everything(&self, progress: &dyn Progress) -> Result<Entry> {
+        let writer = self.work.store().writer();
+        let captured = self.freeze().capture(&writer, &IgnoreRules::parse(&[])?, progress)?;
+        let root = captured.root.clone();
+        self.publish(&writer, captured, None, |_| Ok(root))
     }
 
     /// Fails with [`Fault::PendingEdits`] unless a snapshot would have nothing to commit.
     pub fn require_no_edits(&self, progress: &dyn Progress) -> Result<()> {
+        self.require_no_merge(Fault::PendingEdits)?;
         if self.stage(progress)? == self.work.committed() {
             return Ok(());
         }
@@ -177,23 +177,24 @@ impl Turn<'_> {
         let work = self.work;
         work.watchers().iter().try_for_each(|watcher| watcher.flush_mappings())?;
         let rules = self.ignore_rules()?;
-        let freeze = || {
-            let mut state = work.state.lock();
-            // Later data goes to a segment of its own, so the frozen data need never be synced.
-            state.log.cut();
-            state.tree.freeze()
-        };
-        let mut captured = freeze().capture(sink, &rules, progress)?;
+        let mut captured = self.freeze().capture(sink, &rules, progress)?;
         for _ in 0..MAX_RECAPTURES {
             if !self.adopt_ignored(sink, &captured.root, &rules)? {
                 break;
             }
-            captured = freeze().capture(sink, &rules, progress)?;
+            captured = self.freeze().capture(sink, &rules, progress)?;
         }
         Ok(captured)
     }
 
-    fn ignore_rules(&self) -> Result<IgnoreRules> {
+    fn freeze(&self) -> Frozen {
+        let mut state = self.work.state.lock();
+        // Later data goes to a segment of its own, so the frozen data need never be synced.
+        state.log.cut();
+        state.tree.freeze()
+    }
+
+    pub(super) fn ignore_rules(&self) -> Result<IgnoreRules> {
         let Some((id, stat)) = self.work.lookup(NodeId::ROOT, &Name::new(IgnoreRules::FILE)?)?
         else {
             return IgnoreRules::parse(&[]);
@@ -256,7 +257,10 @@ impl Turn<'_> {
         }
         state.staged = captured.root.clone();
         state.tree.retire(captured);
-        let unused_segments = state.checkpoint(transaction)?;
+        let concluded = state.merging.take_if(|_| committed.is_some());
+        let unused_segments = state.checkpoint(transaction).inspect_err(|_| {
+            state.merging = state.merging.take().or(concluded);
+        })?;
         state.committed = committed.unwrap_or_else(|| state.committed.clone());
         drop(state);
         drop(unused_segments);

@@ -119,7 +119,8 @@ impl Work {
 impl State {
     /// Every stored object that the layer refers to, with its path unless it has been unlinked.
     pub(super) fn objects(&self) -> Vec<(Option<TreePath>, Id)> {
-        let mut objects = Vec::from_iter(self.staged.object().map(|root| (None, root)));
+        let roots = self.merging.iter().map(|merging| &merging.merged).chain([&self.staged]);
+        let mut objects = Vec::from_iter(roots.filter_map(|root| Some((None, root.object()?))));
         for (node, slot) in &self.tree.slots {
             let extents = slot.node.as_file().into_iter().flat_map(|file| file.overlay_from(0));
             let shared = extents.filter_map(|(_, extent)| match extent.origin {

@@ -41,11 +41,14 @@ mod find;
 mod grep;
 mod init;
 mod log;
+mod merge;
 mod mount;
+mod restore;
 mod show;
 mod snapshot;
 mod stats;
 mod status;
+mod switch;
 mod tag;
 mod unmount;
 mod verify;
@@ -57,8 +60,11 @@ commands! {
     snapshot::Snapshot,
     status::Status,
     checkout::Checkout,
+    restore::Restore,
     tag::Tag,
     branch::Branch,
+    switch::Switch,
+    merge::Merge,
     verify::Verify,
     log::Log,
     show::Show,

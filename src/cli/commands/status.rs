@@ -2,10 +2,11 @@ use serde_json::{Value, json};
 
 use super::Command;
 use crate::cli::Context;
+use crate::cli::conflicts::merge_json;
 use crate::cli::report::{Colour, revision_json, set_bytes, with_path};
 use crate::daemon::{Exit, Mount};
 use crate::error::Result;
-use crate::history::{Change, diff_trees};
+use crate::history::{Change, Impact, diff_trees};
 use crate::object::{Entry, Scratch, TreePath};
 
 /// Show the branch, its mounts, and the edits that a snapshot would commit
@@ -16,7 +17,12 @@ impl Command for Status {
     fn run(&self, cx: &Context) -> Result<Exit> {
         let (work, scratch) = (cx.work()?, Scratch::new(cx.store()));
         let turn = work.turn();
-        let (head, committed, root) = (turn.head()?, work.committed(), turn.preview(&scratch, cx)?);
+        let (head, committed, merging) = (turn.head()?, work.committed(), work.merging());
+        // A preview keeps no file data, and markers have to be looked for in it.
+        let root = if merging.is_some() { turn.stage(cx)? } else { turn.preview(&scratch, cx)? };
+        let unresolved = merging
+            .as_ref()
+            .map_or(Ok(Vec::new()), |merging| merging.unresolved(&scratch, &root))?;
         drop(turn);
         let mut changes = Vec::new();
         diff_trees(&scratch, &TreePath::root(), Some(committed), Some(root), &mut |change| {
@@ -36,6 +42,7 @@ impl Command for Status {
                 "branch": branch,
                 "head": head.as_ref().map(commit).transpose()?,
                 "changes": changes.iter().map(change).collect::<Value>(),
+                "merge": merging.as_ref().map(|merging| merge_json(merging, &unresolved)),
                 "mounts": mounts.iter().map(|mount| mount_json(mount)).collect::<Value>(),
                 "daemon_pid": (!mounts.is_empty()).then(std::process::id),
             });
@@ -59,6 +66,7 @@ impl Command for Status {
             let log = cx.store().dir().path().join("daemon.log");
             cx.line(format_args!("Daemon {} logs to {}", std::process::id(), log.display()))?;
         }
+        merging.iter().try_for_each(|merging| cx.describe_merge(merging, &unresolved))?;
         cx.line(if changes.is_empty() { "No pending edits" } else { "Pending edits:" })?;
         for change in &changes {
             let (verb, colour) = verb(change);
@@ -74,12 +82,7 @@ impl Command for Status {
 /// A directory whose contents changed has a new mtime as a matter of course.
 fn is_worth_a_line(change: &Change) -> bool {
     let (Some(old), Some(new)) = (&change.old, &change.new) else { return true };
-    let same_but_for_time =
-        crate::object::Attrs { mtime: new.attrs.mtime, ..old.attrs.clone() } == new.attrs;
-    !(old.as_dir().is_some()
-        && new.as_dir().is_some()
-        && old.content != new.content
-        && same_but_for_time)
+    old.content == new.content || Impact::between(Some(old), Some(new)) != Impact::Trivial
 }
 
 fn verb(change: &Change) -> (&'static str, Colour) {

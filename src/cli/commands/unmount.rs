@@ -59,7 +59,11 @@ impl Command for Unmount {
             }
         };
         let Some(work) = work else { return Ok(Exit::Done) };
-        if self.no_snapshot {
+        let is_merging = work.merging().is_some();
+        if is_merging {
+            cx.tell("A merge is not finished, so the edits stay pending for the next mount")?;
+        }
+        if self.no_snapshot || is_merging {
             return work.sync().map(|()| Exit::Done);
         }
         let snapshot = work.turn().snapshot(&cx.note(Mount::UNMOUNT_MESSAGE), cx);

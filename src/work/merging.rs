@@ -1,0 +1,105 @@
+//! A merge that met conflicts, until it is concluded or abandoned. It is part of the checkpoint.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{CommitNote, Turn, Work};
+use crate::error::{Error, Fault, Result};
+use crate::history::{Conflict, History, RevNo, Sides};
+use crate::object::{Decoder, Encode, Encoder, Entry, Source};
+
+/// While it lasts, the revision `theirs()` and the objects of `merged` must be kept.
+pub(crate) struct Merging {
+    pub sides: Sides,
+    /// For the commit that concludes it, unless that is given another.
+    pub message: Bytes,
+    /// The root as the merge left it, which tells the user's later edits from the merge's own.
+    pub merged: Entry,
+    pub conflicts: Vec<Conflict>,
+}
+
+impl Merging {
+    /// The revision that is being merged in.
+    pub fn theirs(&self) -> RevNo {
+        self.sides.theirs().1
+    }
+
+    /// The conflicts whose markers or copies are still in `root`.
+    pub fn unresolved(&self, source: &dyn Source, root: &Entry) -> Result<Vec<&Conflict>> {
+        let mut unresolved = Vec::new();
+        for conflict in &self.conflicts {
+            unresolved.extend(conflict.remains_in(source, root, &self.sides)?.then_some(conflict));
+        }
+        Ok(unresolved)
+    }
+
+    /// `note` made into that of the merge's commit, if `root` may conclude the merge.
+    pub(super) fn conclusion(
+        &self,
+        history: &History,
+        note: &CommitNote,
+        root: &Entry,
+    ) -> Result<CommitNote> {
+        if !note.is_deliberate {
+            return Err(self.unfinished(Fault::Conflicts));
+        }
+        if let [first, rest @ ..] = &self.unresolved(&*history.store, root)?[..] {
+            let mut message = format!("the conflict in {} is not resolved", first.path);
+            if !rest.is_empty() {
+                message += &format!(", and `revfs status` lists {} more", rest.len());
+            }
+            return Err(Error::new(Fault::Conflicts, message).with_hint(match &first.copy {
+                Some(copy) => format!("keep what you want of {copy}, and then remove it"),
+                None => "edit the file until its <<<<<<< and >>>>>>> lines are gone".to_owned(),
+            }));
+        }
+        Ok(CommitNote {
+            message: if note.message.is_empty() { &self.message } else { &note.message }.clone(),
+            other_parents: vec![history.revision(self.theirs())?.id],
+            allow_empty: true,
+            ..note.clone()
+        })
+    }
+
+    fn unfinished(&self, fault: Fault) -> Error {
+        Error::new(fault, format!("the merge of {} is not finished", self.sides.theirs().0))
+            .with_hint("resolve it and run `revfs merge --continue`, or run `revfs merge --abort`")
+    }
+}
+
+impl Work {
+    /// The merge that is waiting for the user, if there is one.
+    pub fn merging(&self) -> Option<Arc<Merging>> {
+        self.state.lock().merging.clone()
+    }
+}
+
+impl Turn<'_> {
+    /// Fails with `fault` while a merge is waiting for the user.
+    pub(super) fn require_no_merge(&self, fault: Fault) -> Result<()> {
+        self.work.merging().map_or(Ok(()), |merging| Err(merging.unfinished(fault)))
+    }
+
+    pub(super) fn require_merge(&self) -> Result<Arc<Merging>> {
+        self.work.merging().ok_or_else(|| {
+            Error::failed(format!("no merge is in progress on {}", self.work.branch()))
+                .with_hint("start one with `revfs merge REV`")
+        })
+    }
+}
+
+impl Encode for Arc<Merging> {
+    fn encode(&self, out: &mut Encoder) {
+        out.put(&self.sides).put(&self.message).put(&self.merged).put(&self.conflicts);
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
+        Ok(Self::new(Merging {
+            sides: input.get()?,
+            message: input.get()?,
+            merged: input.get()?,
+            conflicts: input.get()?,
+        }))
+    }
+}
