@@ -17,6 +17,7 @@ mod publish;
 mod store;
 mod text;
 mod view;
+mod web;
 mod work;
 
 pub use cli::run_cli;

@@ -3,6 +3,7 @@
 use super::Context;
 use super::changes::shown_path;
 use super::report::Colour;
+use super::report::counted;
 use crate::error::Result;
 use crate::history::{FileChange, LineCounts, Patcher, Placed};
 
@@ -50,8 +51,4 @@ fn name(change: &FileChange) -> String {
         FileChange::Renamed(old, new, _) => format!("{} => {}", old.path, new.path),
         _ => shown_path(change.subject()),
     }
-}
-
-fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

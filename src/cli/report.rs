@@ -48,3 +48,8 @@ impl Context<'_> {
         self.report(&value, || format!("{} {}", revision.number, revision.id))
     }
 }
+
+/// `1 file`, `2 files`.
+pub(super) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

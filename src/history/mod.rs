@@ -24,7 +24,7 @@ pub(crate) use dates::parse_when;
 pub(crate) use diff::{Change, diff_trees, walk_tree};
 pub(crate) use graft::{graft, recount_links};
 pub(crate) use merge::{Clash, Conflict, MergedTree, OnConflict, Sides, merge_trees};
-pub(crate) use patch::{LineCounts, PatchLine, Patcher};
+pub(crate) use patch::{LineCounts, PatchLine, Patcher, looks_binary};
 pub(crate) use paths::{PathEvents, PathVersion};
 pub(crate) use refs::{RefName, Tag};
 pub(crate) use renames::find_renames;

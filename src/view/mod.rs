@@ -1,6 +1,8 @@
 //! The mount's namespace, with one file for each top-level directory. Nothing here needs a mount.
 
+mod catalog;
 mod documents;
+mod info;
 mod inodes;
 mod namespace;
 mod node;

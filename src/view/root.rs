@@ -1,5 +1,7 @@
 //! The top of the mount.
 
+use super::catalog::CatalogFolder;
+use super::info::Info;
 use super::node::{Folder, Freshness, Lister, Node, Scope, list_all};
 use super::revs::Revs;
 use crate::error::Result;
@@ -10,6 +12,8 @@ pub(super) struct Root;
 impl Root {
     fn entries(scope: &Scope) -> Result<Vec<(Name, Node)>> {
         let mut entries = vec![("work", Node::Work), ("revs", Node::folder(Revs))];
+        entries.push(("info", Node::folder(Info)));
+        entries.push(("catalog", Node::folder(CatalogFolder::default())));
         // Last, so that the other offsets are the same before and after the first revision.
         entries.extend(scope.head()?.map(|head| ("latest", Node::link_to("revs/", &head))));
         entries.into_iter().map(|(name, node)| Ok((Name::new(name)?, node))).collect()

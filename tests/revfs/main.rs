@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod backup;
+mod browser;
 mod checkout;
 mod conformance;
 mod diff;
@@ -11,6 +12,8 @@ mod first_minute;
 mod log;
 mod model;
 mod picture;
+mod publishing;
 mod sandbox;
 mod torture;
 mod verify;
+mod web;

@@ -34,6 +34,7 @@ macro_rules! commands {
 }
 
 mod branch;
+mod catalog;
 mod checkout;
 mod daemon;
 mod diff;
@@ -44,12 +45,14 @@ mod log;
 mod merge;
 mod mount;
 mod restore;
+mod serve;
 mod show;
 mod snapshot;
 mod stats;
 mod status;
 mod switch;
 mod tag;
+mod track;
 mod unmount;
 mod verify;
 
@@ -72,5 +75,8 @@ commands! {
     find::Find,
     grep::Grep,
     stats::Stats,
+    track::Track,
+    catalog::Catalog,
+    serve::Serve,
     daemon::Daemon,
 }

@@ -1,6 +1,7 @@
 use serde_json::{Value, json};
 
 use super::Command;
+use super::track::TrackReport;
 use crate::cli::Context;
 use crate::cli::conflicts::merge_json;
 use crate::cli::report::{Colour, revision_json, set_bytes, with_path};
@@ -33,6 +34,7 @@ impl Command for Status {
         })?;
 
         let (branch, mounts) = (work.branch(), cx.host.mounts());
+        let tracks = cx.tracks_behind()?;
         if cx.json {
             let commit =
                 |head| cx.history().commit(head).map(|commit| revision_json(head, &commit));
@@ -43,6 +45,7 @@ impl Command for Status {
                 "head": head.as_ref().map(commit).transpose()?,
                 "changes": changes.iter().map(change).collect::<Value>(),
                 "merge": merging.as_ref().map(|merging| merge_json(merging, &unresolved)),
+                "tracks": tracks.iter().map(TrackReport::to_json).collect::<Value>(),
                 "mounts": mounts.iter().map(|mount| mount_json(mount)).collect::<Value>(),
                 "daemon_pid": (!mounts.is_empty()).then(std::process::id),
             });
@@ -67,6 +70,10 @@ impl Command for Status {
             cx.line(format_args!("Daemon {} logs to {}", std::process::id(), log.display()))?;
         }
         merging.iter().try_for_each(|merging| cx.describe_merge(merging, &unresolved))?;
+        if !tracks.is_empty() {
+            cx.line("Tracks to catch up on:")?;
+            tracks.iter().try_for_each(|track| cx.line(format_args!("  {}", track.to_line(cx))))?;
+        }
         cx.line(if changes.is_empty() { "No pending edits" } else { "Pending edits:" })?;
         for change in &changes {
             let (verb, colour) = verb(change);

@@ -1,0 +1,199 @@
+//! Checking that the files of a catalog agree with each other and with their paths.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::cid::cid;
+use super::schema::{self, MirrorsFile, ModuleFile, Release, ReplayFile};
+use super::{MIRRORS_FILE, MODULE_FILE, RELEASES_DIR, REPLAYS_DIR};
+use crate::error::{Context, Result};
+
+#[derive(Clone, Copy, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Flaw {
+    Unreadable,
+    WrongCid,
+    WrongName,
+    BadWare,
+    Missing,
+    /// Nothing names the file.
+    Orphan,
+}
+
+pub(crate) struct Problem {
+    /// From the top of the catalog.
+    pub path: PathBuf,
+    pub flaw: Flaw,
+    pub message: String,
+}
+
+/// What was checked, and what is wrong.
+#[derive(Default)]
+pub(crate) struct Findings {
+    pub modules: u64,
+    pub releases: u64,
+    pub replays: u64,
+    pub problems: Vec<Problem>,
+}
+
+/// Checks every module below `root`. Symlinks to directories are not followed.
+pub(crate) fn lint_catalog(root: &Path) -> Result<Findings> {
+    let mut linter = Linter { root, findings: Findings::default() };
+    let is_ours =
+        |name: &str| [MODULE_FILE, MIRRORS_FILE, RELEASES_DIR, REPLAYS_DIR].contains(&name);
+    let mut dirs = vec![PathBuf::new()];
+    while let Some(dir) = dirs.pop() {
+        let (path, mut is_module) = (root.join(&dir), false);
+        let action = || format!("cannot list {}", path.display());
+        for entry in fs::read_dir(&path).context(action)? {
+            let entry = entry.context(action)?;
+            if entry.file_name().to_str().is_some_and(is_ours) {
+                is_module = true;
+            } else if entry.file_type().context(action)?.is_dir() && entry.file_name() != ".git" {
+                dirs.push(dir.join(entry.file_name()));
+            }
+        }
+        if is_module {
+            linter.check_module(&dir)?;
+        }
+    }
+    linter.findings.problems.sort_by(|a, b| a.path.cmp(&b.path));
+    Ok(linter.findings)
+}
+
+/// Everything below `dir` that is not a directory, by its path from there. `dir` need not exist.
+pub(super) fn files_below(dir: &Path) -> Result<BTreeSet<PathBuf>> {
+    let (mut files, mut dirs) = (BTreeSet::new(), vec![PathBuf::new()]);
+    while let Some(inner) = dirs.pop() {
+        let entries = match fs::read_dir(dir.join(&inner)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => continue,
+            entries => entries?,
+        };
+        for entry in entries {
+            let entry = entry?;
+            let path = inner.join(entry.file_name());
+            if entry.file_type()?.is_dir() { dirs.push(path) } else { _ = files.insert(path) }
+        }
+    }
+    Ok(files)
+}
+
+struct Linter<'a> {
+    root: &'a Path,
+    findings: Findings,
+}
+
+impl Linter<'_> {
+    fn check_module(&mut self, dir: &Path) -> Result<()> {
+        self.findings.modules += 1;
+        let path = dir.join(MODULE_FILE);
+        let Some(ModuleFile { module }) = self.read(&path) else { return Ok(()) };
+        if dir.as_os_str() != module.name.as_str() {
+            let message = format!("it names the module {:?}, but lies in {dir:?}", module.name);
+            self.report(&path, Flaw::WrongName, message);
+        } else if module.name.split('/').any(|part| part.starts_with('_')) {
+            self.report(&path, Flaw::WrongName, "no part of a module's name may start with `_`");
+        }
+        if self.root.join(dir).join(MIRRORS_FILE).symlink_metadata().is_ok() {
+            self.read::<MirrorsFile>(&dir.join(MIRRORS_FILE));
+        }
+        let replays = self.check_releases(dir, module.releases.0)?;
+        self.check_replays(&dir.join(REPLAYS_DIR), &replays)
+    }
+
+    /// Returns the CIDs of the replays that the releases name.
+    fn check_releases(
+        &mut self,
+        module: &Path,
+        mut listed: BTreeMap<String, String>,
+    ) -> Result<BTreeSet<String>> {
+        let (dir, mut replays) = (module.join(RELEASES_DIR), BTreeSet::new());
+        for (stem, path) in self.json_files(&dir)? {
+            let listed_cid = listed.remove(&stem);
+            let Some(release) = self.read::<Release>(&path) else { continue };
+            self.findings.releases += 1;
+            self.check_release(&path, &stem, &release, listed_cid)?;
+            replays.extend(release.metadata.0.get("replay").cloned());
+        }
+        for name in listed.keys() {
+            let message = format!("it lists the release {name:?}, which has no file");
+            self.report(&module.join(MODULE_FILE), Flaw::Missing, message);
+        }
+        Ok(replays)
+    }
+
+    fn check_release(
+        &mut self,
+        path: &Path,
+        stem: &str,
+        release: &Release,
+        listed_cid: Option<String>,
+    ) -> Result<()> {
+        if release.name != stem {
+            let message = format!("it names the release {:?}, not {stem:?}", release.name);
+            self.report(path, Flaw::WrongName, message);
+        }
+        for (label, ware) in &release.items.0 {
+            if ware.split_once(':').is_none_or(|(kind, hash)| kind.is_empty() || hash.is_empty()) {
+                let message = format!("the item {label:?} is {ware:?}, which is not TYPE:HASH");
+                self.report(path, Flaw::BadWare, message);
+            }
+        }
+        match (release.cid()?, listed_cid) {
+            (_, None) => self.report(path, Flaw::Orphan, format!("{MODULE_FILE} does not list it")),
+            (cid, Some(listed)) if cid != listed => {
+                let message = format!("its CID is {cid}, but {MODULE_FILE} has {listed:?}");
+                self.report(path, Flaw::WrongCid, message);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn check_replays(&mut self, dir: &Path, named: &BTreeSet<String>) -> Result<()> {
+        for (stem, path) in self.json_files(dir)? {
+            let Some(ReplayFile { plot }) = self.read(&path) else { continue };
+            self.findings.replays += 1;
+            let cid = cid(&plot);
+            if cid != stem {
+                self.report(&path, Flaw::WrongCid, format!("its CID is {cid}, not its name"));
+            }
+            if !named.contains(&stem) {
+                self.report(&path, Flaw::Orphan, "no release names it as its replay");
+            }
+        }
+        Ok(())
+    }
+
+    /// The name that each file below `dir` stands for, with its path.
+    fn json_files(&mut self, dir: &Path) -> Result<Vec<(String, PathBuf)>> {
+        let (full, mut files) = (self.root.join(dir), Vec::new());
+        for file in files_below(&full).context(|| format!("cannot list {}", full.display()))? {
+            match file.to_str().and_then(|name| name.strip_suffix(".json")) {
+                Some(stem) => files.push((stem.to_owned(), dir.join(&file))),
+                None => self.report(&dir.join(file), Flaw::Orphan, "it is not named NAME.json"),
+            }
+        }
+        Ok(files)
+    }
+
+    fn read<T: DeserializeOwned>(&mut self, path: &Path) -> Option<T> {
+        let read = schema::read(&self.root.join(path));
+        read.inspect_err(|error| {
+            let is_missing = error.is(nix::errno::Errno::ENOENT);
+            self.report(path, if is_missing { Flaw::Missing } else { Flaw::Unreadable }, error);
+        })
+        .ok()
+    }
+
+    fn report(&mut self, path: &Path, flaw: Flaw, message: impl Display) {
+        let problem = Problem { path: path.to_owned(), flaw, message: message.to_string() };
+        self.findings.problems.push(problem);
+    }
+}
