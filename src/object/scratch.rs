@@ -1,10 +1,12 @@
 //! A sink that stores nothing for good, to learn what a tree would be.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::{Id, Object, ObjectKind, Sink, Source};
+use super::{DirId, DirPage, Id, Object, ObjectKind, Sink, Source};
 use crate::error::Result;
 
 /// Keeps pages in memory, on top of another source. File data is hashed and dropped.
@@ -23,6 +25,14 @@ impl Source for Scratch<'_> {
     fn object(&self, id: Id) -> Result<Object> {
         let page = self.pages.lock().get(&id).cloned();
         page.map_or_else(|| self.below.object(id), Ok)
+    }
+
+    fn dir_page(&self, id: DirId) -> Result<Arc<DirPage>> {
+        let Some(page) = self.pages.lock().get(&id.0).cloned() else {
+            // The source below may have it decoded already.
+            return self.below.dir_page(id);
+        };
+        page.decode(ObjectKind::DirPage, id.0).map(Arc::new)
     }
 }
 

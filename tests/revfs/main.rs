@@ -9,6 +9,7 @@ mod conformance;
 mod diff;
 mod disk;
 mod first_minute;
+mod git;
 mod log;
 mod model;
 mod picture;

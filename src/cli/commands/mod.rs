@@ -38,8 +38,10 @@ mod catalog;
 mod checkout;
 mod daemon;
 mod diff;
+mod export;
 mod find;
 mod grep;
+mod import;
 mod init;
 mod log;
 mod merge;
@@ -68,6 +70,8 @@ commands! {
     branch::Branch,
     switch::Switch,
     merge::Merge,
+    import::Import,
+    export::Export,
     verify::Verify,
     log::Log,
     show::Show,
