@@ -84,13 +84,20 @@ impl<'a> Context<'a> {
     }
 
     /// A path in a revision. As in Git it starts from the current directory, if that is inside
-    /// `work/` or a revision. Otherwise it starts from the revision's root.
+    /// `work/`, `history/` or a revision. Otherwise it starts from the revision's root.
     pub fn tree_path(&self, typed: &Path) -> Result<TreePath> {
         let absolute = normalize(&Path::new(&self.invocation.cwd).join(typed));
-        let inside = self.invocation.mount.as_ref().and_then(|(_, point)| {
-            let mut rest = absolute.strip_prefix(point).ok()?.components();
+        let whole = self.invocation.mount.as_ref().and_then(|(_, point)| {
+            let rest = absolute.strip_prefix(point).ok()?;
+            Some(
+                self.mount()
+                    .map_or_else(|| rest.into(), |mount| mount.connection.view.whole_path(rest)),
+            )
+        });
+        let inside = whole.as_ref().and_then(|whole| {
+            let mut rest = whole.components();
             match rest.next()?.as_os_str().as_bytes() {
-                b"work" | b"latest" => Some(rest.as_path()),
+                b"work" | b"latest" | b"history" => Some(rest.as_path()),
                 b"revs" => rest.next().map(|_| rest.as_path()),
                 _ => None,
             }

@@ -27,6 +27,8 @@ pub(crate) struct MountPlan {
     pub point: PathBuf,
     /// The repository's current branch if `None`.
     pub branch: Option<RefName>,
+    /// The directory to show at the top. Empty for the whole namespace.
+    pub root: PathBuf,
     pub options: AttachOptions,
     pub snapshot_every: Option<Duration>,
     /// Owns whatever has no owner of its own.
@@ -51,6 +53,7 @@ impl Host {
         let branch = plan.branch.clone().map_or_else(|| self.repo.history.current_branch(), Ok)?;
         self.require_room_for(&plan, &branch)?;
         let view = View::new(self.repo.clone(), self.repo.work(&branch)?, !plan.options.read_only);
+        let view = view.with_root(&plan.root, &plan.point)?;
         let (repository, point) = (self.repo.store.dir().path().into(), plan.point.clone().into());
         let attached = client.perform(Call::Attach { repository, point, options: plan.options })?;
         let (fd, device) = attached

@@ -14,10 +14,10 @@ use rustc_hash::FxHashMap;
 use super::MountDevice;
 use super::pacer::Pacer;
 use super::requests::Requests;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Result};
 use crate::history::{Observer, RevNo};
-use crate::object::{Name, Owner};
-use crate::view::{Ino, Lookup, View};
+use crate::object::Owner;
+use crate::view::{Ino, Landmarks, View};
 use crate::work::{NodeId, Stale, Watcher};
 
 const READ_AHEAD_KIB: &str = "1024";
@@ -31,8 +31,7 @@ pub(crate) struct Connection {
     /// How often each file is open for both reading and writing, as a shared mapping requires.
     pub(super) mappable: Mutex<FxHashMap<NodeId, u32>>,
     notifier: OnceLock<Notifier>,
-    /// The inode of `revs/`, which is held for good.
-    revs: Ino,
+    landmarks: Landmarks,
 }
 
 impl Connection {
@@ -45,12 +44,11 @@ impl Connection {
     ) -> Result<(Arc<Self>, impl FnOnce() -> Result<()> + Send)> {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         let threads = (2 * cores).clamp(4, 16);
-        let Lookup::Found(revs) = view.lookup(Ino::ROOT, &Name::new("revs")?)? else {
-            return Err(Error::failed("the mount has no revs/"));
-        };
+        let landmarks = view.landmarks()?;
         let pacer = Pacer::new(fd.try_clone()?, threads, cores);
-        let (mappable, notifier, revs) = (Mutex::default(), OnceLock::new(), revs.ino);
-        let this = Arc::new(Self { view, device, point, mounter, pacer, mappable, notifier, revs });
+        let (mappable, notifier) = (Mutex::default(), OnceLock::new());
+        let this =
+            Arc::new(Self { view, device, point, mounter, pacer, mappable, notifier, landmarks });
 
         let mut config = Config::default();
         config.n_threads = Some(threads);
@@ -99,13 +97,13 @@ impl Connection {
 
 impl Observer for Connection {
     fn history_changed(&self, removed: &[RevNo]) {
-        for ino in [Ino::ROOT, self.revs] {
+        for ino in [self.landmarks.root, self.landmarks.revs] {
             // A negative offset drops only the attributes, which never waits for a request.
             self.notify(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
         }
         for number in removed {
             self.notify(|kernel| {
-                kernel.inval_entry(INodeNo(self.revs.0), number.to_string().as_ref())
+                kernel.inval_entry(INodeNo(self.landmarks.revs.0), number.to_string().as_ref())
             });
         }
     }
@@ -117,9 +115,9 @@ impl Watcher for Connection {
     /// with no descriptors. Invalidating, which also flushes, is left for those it cannot open.
     fn flush_mappings(&self) -> Result<()> {
         let nodes: Vec<NodeId> = self.mappable.lock().keys().copied().collect();
-        let work = self.point.join("work");
-        let with_path =
-            |node: NodeId| Some((node, work.join(self.view.work().path(node)?.as_path())));
+        let with_path = |node: NodeId| {
+            Some((node, self.point.join(self.view.path_in_mount(&self.view.work().path(node)?))))
+        };
         let mut files: Vec<_> = nodes.into_iter().filter_map(with_path).collect();
         if files.is_empty() || self.is_closed() {
             return Ok(());
@@ -141,10 +139,10 @@ impl Watcher for Connection {
     fn invalidate(&self, stale: &[Stale]) {
         for item in stale {
             match item {
-                Stale::Directory(dir) => self.forget_contents(Ino::of_work(*dir)),
+                Stale::Directory(dir) => self.forget_contents(self.view.ino_of_work(*dir)),
                 Stale::Name(dir, name) => {
                     self.notify(|kernel| {
-                        kernel.inval_entry(INodeNo(Ino::of_work(*dir).0), name.as_os_str())
+                        kernel.inval_entry(INodeNo(self.view.ino_of_work(*dir).0), name.as_os_str())
                     });
                 }
             }

@@ -369,7 +369,7 @@ impl Filesystem for Requests {
 
     fn rmdir(&self, _: &Request, dir: INodeNo, child: &OsStr, reply: ReplyEmpty) {
         self.confirm(reply, |view| {
-            view.work().remove(view.writable(Ino(dir.0))?, &name(child)?, true)
+            view.work().remove(view.writable_at(Ino(dir.0), child.as_bytes())?, &name(child)?, true)
         });
     }
 
@@ -385,7 +385,8 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         self.confirm(reply, |view| {
-            let (from, to) = (view.writable(Ino(dir.0))?, view.writable(Ino(new_dir.0))?);
+            let from = view.writable_at(Ino(dir.0), old.as_bytes())?;
+            let to = view.writable_at(Ino(new_dir.0), new.as_bytes())?;
             let mode = match flags.bits() {
                 0 => RenameMode::Replace,
                 libc::RENAME_NOREPLACE => RenameMode::NoReplace,

@@ -2,10 +2,11 @@
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::{History, RevNo, Revision};
 use crate::error::Result;
+use crate::object::Time;
 use crate::store::{Scan, Table};
 
 /// Stepping over this many records is cheaper than seeking past them.
@@ -22,6 +23,8 @@ pub(crate) enum Follow {
 pub(crate) struct Ancestry {
     /// Disjoint runs of numbers, first and last, with the newest run first.
     runs: Vec<(RevNo, RevNo)>,
+    /// Each revision that is dated before all the later ones, newest first. Made on first use.
+    pub(super) timeline: OnceLock<Vec<(Time, RevNo)>>,
 }
 
 impl Ancestry {
@@ -64,8 +67,11 @@ impl History {
                 wanted.extend(revision.parents.iter().take(parents));
             }
         }
-        let ancestry = Arc::new(Ancestry { runs });
-        self.ancestries.insert(key, ancestry.clone(), 128 + 8 * ancestry.runs.len());
+        let ancestry = Arc::new(Ancestry { runs, timeline: OnceLock::new() });
+        // Only a line of first parents is ever asked for its timeline.
+        let dated = if follow == Follow::FirstParents { head.0 as usize } else { 0 };
+        let bytes = 128 + size_of_val(&ancestry.runs[..]) + dated * size_of::<(Time, RevNo)>();
+        self.ancestries.insert(key, ancestry.clone(), bytes);
         Ok(ancestry)
     }
 

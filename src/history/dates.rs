@@ -3,7 +3,7 @@
 use jiff::civil::{Date, DateTime};
 use jiff::{Span, Timestamp, ZonedDateTime};
 
-use super::{Follow, History, RevNo, Revision};
+use super::{Ancestry, Follow, History, RevNo, Revision};
 use crate::error::{Error, Result};
 use crate::object::{Time, malformed, quote};
 use crate::store::Table;
@@ -24,22 +24,53 @@ fn from_key(key: &[u8]) -> Result<(Time, RevNo)> {
 impl History {
     /// The times and numbers of all revisions from `start` on, in order of time.
     pub fn dates_from(&self, start: Time) -> impl Iterator<Item = Result<(Time, RevNo)>> {
-        let scan = self.store.scan(Table::Dates, &[]).starting_at(&key(start, RevNo(0)));
-        scan.map(|row| from_key(&row?.0))
+        self.dates_after(start, RevNo(0))
     }
 
-    /// The newest revision, as of `moment`, of the branch whose head is now `head`.
+    /// As `dates_from`, less the revisions of that very time that are numbered up to `last`.
+    pub fn dates_after(
+        &self,
+        start: Time,
+        last: RevNo,
+    ) -> impl Iterator<Item = Result<(Time, RevNo)>> {
+        let first = key(start, RevNo(last.0.saturating_add(1)));
+        self.store.scan(Table::Dates, &[]).starting_at(&first).map(|row| from_key(&row?.0))
+    }
+
+    /// When a revision was made, even if it has been forgotten since.
+    pub fn time_of(&self, number: RevNo) -> Result<Option<Time>> {
+        let known = self.find(number).transpose();
+        let known = known.or_else(|| self.record(Table::Forgotten, number).transpose());
+        Ok(known.transpose()?.map(|revision| revision.time))
+    }
+
+    /// The newest revision, as of `moment`, of the branch whose head is now `head`. Where a clock
+    /// was set back, the order of the revisions counts and not that of their times.
     pub fn revision_at(&self, head: RevNo, moment: Time) -> Result<Option<Revision>> {
+        if let Some(head) = self.find(head)?.filter(|head| head.time <= moment) {
+            return Ok(Some(head));
+        }
         let line = self.ancestry(head, Follow::FirstParents)?;
-        for row in
-            self.store.scan(Table::Dates, &[]).backward().starting_at(&key(moment, RevNo::MAX))
-        {
-            let number = RevNo::from_key(&row?.0)?;
-            if line.contains(number) {
-                return self.find(number);
+        let timeline = match line.timeline.get() {
+            Some(known) => known,
+            None => {
+                let made = self.timeline(head, &line)?;
+                line.timeline.get_or_init(|| made)
+            }
+        };
+        let found = timeline.get(timeline.partition_point(|(time, _)| *time > moment));
+        found.map_or(Ok(None), |(_, number)| self.find(*number))
+    }
+
+    fn timeline(&self, head: RevNo, line: &Ancestry) -> Result<Vec<(Time, RevNo)>> {
+        let mut timeline: Vec<(Time, RevNo)> = Vec::new();
+        for revision in self.revisions_back_from(head) {
+            let Revision { time, number, .. } = revision?;
+            if line.contains(number) && timeline.last().is_none_or(|later| time < later.0) {
+                timeline.push((time, number));
             }
         }
-        Ok(None)
+        Ok(timeline)
     }
 }
 

@@ -4,7 +4,7 @@
 //! that appears or vanishes is one event, however much it holds, so moving a tree costs two. A
 //! query therefore reads the events of the path itself and those of the directories above it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use super::{Ancestry, History, Impact, PathFilter, RevNo, diff_trees, walk_tree};
 use crate::error::Result;
@@ -18,9 +18,16 @@ struct Event {
     impact: Impact,
     /// What the path now holds, if anything.
     entry: Option<Entry>,
-    /// Whether it stands for all that lies below the path, which then has no events of its own.
-    /// Only a change to the metadata of a directory does not.
-    is_whole: bool,
+    reach: Reach,
+}
+
+/// What an event says of the paths below its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Reach {
+    /// Nothing: there were and are none, or they have events of their own.
+    Entry = 0,
+    /// A directory came or went, and what lies below it has no events.
+    Tree = 1,
 }
 
 /// The events of one revision.
@@ -44,8 +51,10 @@ impl PathEvents {
         diff_trees(source, &TreePath::root(), first, Some(root.clone()), &mut |change| {
             let (old, new) = (change.old.as_ref(), change.new.as_ref());
             let mut impact = Impact::between(old, new);
-            let is_whole = old.and_then(Entry::as_dir).and(new.and_then(Entry::as_dir)).is_none();
-            let is_event = is_whole || impact > Impact::Trivial;
+            let (was_dir, is_dir) =
+                (old.and_then(Entry::as_dir).is_some(), new.and_then(Entry::as_dir).is_some());
+            let reach = if was_dir == is_dir { Reach::Entry } else { Reach::Tree };
+            let is_event = !(was_dir && is_dir) || impact > Impact::Trivial;
             for other in others {
                 let theirs = other.find(source, &change.path)?;
                 if theirs.as_ref() == new {
@@ -54,9 +63,9 @@ impl PathEvents {
                 impact = impact.min(Impact::between(theirs.as_ref(), new));
             }
             if is_event {
-                events.push((change.path.clone(), Event { impact, entry: new.cloned(), is_whole }));
+                events.push((change.path.clone(), Event { impact, entry: new.cloned(), reach }));
             }
-            Ok(!is_whole)
+            Ok(was_dir && is_dir)
         })?;
         Ok(Self(events))
     }
@@ -97,25 +106,30 @@ impl History {
     ///
     /// Objects are read only for the revisions in which a directory above came or went.
     pub fn versions(&self, path: &TreePath, within: Option<&Ancestry>) -> Result<Vec<PathVersion>> {
-        let mut versions = BTreeMap::new();
+        let mut versions = self.carried(path, within)?;
         for (revision, Event { impact, entry, .. }) in self.events(path, within)? {
-            versions.insert(revision, PathVersion { revision, entry, impact });
+            versions.push(PathVersion { revision, entry, impact });
         }
-        let mut above = path.clone();
+        versions.sort_by_key(|version| version.revision);
+        Ok(versions)
+    }
+
+    /// The versions of `path` that came or went with a directory above it, in no order.
+    fn carried(&self, path: &TreePath, within: Option<&Ancestry>) -> Result<Vec<PathVersion>> {
+        let (mut versions, mut above) = (Vec::new(), path.clone());
         while !above.is_root() {
             above.pop();
             let rest = path.strip_prefix(&above).unwrap_or_default();
             for (revision, event) in self.events(&above, within)? {
-                if event.is_whole {
+                if event.reach == Reach::Tree {
                     let entry =
                         event.entry.map_or(Ok(None), |top| top.find(&*self.store, &rest))?;
-                    if let Some(impact) = self.impact_at(revision, path, entry.as_ref())? {
-                        versions.insert(revision, PathVersion { revision, entry, impact });
-                    }
+                    let impact = self.impact_at(revision, path, entry.as_ref())?;
+                    versions.extend(impact.map(|impact| PathVersion { revision, entry, impact }));
                 }
             }
         }
-        Ok(versions.into_values().collect())
+        Ok(versions)
     }
 
     /// Each revision of `within` that changed `path` or anything below it, other than trivially.
@@ -124,22 +138,48 @@ impl History {
         path: &TreePath,
         within: Option<&Ancestry>,
     ) -> Result<BTreeSet<RevNo>> {
-        let counts = |impact, entry: &Option<Entry>| {
-            // A merge's directory can be like a parent's in all but what it holds.
-            impact > Impact::Trivial || entry.as_ref().and_then(Entry::as_dir).is_some()
-        };
-        let versions = self.versions(path, within)?.into_iter();
-        let mut numbers: BTreeSet<_> =
-            versions.filter(|v| counts(v.impact, &v.entry)).map(|v| v.revision).collect();
+        let mut numbers = BTreeSet::new();
+        for version in self.versions(path, within)? {
+            numbers.extend(self.is_news(path, &version)?.then_some(version.revision));
+        }
         for row in self.rows_below(path) {
             let (key, event) = row?;
-            let number = RevNo::from_key(&key)?;
-            if within.is_none_or(|within| within.contains(number)) && !numbers.contains(&number) {
-                let event = Event::from_bytes(event)?;
-                numbers.extend(counts(event.impact, &event.entry).then_some(number));
+            let revision = RevNo::from_key(&key)?;
+            if within.is_none_or(|within| within.contains(revision)) && !numbers.contains(&revision)
+            {
+                let Event { impact, entry, .. } = Event::from_bytes(event)?;
+                let version = PathVersion { revision, entry, impact };
+                numbers.extend(self.is_news(&path_of(&key)?, &version)?.then_some(revision));
             }
         }
         Ok(numbers)
+    }
+
+    /// Whether a version, or anything in it, differs from every parent by more than a trifle.
+    fn is_news(&self, path: &TreePath, version: &PathVersion) -> Result<bool> {
+        let mut is_news = version.impact > Impact::Trivial;
+        // A directory that a merge brings in has one event, and may have been edited on the way.
+        if let Some(dir) =
+            version.entry.as_ref().filter(|entry| !is_news && entry.as_dir().is_some())
+        {
+            walk_tree(&*self.store, path, dir.clone(), &mut |path, entry| {
+                let impact = self.impact_at(version.revision, path, Some(entry))?;
+                is_news |= impact > Some(Impact::Trivial);
+                Ok(!is_news && impact.is_some())
+            })?;
+        }
+        Ok(is_news)
+    }
+
+    /// Whether any revision of `within` has `path`.
+    pub fn ever_had(&self, path: &TreePath, within: &Ancestry) -> Result<bool> {
+        for row in self.store.scan(Table::Paths, &prefix(path)) {
+            // Even its removal shows that a parent had it.
+            if within.contains(RevNo::from_key(&row?.0)?) {
+                return Ok(true);
+            }
+        }
+        Ok(!self.carried(path, Some(within))?.is_empty())
     }
 
     /// Every name that the directory `dir` held in any revision of `within`.
@@ -222,12 +262,11 @@ impl History {
             if !filter.reaches(&top) || within.is_some_and(|within| !within.contains(number)) {
                 continue;
             }
-            let Event { impact, entry: Some(entry), is_whole: true } = Event::from_bytes(event)?
-            else {
+            let Event { impact, entry: Some(entry), reach } = Event::from_bytes(event)? else {
                 continue;
             };
-            // The first parent has nothing below a whole event, but a merge's other parents may.
-            let is_merge = entry.as_dir().is_some() && self.revision(number)?.parents.len() > 1;
+            // The first parent has nothing below such a directory, but a merge's others may.
+            let is_merge = reach == Reach::Tree && self.revision(number)?.parents.len() > 1;
             walk_tree(&*self.store, &top, entry, &mut |path, entry| {
                 let impact = match *path == top {
                     true => Some(impact),
@@ -237,23 +276,24 @@ impl History {
                 if impact >= Some(Impact::Content) && filter.admits(path) && !path.is_root() {
                     visit(path, number, entry)?;
                 }
-                Ok(impact.is_some() && filter.reaches(path))
+                Ok(reach == Reach::Tree && impact.is_some() && filter.reaches(path))
             })?;
         }
         Ok(())
     }
 }
 
-/// The first byte has the impact in its two low bits, then whether it is whole.
+/// The first byte has the impact in its two low bits, and the reach in the next.
 impl Encode for Event {
     fn encode(&self, out: &mut Encoder) {
-        out.byte(self.impact as u8 | u8::from(self.is_whole) << 2).put(&self.entry);
+        out.byte(self.impact as u8 | (self.reach as u8) << 2).put(&self.entry);
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {
         const IMPACTS: [Impact; 4] =
             [Impact::Trivial, Impact::Metadata, Impact::Content, Impact::Presence];
         let flags: usize = input.bounded(0b111)?;
-        Ok(Self { impact: IMPACTS[flags & 3], is_whole: flags & 4 != 0, entry: input.get()? })
+        let reach = if flags & 4 == 0 { Reach::Entry } else { Reach::Tree };
+        Ok(Self { impact: IMPACTS[flags & 3], reach, entry: input.get()? })
     }
 }

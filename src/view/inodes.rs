@@ -94,7 +94,7 @@ impl Table {
 
     /// Takes a reference to `node`, which is `name` in the directory `parent`.
     pub fn hold(&mut self, parent: Ino, above: PathKey, name: &Name, node: Node) -> Ino {
-        let path = PathKey(self.hasher.hash_one((above, name)));
+        let path = PathKey(self.hasher.hash_one((above, name, version(&node))));
         let (mut key, revision) = match (&node, parent.address()) {
             // The names of a hard link are one file.
             (Node::Stored(entry), _) if entry.link.is_some() => {
@@ -104,7 +104,7 @@ impl Table {
                 let revision = if entry.content.kind() == Kind::Dir { revision } else { RevNo(0) };
                 (self.hasher.hash_one((path, entry)), revision)
             }
-            _ => (self.hasher.hash_one((parent, path, version(&node))), RevNo(0)),
+            _ => (self.hasher.hash_one((parent, path)), RevNo(0)),
         };
         // Equal keys are only a hint: nodes are shared only if they are the same.
         let index = loop {

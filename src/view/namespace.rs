@@ -9,8 +9,10 @@ use rustc_hash::FxHashMap;
 
 use super::documents::Documents;
 use super::inodes::{Address, Ino, PathKey, Table};
+use super::listings::Listings;
 use super::node::{Freshness, Node, Scope};
 use super::root::Root;
+use super::top::Top;
 use crate::error::{Fault, Result};
 use crate::history::RevNo;
 use crate::object::{Content, DirRef, Entry, FileRef, Kind, Name, Time, Xattrs};
@@ -35,10 +37,10 @@ pub(crate) enum Lookup {
 
 /// Every [`Found`] that a lookup, listing or creation returns is held until it is forgotten.
 pub(crate) struct View {
-    scope: Scope,
+    pub(super) scope: Scope,
     is_writable: bool,
     // Neither lock is held while another is taken.
-    table: Mutex<Table>,
+    pub(super) table: Mutex<Table>,
     /// This mount's share of the references to work nodes, to give back when it ends.
     work_holds: Mutex<FxHashMap<NodeId, u64>>,
     documents: Documents,
@@ -47,7 +49,7 @@ pub(crate) struct View {
 impl View {
     pub fn new(repo: Arc<Repo>, work: Arc<Work>, is_writable: bool) -> Self {
         Self {
-            scope: Scope { repo, work },
+            scope: Scope { repo, work, top: Top::default(), listings: Listings::new() },
             is_writable,
             table: Mutex::new(Table::new(Node::folder(Root))),
             work_holds: Mutex::default(),
@@ -69,7 +71,7 @@ impl View {
 
     /// The work node that may be changed through `ino`. Anything else is `EROFS`.
     pub fn writable(&self, ino: Ino) -> Result<NodeId> {
-        match ino.address() {
+        match self.address(ino) {
             Address::Work(node) if self.is_writable => Ok(node),
             _ => Err(Errno::EROFS.into()),
         }
@@ -88,7 +90,7 @@ impl View {
     }
 
     pub fn forget(&self, ino: Ino, count: u64) {
-        match ino.address() {
+        match self.address(ino) {
             Address::Work(node) => {
                 let mut holds = self.work_holds.lock();
                 let Some(held) = holds.get_mut(&node) else { return };
@@ -107,7 +109,8 @@ impl View {
 
     pub fn lookup(&self, dir: Ino, name: &Name) -> Result<Lookup> {
         let (above, path) = self.node(dir)?;
-        let (node, keep) = match (&above, dir.address()) {
+        let (node, keep) = match (&above, self.address(dir)) {
+            _ if self.is_rest(dir, name.as_bytes()) => (Some(Node::folder(Root)), true),
             (_, Address::Work(dir)) => {
                 let found = self.work().lookup(dir, name)?.map(|found| self.found_in_work(found));
                 return Ok(found.map_or(Lookup::Missing { keep: self.is_writable }, Lookup::Found));
@@ -135,15 +138,17 @@ impl View {
         take: &mut dyn FnMut(u64, &Name, &Found) -> bool,
     ) -> Result<()> {
         let (above, path) = self.node(dir)?;
-        if let Address::Work(dir) = dir.address() {
+        let is_hidden = |name: &Name| self.is_rest(dir, name.as_bytes());
+        if let Address::Work(dir) = self.address(dir) {
             let mut taken = Vec::new();
             let listed = self.work().list(dir, offset, &mut |next, name, node, &stat| {
                 let keep = self.is_writable;
-                let is_taken = take(
-                    next,
-                    name,
-                    &Found { ino: Ino::of_work(node), stat, keep_name: keep, keep_stat: keep },
-                );
+                let is_taken = is_hidden(name)
+                    || take(
+                        next,
+                        name,
+                        &Found { ino: Ino::of_work(node), stat, keep_name: keep, keep_stat: keep },
+                    );
                 taken.extend(is_taken.then_some((node, stat)));
                 is_taken
             });
@@ -151,6 +156,9 @@ impl View {
             return listed;
         }
         let mut add = |next, name: &Name, node| {
+            if is_hidden(name) {
+                return Ok(true);
+            }
             let found = self.hold((dir, &above, path), name, node)?;
             let is_taken = take(next, name, &found);
             if !is_taken {
@@ -174,8 +182,11 @@ impl View {
     /// The number to list for `..`. The kernel finds parents by itself, so this is only for show,
     /// and a stored directory that revisions share has no one parent to give.
     pub fn parent(&self, dir: Ino) -> Ino {
-        match dir.address() {
-            Address::Work(node) => self.work().parent(node).map_or(Ino::ROOT, Ino::of_work),
+        match self.address(dir) {
+            _ if dir == Ino::ROOT => dir,
+            Address::Work(node) => {
+                self.work().parent(node).map_or(Ino::ROOT, |above| self.ino_of_work(above))
+            }
             Address::Table(index, RevNo(0)) => {
                 self.table.lock().get(index).map_or(dir, |held| held.parent)
             }
@@ -185,15 +196,24 @@ impl View {
 
     /// `is_open` says that the file is being read, so a document must have its real size.
     pub fn stat(&self, ino: Ino, is_open: bool) -> Result<Found> {
-        let (stat, keep_stat) = match ino.address() {
-            Address::Work(node) => (self.work().stat(node)?, self.is_writable),
-            _ => self.stat_of(ino, &self.node(ino)?.0, is_open)?,
+        let (mut stat, keep_stat) = match (self.address(ino), self.node(ino)?.0) {
+            (Address::Work(node), _) => (self.work().stat(node)?, self.is_writable),
+            (_, Node::Document(document))
+                if !is_open && self.documents.known_size(ino).is_none() =>
+            {
+                let is_quick = document.is_quick(&self.scope)?;
+                self.stat_of(ino, &Node::Document(document), is_quick)?
+            }
+            (_, node) => self.stat_of(ino, &node, is_open)?,
         };
+        if ino == Ino::ROOT && self.scope.top.is_private {
+            (stat.mode, stat.owner) = (0o700, None);
+        }
         Ok(Found { ino, stat, keep_name: false, keep_stat })
     }
 
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
-        match (ino.address(), self.node(ino)?.0) {
+        match (self.address(ino), self.node(ino)?.0) {
             (Address::Work(node), _) => self.work().read(node, offset, len),
             (_, Node::Document(document)) => self
                 .documents
@@ -212,7 +232,7 @@ impl View {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Bytes> {
-        match (ino.address(), self.node(ino)?.0) {
+        match (self.address(ino), self.node(ino)?.0) {
             (Address::Work(node), _) => self.work().read_link(node),
             (_, Node::Stored(Entry { content: Content::Symlink(target), .. })) => Ok(target),
             _ => Err(Errno::EINVAL.into()),
@@ -220,7 +240,7 @@ impl View {
     }
 
     pub fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
-        match (ino.address(), self.node(ino)?.0) {
+        match (self.address(ino), self.node(ino)?.0) {
             (Address::Work(node), _) => self.work().xattrs(node),
             (_, Node::Stored(entry)) => Ok(entry.attrs.xattrs),
             (_, Node::Revision(revision)) => Ok(self.scope.history().root(&revision)?.attrs.xattrs),
@@ -231,7 +251,7 @@ impl View {
     /// `SEEK_HOLE` if `hole`, and `SEEK_DATA` if not.
     pub fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<u64> {
         let size = self.stat(ino, true)?.stat.size;
-        let found = match (ino.address(), self.node(ino)?.0) {
+        let found = match (self.address(ino), self.node(ino)?.0) {
             _ if offset >= size => return Err(Errno::ENXIO.into()),
             (Address::Work(node), _) => self.work().seek(node, offset, hole)?,
             (_, Node::Document(_)) => (!hole).then_some(offset),
@@ -242,7 +262,7 @@ impl View {
 
     /// What a copy can share with `ino`. For a document the kernel has to copy the bytes.
     pub fn copy_source(&self, ino: Ino) -> Result<CopySource> {
-        match (ino.address(), self.node(ino)?.0) {
+        match (self.address(ino), self.node(ino)?.0) {
             (Address::Work(node), _) => Ok(CopySource::Node(node)),
             (_, Node::Document(_)) => Err(Errno::EOPNOTSUPP.into()),
             (_, node) => stored_file(&node).map(CopySource::Stored),
@@ -256,8 +276,8 @@ impl View {
         self.table.lock().nodes().filter_map(stored).collect()
     }
 
-    fn node(&self, ino: Ino) -> Result<(Node, PathKey)> {
-        match ino.address() {
+    pub(super) fn node(&self, ino: Ino) -> Result<(Node, PathKey)> {
+        match self.address(ino) {
             Address::Work(_) => Ok((Node::Work, PathKey::REVISION_ROOT)),
             Address::Revision(number) => {
                 Ok((Node::Revision(self.scope.history().revision(number)?), PathKey::REVISION_ROOT))
@@ -278,8 +298,12 @@ impl View {
         let keep_name =
             match if let Node::Folder(folder) = above { Some(folder.freshness()) } else { None } {
                 None | Some(Freshness::Fixed(_)) => true,
-                Some(Freshness::Notified) => !matches!(node, Node::Stored(_)),
-                Some(Freshness::Live) => false,
+                Some(Freshness::Notified) => match &node {
+                    Node::Stored(_) => false,
+                    Node::Folder(folder) => folder.freshness() != Freshness::Fleeting,
+                    _ => true,
+                },
+                Some(Freshness::Live | Freshness::Fleeting) => false,
             };
         let ino = match &node {
             // The root of `work/` is never freed, so it needs no holding.
@@ -318,7 +342,10 @@ impl View {
                 let (freshness, changed) = (folder.freshness(), self.scope.history().changed());
                 let mtime = if let Freshness::Fixed(mtime) = freshness { mtime } else { changed };
                 let mode = if folder.is_private() { 0o700 } else { 0o755 };
-                (generated(Kind::Dir, mode, mtime), freshness != Freshness::Live)
+                (
+                    generated(Kind::Dir, mode, mtime),
+                    matches!(freshness, Freshness::Fixed(_) | Freshness::Notified),
+                )
             }
             Node::Document(document) => {
                 let size = match self.documents.known_size(ino) {

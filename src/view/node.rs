@@ -1,13 +1,16 @@
 //! What the read-only part of the mount is made of.
 
 use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use jiff::ZonedDateTime;
 
+use super::listings::Listings;
+use super::top::Top;
 use crate::error::{Fault, Result};
-use crate::history::{History, Revision};
+use crate::history::{History, RevNo, Revision};
 use crate::object::{Content, Entry, Name, Time};
 use crate::work::{Repo, Work};
 
@@ -15,6 +18,8 @@ use crate::work::{Repo, Work};
 pub(super) struct Scope {
     pub repo: Arc<Repo>,
     pub work: Arc<Work>,
+    pub top: Top,
+    pub listings: Listings,
 }
 
 impl Scope {
@@ -34,6 +39,15 @@ impl Scope {
             Err(error) if error.fault() == Fault::NotFound => Ok(None),
             resolved => resolved.map(Some),
         }
+    }
+
+    /// A symlink to a revision, in a folder that is `depth` levels below the one with `revs/`.
+    pub fn link_from(&self, depth: usize, number: RevNo, time: Time) -> Node {
+        let revs = match &self.top.revs {
+            Some(absolute) => absolute.as_os_str().as_bytes().to_vec(),
+            None => format!("{}revs/", "../".repeat(depth)).into_bytes(),
+        };
+        Node::symlink([revs, number.to_string().into_bytes()].concat(), time)
     }
 }
 
@@ -56,8 +70,11 @@ impl Node {
 
     /// A symlink to a revision, by way of `path_to_revs`, which is empty or ends in a slash.
     pub fn link_to(path_to_revs: &str, revision: &Revision) -> Self {
-        let target = Bytes::from(format!("{path_to_revs}{}", revision.number));
-        Self::Stored(Entry::new(Content::Symlink(target), 0o777, revision.time))
+        Self::symlink(format!("{path_to_revs}{}", revision.number), revision.time)
+    }
+
+    pub fn symlink(target: impl Into<Bytes>, mtime: Time) -> Self {
+        Self::Stored(Entry::new(Content::Symlink(target.into()), 0o777, mtime))
     }
 }
 
@@ -71,6 +88,8 @@ pub(super) enum Freshness {
     Notified,
     /// It is asked again each time.
     Live,
+    /// As `Live`, and even in a `Notified` folder its own name is asked for each time.
+    Fleeting,
 }
 
 /// Takes an entry's offset, name and node, and returns false when it wants no more.
@@ -80,7 +99,7 @@ pub(super) type Lister<'a> = dyn FnMut(u64, &Name, Node) -> Result<bool> + 'a;
 pub(super) trait Folder: Send + Sync {
     fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>>;
 
-    /// Lists the entries whose offsets are above `offset`. Offsets rise from 1, and may skip.
+    /// Lists the entries after the one whose offset is `offset`, or all of them if that is 0.
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()>;
 
     fn freshness(&self) -> Freshness {
@@ -104,6 +123,11 @@ pub(super) trait Document: Send + Sync {
     fn write(&self, scope: &Scope, out: &mut dyn Write) -> Result<()>;
 
     fn mtime(&self) -> Time;
+
+    /// Whether it is quick enough to make that `stat` should, to report the real size.
+    fn is_quick(&self, _: &Scope) -> Result<bool> {
+        Ok(false)
+    }
 
     /// Differs between two documents that one path can lead to at different times.
     fn version(&self) -> u64 {

@@ -61,7 +61,7 @@ fn git_applies_every_kind_of_change() {
         done
         echo >> open; printf two >> closed; printf 'a\r\nc\r\n' > dos; echo x > to-text
         echo >> random; echo >> big; ln -sf dos to-link; rm to-file; echo f > to-file; ln -sf dos link
-        rm -r to-dir dir link-to-dir; mkdir to-dir link-to-dir; echo x > to-dir/x; echo y > link-to-dir/y
+        mv link-to-dir moved-link; rm -r to-dir dir; mkdir to-dir link-to-dir; echo x > to-dir/x; echo y > link-to-dir/y
         echo now a file > dir; mv script tool; chmod +x tool; mv blob blob2; echo >> blob2
         revfs snapshot
         find . -mindepth 1 -delete; revfs snapshot

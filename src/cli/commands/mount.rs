@@ -41,6 +41,10 @@ pub(in crate::cli) struct Mount {
     #[arg(long, value_name = "NAME")]
     branch: Option<String>,
 
+    /// Mount only this directory, such as `work`; the rest is then under an unlisted .revfs
+    #[arg(long, value_name = "PATH")]
+    root: Option<PathBuf>,
+
     /// Commit any edits at this interval, such as 5m
     #[arg(long, value_name = "DURATION", value_parser = parse_interval)]
     snapshot_every: Option<Duration>,
@@ -87,6 +91,7 @@ impl Command for Mount {
                 .clone()
                 .ok_or_else(|| Error::usage("no mount point was passed"))?,
             branch: self.branch.as_deref().map(RefName::new).transpose()?,
+            root: self.root.clone().unwrap_or_default(),
             options: AttachOptions {
                 read_only: self.read_only,
                 allow_other: self.allow_other,

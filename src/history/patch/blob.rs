@@ -40,6 +40,10 @@ impl<'a> Blob<'a> {
         self.content
     }
 
+    pub fn is_symlink(self) -> bool {
+        matches!(self.content, Content::Symlink(_))
+    }
+
     pub fn has_type_of(self, other: Self) -> bool {
         self.mode >> 12 == other.mode >> 12
     }

@@ -83,7 +83,10 @@ impl Patcher<'_> {
     ) -> Result<()> {
         write_heading((old, new), similarity, out)?;
         let (old_blob, new_blob) = (old.map(|side| side.1), new.map(|side| side.1));
-        if old_blob.map(Blob::content) == new_blob.map(Blob::content) {
+        // Only from an index line does `git apply` learn that a moved symlink frees its path.
+        if old_blob.map(Blob::content) == new_blob.map(Blob::content)
+            && !old_blob.is_some_and(Blob::is_symlink)
+        {
             return Ok(());
         }
         let name = |prefix, side: Side| side.map_or("/dev/null".into(), |at| label(prefix, at.0));

@@ -1,0 +1,202 @@
+//! `changes/`: only what differs between two revisions, as three trees and a patch.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::io::Write;
+use std::sync::Arc;
+
+use super::listings::Subject;
+use super::node::{Document, Folder, Freshness, Lister, Node, Scope, list_all};
+use super::revs::Revs;
+use crate::error::Result;
+use crate::history::{
+    Impact, PatchLine, Patcher, PathFilter, Revision, diff_trees, file_changes, find_renames,
+};
+use crate::object::{DirRef, Entry, Name, Source, Time, TreePath, descend};
+use crate::progress::Unwatched;
+
+/// A patch is made just to learn its size if the files in it add up to no more than this.
+const QUICK_PATCH_BYTES: u64 = 16 << 20;
+/// What a changed entry counts for, besides its content.
+const ENTRY_BYTES: u64 = 1 << 10;
+
+pub(super) struct Changes;
+
+impl Folder for Changes {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+        let name = name.as_bytes();
+        let Some(dots) = name.windows(2).position(|pair| pair == b"..") else {
+            return scope.resolve(name)?.map(|revision| Pair::step(scope, revision)).transpose();
+        };
+        let ends = scope.resolve(&name[..dots])?.zip(scope.resolve(&name[dots + 2..])?);
+        Ok(ends.map(|(old, new)| Node::folder(Pair { old: Some(old), new })))
+    }
+
+    fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
+        Revs::each(scope, offset, &mut |next, name, revision| {
+            add(next, name, Pair::step(scope, revision)?)
+        })
+    }
+
+    /// A patch holds every file, whatever its permissions.
+    fn is_private(&self) -> bool {
+        true
+    }
+}
+
+/// The two revisions that are compared. As a folder it is `changes/N`, and as a document its patch.
+#[derive(Clone)]
+struct Pair {
+    old: Option<Revision>,
+    new: Revision,
+}
+
+impl Pair {
+    fn step(scope: &Scope, new: Revision) -> Result<Node> {
+        Ok(Node::folder(Self { old: scope.history().first_parent(&new)?, new }))
+    }
+
+    fn roots(&self, scope: &Scope) -> Result<(Option<Entry>, Entry)> {
+        let old = self.old.as_ref().map(|old| scope.history().root(old));
+        Ok((old.transpose()?, scope.history().root(&self.new)?))
+    }
+
+    fn entries(&self, scope: &Scope) -> Result<Vec<(Name, Node)>> {
+        let dir =
+            |root: Option<Entry>| root.and_then(|root| root.as_dir()).unwrap_or_else(DirRef::empty);
+        let (old, new) = self.roots(scope)?;
+        let (old, new, time) = (dir(old), dir(Some(new)), self.new.time);
+        let tree = |part| Node::folder(Tree { part, old, new, time });
+        Ok(vec![
+            (Name::new("added")?, tree(Part::Added)),
+            (Name::new("modified")?, tree(Part::Modified)),
+            (Name::new("removed")?, tree(Part::Removed)),
+            (Name::new("patch")?, Node::Document(Arc::new(self.clone()))),
+        ])
+    }
+}
+
+impl Folder for Pair {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+        Ok(self.entries(scope)?.into_iter().find(|entry| entry.0 == *name).map(|entry| entry.1))
+    }
+
+    fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
+        list_all(self.entries(scope)?, offset, add)
+    }
+
+    fn freshness(&self) -> Freshness {
+        Freshness::Fixed(self.new.time)
+    }
+
+    /// A name may come to mean other revisions, and forgetting gives a revision another parent.
+    fn version(&self) -> u64 {
+        let ids = (self.old.as_ref().map(|old| old.id), self.new.id);
+        BuildHasherDefault::<DefaultHasher>::new().hash_one(ids)
+    }
+}
+
+impl Document for Pair {
+    fn write(&self, scope: &Scope, out: &mut dyn Write) -> Result<()> {
+        let (source, progress) = (&*scope.repo.store, &Unwatched);
+        let changes = file_changes(source, self.roots(scope)?, &PathFilter::default(), progress)?;
+        let patcher = Patcher { source, progress, with_binary: true };
+        for change in find_renames(source, changes, progress)? {
+            patcher.write(&change, &mut |kind, line| {
+                // So the patch is empty exactly when Git would have nothing to apply.
+                if kind != PatchLine::Note {
+                    out.write_all(line)?;
+                    out.write_all(b"\n")?;
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    fn mtime(&self) -> Time {
+        self.new.time
+    }
+
+    fn is_quick(&self, scope: &Scope) -> Result<bool> {
+        let ((old, new), mut bytes) = (self.roots(scope)?, 0u64);
+        diff_trees(&*scope.repo.store, &TreePath::root(), old, Some(new), &mut |change| {
+            let sizes = change.old.iter().chain(&change.new).map(|entry| entry.content.size());
+            bytes = sizes.chain([ENTRY_BYTES]).fold(bytes, u64::saturating_add);
+            Ok(bytes <= QUICK_PATCH_BYTES)
+        })?;
+        Ok(bytes <= QUICK_PATCH_BYTES)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Part {
+    Added,
+    Modified,
+    Removed,
+}
+
+/// One part of what differs in a directory that both revisions have.
+struct Tree {
+    part: Part,
+    old: DirRef,
+    new: DirRef,
+    time: Time,
+}
+
+impl Tree {
+    /// What this tree shows for a name that has these entries.
+    fn node(
+        &self,
+        source: &dyn Source,
+        old: Option<Entry>,
+        new: Option<Entry>,
+    ) -> Result<Option<Node>> {
+        let is_modified = self.part == Part::Modified
+            && Impact::between(old.as_ref(), new.as_ref()) > Impact::Trivial;
+        let [old_dir, new_dir] = [&old, &new].map(|entry| entry.as_ref().map(Entry::as_dir));
+        let shown = match (old_dir, new_dir, self.part) {
+            (Some(Some(old)), Some(Some(new)), _) => {
+                let below = Self { old, new, ..*self };
+                let is_shown = is_modified || descend(|| below.holds_any(source))?;
+                return Ok(is_shown.then(|| Node::folder(below)));
+            }
+            (Some(None), Some(None), _) => new.filter(|_| is_modified),
+            (.., Part::Added) => new,
+            (.., Part::Removed) => old,
+            (.., Part::Modified) => None,
+        };
+        Ok(shown.map(Node::Stored))
+    }
+
+    fn entries(&self, source: &dyn Source) -> impl Iterator<Item = Result<(Name, Node)>> {
+        let entry = move |step: Result<_>| {
+            let (name, old, new): (Name, _, _) = step?;
+            Ok(self.node(source, old, new)?.map(|node| (name.detached(), node)))
+        };
+        self.old.compare(self.new, source).map(entry).filter_map(Result::transpose)
+    }
+
+    fn holds_any(&self, source: &dyn Source) -> Result<bool> {
+        Ok(self.entries(source).next().transpose()?.is_some())
+    }
+}
+
+impl Folder for Tree {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+        let (store, name) = (&*scope.repo.store, name.as_bytes());
+        self.node(store, self.old.get(store, name)?, self.new.get(store, name)?)
+    }
+
+    fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
+        let numbered = || {
+            let entries = (1..).zip(self.entries(&*scope.repo.store));
+            entries.map(|(next, entry)| entry.map(|(name, node)| (next, name, node))).collect()
+        };
+        let subject = Subject::Changes(self.part, self.old.id, self.new.id, self.time);
+        scope.listings.get(subject, numbered)?.list(offset, add)
+    }
+
+    fn freshness(&self) -> Freshness {
+        Freshness::Fixed(self.time)
+    }
+}
