@@ -10,6 +10,8 @@ mod descriptors;
 mod error;
 mod exchange;
 mod fuse;
+#[cfg(test)]
+mod fuzz;
 mod history;
 mod object;
 mod progress;

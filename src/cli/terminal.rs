@@ -100,13 +100,6 @@ impl Client for Terminal {
             Call::Stdin => answer.fd = Some(std::io::stdin().as_fd().try_clone_to_owned()?),
             Call::Attach { repository, point, options } => {
                 let point = Path::new(&point);
-                // The daemon has this end wait its turn, so two racing mounts meet here in order.
-                if MountRecord::at(point)?.is_some() {
-                    return Err(Error::failed(format!(
-                        "{} is already a revfs mount",
-                        point.display()
-                    )));
-                }
                 let attached = fuse::attach(repository.as_ref(), point, options);
                 answer.fd =
                     Some(attached.context(|| format!("cannot mount at {}", point.display()))?);

@@ -40,13 +40,18 @@ pub(crate) fn run(
 ) -> Result<Exit> {
     let (start, mut has_told) = (Instant::now(), false);
     let lock = loop {
-        if let Ok(socket) = UnixStream::connect(socket_path(&dir))
-            && let Some(outcome) = converse(&socket, invocation, client).transpose()
+        let socket = UnixStream::connect(socket_path(&dir));
+        if let Ok(socket) = &socket
+            && let Some(outcome) = converse(socket, invocation, client).transpose()
         {
             return outcome;
         }
         if let Some(lock) = dir.try_lock()? {
             break lock;
+        }
+        if socket.is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied) {
+            let message = format!("{} is mounted by another user", dir.path().display());
+            return Err(Error::failed(message).with_hint("run the command as that user or as root"));
         }
         if start.elapsed() > QUIET_WAIT && !std::mem::replace(&mut has_told, true) {
             client.perform(Call::Tell(format!(

@@ -4,6 +4,8 @@
 //! there is one, and in its own process if not. Either way it reaches the user through a [`Client`].
 
 mod connect;
+#[cfg(test)]
+mod fuzz;
 mod host;
 mod launch;
 mod mount;

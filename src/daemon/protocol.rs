@@ -19,7 +19,7 @@ use crate::progress::Unit;
 
 pub(super) const PROTOCOL: u32 = 1;
 /// No frame is longer. The kernel's limit on a command line keeps an invocation below it.
-const MAX_FRAME: usize = 16 << 20;
+pub(super) const MAX_FRAME: usize = 16 << 20;
 
 /// How a command that did not fail ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

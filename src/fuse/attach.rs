@@ -1,22 +1,25 @@
 //! Making and removing the kernel's end of a mount: directly as root, by `fusermount3` otherwise.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags};
 use nix::unistd::{getgid, getuid};
 use serde::{Deserialize, Serialize};
 
-use super::mount_table::FILESYSTEM_TYPE;
+use super::mount_table::{FILESYSTEM_TYPE, MountRecord};
 use crate::descriptors::receive_with_fd;
 use crate::error::{Error, Result};
 use crate::object::quote;
+
+const MAX_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct AttachOptions {
@@ -39,7 +42,13 @@ pub(crate) fn open_device() -> Result<File> {
 
 /// Mounts at `point`, and returns the descriptor on which requests arrive.
 pub(crate) fn attach(repository: &Path, point: &Path, options: AttachOptions) -> Result<OwnedFd> {
-    let device = open_device()?;
+    let (device, _turn) = (open_device()?, take_turn(point));
+    if MountRecord::at(point)?.is_some() {
+        return Err(Error::failed("it is already a revfs mount")
+            .with_hint("unmount it first, or choose another directory"));
+    }
+    // A racing mount that made the directory removes it when it loses.
+    fs::create_dir_all(point)?;
     let checks =
         if options.allow_other { "default_permissions,allow_other" } else { "default_permissions" };
     let (fd, uid, gid) = (device.as_raw_fd(), getuid(), getgid());
@@ -65,6 +74,16 @@ pub(crate) fn attach(repository: &Path, point: &Path, options: AttachOptions) ->
     fusermount(&["-o".as_ref(), &OsString::from_vec(list)], point, OwnedFd::from(theirs).into())?;
     let (_, fd) = receive_with_fd(&ours, &mut [0])?;
     fd.ok_or_else(|| Error::failed("fusermount3 passed no connection"))
+}
+
+/// Locks the directory above `point`, so that of two racing mounts the second sees the first. Any
+/// program can hold that lock, so it is not waited for long.
+fn take_turn(point: &Path) -> Option<File> {
+    let (parent, start) = (File::open(point.parent()?).ok()?, Instant::now());
+    while matches!(parent.try_lock(), Err(TryLockError::WouldBlock)) && start.elapsed() < MAX_WAIT {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    Some(parent)
 }
 
 /// Unmounts. If `lazy`, a busy mount leaves the tree at once and ends when its last user does.

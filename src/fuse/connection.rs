@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 
 use super::MountDevice;
 use super::pacer::Pacer;
-use super::requests::Requests;
+use super::serving::Requests;
 use crate::error::{Context, Result};
 use crate::history::{Observer, RevNo};
 use crate::object::Owner;

@@ -2,10 +2,15 @@
 
 mod attach;
 mod connection;
+mod directories;
+mod files;
 mod mount_table;
 mod pacer;
 mod replies;
 mod requests;
+mod serving;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use attach::{AttachOptions, attach, detach, open_device};
 pub(crate) use connection::Connection;

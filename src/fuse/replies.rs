@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyXattr};
+use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyStatfs, ReplyXattr};
+use nix::sys::statvfs::Statvfs;
 
 use crate::error::{Error, Fault};
-use crate::object::{Device, Kind, Owner};
+use crate::object::{Device, Kind, Name, Owner};
+use crate::store::Store;
 use crate::view::Found;
 
 /// Tools read and write in blocks of this size, and each block is a round trip.
@@ -78,6 +80,15 @@ pub(super) fn send_xattr(reply: ReplyXattr, size: u32, value: &[u8]) {
         _ if value.len() > size as usize => reply.error(Errno::ERANGE),
         _ => reply.data(value),
     }
+}
+
+/// The disk under the repository, less the reserve that writes may not use.
+pub(super) fn send_disk(reply: ReplyStatfs, disk: Statvfs) {
+    let (block, total, free) = (disk.fragment_size().max(1), disk.blocks(), disk.blocks_free());
+    let available = disk.blocks_available().saturating_sub(Store::RESERVE / block);
+    // Files need no inodes there, only room.
+    let (files, free_files, block) = (total, available, block as u32);
+    reply.statfs(total, free, available, files, free_files, block, Name::MAX as u32, block);
 }
 
 /// Any reply, as far as it can carry an error.

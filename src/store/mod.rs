@@ -6,9 +6,12 @@ mod cache;
 mod database;
 mod directory;
 mod fallback;
+#[cfg(test)]
+mod fuzz;
 mod group;
 mod inventory;
 mod objects;
+mod ownership;
 mod tables;
 #[cfg(test)]
 mod tests;

@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 use super::background::Jobs;
 use super::database::{Database, Family};
 use super::group::{Group, GroupNo, Place};
+use super::ownership::Loan;
 use super::upkeep::Writers;
 use super::writer::Unwritten;
 use super::{Cache, Fallback, RepoDir, RepoLock};
@@ -35,6 +36,7 @@ pub(crate) struct Store {
     pages: Cache<DirId, Arc<DirPage>>,
     last_read: AtomicU64,
     read_ahead_to: AtomicU64,
+    _loan: Option<Loan>,
     _lock: RepoLock,
 }
 
@@ -63,6 +65,7 @@ impl Store {
     }
 
     pub fn open_with_hash(dir: RepoDir, lock: RepoLock, hash: Hash) -> Result<Self> {
+        let loan = Loan::take(&dir)?;
         let (database, incident) = Database::open(&dir.path().join("db"))
             .context(|| format!("cannot open the repository {}", dir.path().display()))?;
         let shared = Shared {
@@ -84,6 +87,7 @@ impl Store {
             pages: Cache::new(PAGE_CACHE_BYTES),
             last_read: AtomicU64::new(0),
             read_ahead_to: AtomicU64::new(0),
+            _loan: loan,
             _lock: lock,
         };
         incident.inspect(|incident| store.note_incident(incident));

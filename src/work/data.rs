@@ -49,17 +49,23 @@ impl Work {
     }
 
     /// Makes the file at least `size` long. Space is not reserved, since data is never stored in place.
-    pub fn extend(&self, id: NodeId, size: u64) -> Result<()> {
+    pub fn extend(&self, id: NodeId, size: u64, drop_setid: bool) -> Result<()> {
         let state = &mut *self.state.lock();
-        let ops = self.modify(state, id, end_of(size, 0)?, false)?;
+        let ops = self.modify(state, id, end_of(size, 0)?, drop_setid)?;
         state.change(ops, &[])
     }
 
     /// Makes `range` a hole. The file grows to hold it unless `keep_size`.
-    pub fn zero(&self, id: NodeId, range: Range<u64>, keep_size: bool) -> Result<()> {
+    pub fn zero(
+        &self,
+        id: NodeId,
+        range: Range<u64>,
+        keep_size: bool,
+        drop_setid: bool,
+    ) -> Result<()> {
         let state = &mut *self.state.lock();
         let end = end_of(range.end, 0)?;
-        let mut ops = self.modify(state, id, if keep_size { 0 } else { end }, false)?;
+        let mut ops = self.modify(state, id, if keep_size { 0 } else { end }, drop_setid)?;
         let len = end.min(state.file(id)?.size).saturating_sub(range.start);
         ops.push(Action::Lay(range.start, Extent::zeros(len)).on(id));
         state.change(ops, &[])
@@ -71,8 +77,8 @@ impl Work {
         &self,
         source: CopySource,
         range: Range<u64>,
-        id: NodeId,
-        offset: u64,
+        (id, offset): (NodeId, u64),
+        drop_setid: bool,
     ) -> Result<u64> {
         let state = &mut *self.state.lock();
         let extents: Vec<Extent> = match source {
@@ -85,7 +91,7 @@ impl Work {
         if len == 0 {
             return Ok(0);
         }
-        let (mut ops, mut at) = (self.modify(state, id, end_of(offset, len)?, false)?, offset);
+        let (mut ops, mut at) = (self.modify(state, id, end_of(offset, len)?, drop_setid)?, offset);
         for extent in extents {
             at += extent.len;
             ops.push(Action::Lay(at - extent.len, extent).on(id));

@@ -11,6 +11,8 @@ mod capture;
 mod checkpoint;
 mod data;
 mod extents;
+#[cfg(test)]
+mod fuzz;
 mod ignore;
 mod layer;
 mod listing;
@@ -29,7 +31,7 @@ mod retire;
 mod segment;
 mod snapshot;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod tidy;
 mod tree;
 mod verify;

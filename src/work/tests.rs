@@ -2,6 +2,7 @@
 //! as a twin that gets the same edits and nothing else.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,23 +13,29 @@ use parking_lot::Mutex;
 use super::*;
 use crate::error::{Fault, Result};
 use crate::history::RefName;
-use crate::object::{Content, DirRef, Entry, FileRef, Kind, Name, Owner, Source};
+use crate::object::{Content, DirRef, Entry, FileRef, Id, Kind, Name, ObjectKind, Owner, Source};
 use crate::progress::{Progress, Unit, Unwatched};
-use crate::store::{RepoDir, RepoId};
+use crate::store::{RepoDir, RepoId, Store};
 
 const IGNORED: &str = "c";
 
 /// Each path's number of links and its bytes.
 type Picture = BTreeMap<String, (u32, Option<Bytes>)>;
 
-pub(super) fn new_repo() -> (Repo, tempfile::TempDir) {
+pub(crate) fn new_repo() -> (Repo, tempfile::TempDir) {
     let scratch = tempfile::tempdir().unwrap();
-    let dir = RepoDir::create(scratch.path(), RepoId([0; 16])).unwrap();
-    let lock = dir.try_lock().unwrap().unwrap();
-    (Repo::open(dir, lock).unwrap(), scratch)
+    RepoDir::create(scratch.path(), RepoId([0; 16])).unwrap();
+    (reopen_with_hash(scratch.path(), ObjectKind::id_of), scratch)
 }
 
-fn open(repo: &Repo, branch: &str) -> Arc<Work> {
+pub(crate) fn reopen_with_hash(path: &Path, hash: fn(ObjectKind, &[u8]) -> Id) -> Repo {
+    let dir = RepoDir::open(path).unwrap();
+    // A child that another test is starting holds a copy of the last lock for a moment.
+    let lock = std::iter::repeat_with(|| dir.try_lock().unwrap()).flatten().next().unwrap();
+    Repo::new(Store::open_with_hash(dir, lock, hash).unwrap())
+}
+
+pub(super) fn open(repo: &Repo, branch: &str) -> Arc<Work> {
     Arc::new(Work::open(repo.history.clone(), RefName::new(branch).unwrap()).unwrap())
 }
 
@@ -37,7 +44,7 @@ fn create(work: &Work, dir: NodeId, name: &Name, content: Content) -> Result<Nod
     work.create(dir, Some(name), new).map(|(id, _)| id)
 }
 
-fn write_file(work: &Work, name: &str, bytes: &[u8]) {
+pub(crate) fn write_file(work: &Work, name: &str, bytes: &[u8]) {
     let file = Content::File(FileRef::empty());
     let id = create(work, NodeId::ROOT, &Name::new(name).unwrap(), file).unwrap();
     work.write(id, 0, bytes, false).unwrap();
@@ -45,14 +52,14 @@ fn write_file(work: &Work, name: &str, bytes: &[u8]) {
 }
 
 /// One edit, which depends on the seed alone. Like the kernel, it holds the nodes that it uses.
-struct Editor<'a> {
+pub(super) struct Editor<'a> {
     work: &'a Work,
     rng: Rng,
     held: Vec<NodeId>,
 }
 
 impl Editor<'_> {
-    fn run(work: &Work, seed: u64) -> Result<(), Fault> {
+    pub fn run(work: &Work, seed: u64) -> Result<(), Fault> {
         let mut editor = Editor { work, rng: Rng::with_seed(seed), held: Vec::new() };
         let outcome = editor.edit().map_err(|error| error.fault());
         editor.held.iter().for_each(|id| work.release(*id, 1));
@@ -97,17 +104,17 @@ impl Editor<'_> {
             8 => {
                 work.set_attrs(id, &AttrChange { size: Some(len), ..Default::default() }).map(drop)
             }
-            9 => work.zero(id, offset..offset + len, true),
+            9 => work.zero(id, offset..offset + len, true, false),
             10 => {
                 let (to, _) = self.find(other_dir, &other)?;
-                work.copy(CopySource::Node(id), 1..len, to, offset).map(drop)
+                work.copy(CopySource::Node(id), 1..len, (to, offset), false).map(drop)
             }
             _ => work.write(id, offset, &vec![self.rng.u8(1..); len as usize], false),
         }
     }
 }
 
-fn picture(work: &Work) -> Picture {
+pub(super) fn picture(work: &Work) -> Picture {
     let (mut picture, mut dirs) = (Picture::new(), vec![(NodeId::ROOT, String::new())]);
     while let Some((dir, path)) = dirs.pop() {
         let mut entries = Vec::new();
@@ -244,4 +251,27 @@ fn a_file_takes_65_000_names_and_no_more() {
     (2..=65_000).for_each(|number| _ = work.link(file, NodeId::ROOT, &name(number)).unwrap());
     assert_eq!(work.stat(file).unwrap().nlink, 65_000);
     assert!(work.link(file, NodeId::ROOT, &name(0)).unwrap_err().is(Errno::EMLINK));
+}
+
+#[test]
+fn a_collision_fails_the_snapshot_and_both_contents_stay_readable() {
+    let weak = |kind: ObjectKind, payload: &[u8]| match kind {
+        ObjectKind::Chunk => kind.id_of(&vec![0; payload.len()]),
+        _ => kind.id_of(payload),
+    };
+    let (_, scratch) = new_repo();
+    let snapshot = |work: &Work| work.turn().snapshot(&CommitNote::default(), &Unwatched).map(drop);
+    for is_first_start in [true, false] {
+        let repo = reopen_with_hash(scratch.path(), weak);
+        let work = repo.work(&RefName::new("main").unwrap()).unwrap();
+        if is_first_start {
+            write_file(&work, "first", b"one");
+            snapshot(&work).unwrap();
+            write_file(&work, "second", b"two");
+        }
+        let refusal = snapshot(&work).unwrap_err().to_string();
+        assert!(refusal.contains("second") && refusal.contains("collision"), "{refusal}");
+        let contents: Vec<_> = picture(&work).into_values().flat_map(|(_, bytes)| bytes).collect();
+        assert_eq!(contents, ["one", "two"]);
+    }
 }

@@ -1,0 +1,123 @@
+//! Requests on the names in a directory: looking up, creating, renaming and listing.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use fuser::{Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
+use nix::errno::Errno;
+
+use super::replies::{attributes, device, errno, file_type, lifetime};
+use crate::error::Result;
+use crate::object::{Content, DirRef, Entry, FileRef, Name, Owner, Time};
+use crate::view::{Found, Ino, Lookup, View};
+use crate::work::{Creation, RenameMode, Stat};
+
+/// `.` and `..` take the first two directory offsets.
+const DOT_ENTRIES: u64 = 2;
+
+pub(super) fn name(name: &OsStr) -> Result<Name> {
+    Name::new(name.as_bytes())
+}
+
+/// A directory that is not one of the mount's, for replies in which only the number counts.
+pub(super) fn bare(ino: Ino) -> Found {
+    let stat = Stat::from(&Entry::new(Content::Dir(DirRef::empty()), 0, Time::default()));
+    Found { ino, stat, keep_name: true, keep_stat: true }
+}
+
+pub(super) fn lookup(view: &View, dir: Ino, name: &Name) -> Result<Found> {
+    match view.lookup(dir, name)? {
+        Lookup::Found(found) => Ok(found),
+        // Inode 0 is how to say `ENOENT` with a lifetime.
+        Lookup::Missing { keep: true } => Ok(bare(Ino(0))),
+        Lookup::Missing { keep: false } => Err(Errno::ENOENT.into()),
+    }
+}
+
+/// What `mknod` makes.
+pub(super) fn special_content(mode: u32, rdev: u32) -> Result<Content> {
+    match mode & libc::S_IFMT {
+        libc::S_IFREG => Ok(Content::File(FileRef::empty())),
+        libc::S_IFIFO => Ok(Content::Fifo),
+        libc::S_IFSOCK => Ok(Content::Socket),
+        libc::S_IFCHR => Ok(Content::CharDevice(device(rdev))),
+        libc::S_IFBLK => Ok(Content::BlockDevice(device(rdev))),
+        _ => Err(Errno::EINVAL.into()),
+    }
+}
+
+pub(super) fn creation(content: Content, mode: u32, umask: u32, owner: fuser::Owner) -> Creation {
+    let owner = Owner { uid: owner.uid, gid: owner.gid };
+    Creation { content, mode: mode as u16, umask: umask as u16, owner }
+}
+
+pub(super) fn create(
+    view: &View,
+    dir: INodeNo,
+    child: Option<&OsStr>,
+    new: Creation,
+) -> Result<Found> {
+    let (dir, child) = (view.writable(Ino(dir.0))?, child.map(name).transpose()?);
+    Ok(view.found_in_work(view.work().create(dir, child.as_ref(), new)?))
+}
+
+pub(super) fn rename_mode(flags: u32) -> Result<RenameMode> {
+    match flags {
+        0 => Ok(RenameMode::Replace),
+        libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        _ => Err(Errno::EINVAL.into()),
+    }
+}
+
+pub(super) fn list_names(view: &View, dir: Ino, offset: u64, mut reply: ReplyDirectory) {
+    let mut held = Vec::new();
+    let listed = list(view, dir, offset, &mut |next, name, found| {
+        let fits = !reply.add(INodeNo(found.ino.0), next, file_type(found.stat.kind), name);
+        held.extend((fits && next > DOT_ENTRIES).then_some(found.ino));
+        fits
+    });
+    // Without attributes the kernel takes no references.
+    held.into_iter().for_each(|ino| view.forget(ino, 1));
+    match listed {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(&error)),
+    }
+}
+
+pub(super) fn list_entries(
+    view: &View,
+    dir: Ino,
+    offset: u64,
+    mounter: Owner,
+    mut reply: ReplyDirectoryPlus,
+) {
+    let listed = list(view, dir, offset, &mut |next, name, found| {
+        let (keep, attributes) = (found.keep_name && found.keep_stat, attributes(found, mounter));
+        !reply.add(attributes.ino, next, name, &lifetime(keep), &attributes, Generation(0))
+    });
+    match listed {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(&error)),
+    }
+}
+
+/// Lists `.`, `..` and the entries until `add` refuses one. A failure part-way is left for the
+/// next request to meet, so that the entries before it are delivered.
+fn list(
+    view: &View,
+    dir: Ino,
+    offset: u64,
+    add: &mut dyn FnMut(u64, &OsStr, &Found) -> bool,
+) -> Result<()> {
+    let mut is_empty = true;
+    for (next, dots) in [(1, "."), (2, "..")].into_iter().filter(|(next, _)| *next > offset) {
+        add(next, dots.as_ref(), &bare(if next == 1 { dir } else { view.parent(dir) }));
+        is_empty = false;
+    }
+    let listed = view.list(dir, offset.saturating_sub(DOT_ENTRIES), &mut |next, name, found| {
+        is_empty = false;
+        add(next + DOT_ENTRIES, name.as_os_str(), found)
+    });
+    if is_empty { listed } else { Ok(()) }
+}

@@ -1,0 +1,115 @@
+//! Requests on one file that take more than one call below: opening, owners, space and xattrs.
+
+use std::ops::Range;
+
+use fuser::{FileHandle, FopenFlags, Request};
+use nix::errno::Errno;
+
+use super::Connection;
+use crate::error::Result;
+use crate::object::Owner;
+use crate::store::Store;
+use crate::view::{Ino, View};
+use crate::work::{AttrChange, NodeId, Stat};
+
+/// The handle of a file that could be mapped for writing.
+const MAPPABLE: FileHandle = FileHandle(1);
+const UNMAPPABLE: FileHandle = FileHandle(0);
+
+/// Stands in for the caller's capabilities, where the kernel does not pass on its own verdict.
+pub(super) fn is_root(request: &Request) -> bool {
+    request.uid() == Some(0)
+}
+
+impl Connection {
+    pub(super) fn open_file(
+        &self,
+        ino: Ino,
+        flags: i32,
+        drop_setid: bool,
+    ) -> Result<(FileHandle, FopenFlags)> {
+        let mut caching = FopenFlags::empty();
+        caching.set(FopenFlags::FOPEN_KEEP_CACHE, !self.may_have_data_in_holes(ino));
+        if flags & (libc::O_ACCMODE | libc::O_TRUNC) == libc::O_RDONLY {
+            return self.view.open(ino).map(|()| (UNMAPPABLE, caching));
+        }
+        let node = self.view.writable(ino)?;
+        if flags & libc::O_TRUNC != 0 {
+            let change = AttrChange { size: Some(0), drop_setid, ..AttrChange::default() };
+            self.view.work().set_attrs(node, &change)?;
+        }
+        Ok((self.handle_for(node, flags), caching))
+    }
+
+    /// `SEEK_DATA` knows nothing of stores through a mapping until the kernel writes them back, and
+    /// `cp` would skip them. The kernel does write them when it drops a file's cache on opening.
+    fn may_have_data_in_holes(&self, ino: Ino) -> bool {
+        let Ok(node) = self.view.writable(ino) else { return false };
+        let is_mappable = self.mappable.lock().contains_key(&node);
+        is_mappable && self.view.work().stat(node).is_ok_and(|stat| stat.allocated < stat.size)
+    }
+
+    pub(super) fn handle_for(&self, node: NodeId, flags: i32) -> FileHandle {
+        if flags & libc::O_ACCMODE != libc::O_RDWR {
+            return UNMAPPABLE;
+        }
+        *self.mappable.lock().entry(node).or_default() += 1;
+        MAPPABLE
+    }
+
+    pub(super) fn close_file(&self, ino: Ino, handle: FileHandle) -> Result<()> {
+        if handle == MAPPABLE {
+            let (node, mut mappable) = (self.view.writable(ino)?, self.mappable.lock());
+            match mappable.get_mut(&node) {
+                Some(count @ 2..) => *count -= 1,
+                _ => _ = mappable.remove(&node),
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes `change`, and sets whichever of the user and the group is given.
+    pub(super) fn set_attrs(
+        &self,
+        ino: Ino,
+        (uid, gid): (Option<u32>, Option<u32>),
+        mut change: AttrChange,
+    ) -> Result<Stat> {
+        let (node, work) = (self.view.writable(ino)?, self.view.work());
+        if uid.or(gid).is_some() {
+            let old = work.stat(node)?.owner.unwrap_or(self.mounter);
+            change.owner = Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) });
+        }
+        work.set_attrs(node, &change)
+    }
+}
+
+/// `fallocate` with the given `mode`.
+pub(super) fn allocate(
+    view: &View,
+    ino: Ino,
+    range: Range<u64>,
+    mode: i32,
+    drop_setid: bool,
+) -> Result<()> {
+    let (node, keep_size) = (view.writable(ino)?, mode & libc::FALLOC_FL_KEEP_SIZE != 0);
+    match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => {
+            let needed = (range.end - range.start).saturating_add(Store::RESERVE);
+            view.repo().store.dir().require_room(needed)?;
+            view.work().extend(node, if keep_size { 0 } else { range.end }, drop_setid)
+        }
+        libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
+            view.work().zero(node, range, keep_size, drop_setid)
+        }
+        _ => Err(Errno::EOPNOTSUPP.into()),
+    }
+}
+
+/// The names of a file's xattrs, each ending in NUL.
+pub(super) fn xattr_names(view: &View, ino: Ino, with_trusted: bool) -> Result<Vec<u8>> {
+    let xattrs = view.xattrs(ino)?;
+    let names = xattrs.iter().map(|(name, _)| name);
+    let visible = names.filter(|name| with_trusted || !name.starts_with(b"trusted."));
+    Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())
+}

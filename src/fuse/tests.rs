@@ -1,0 +1,41 @@
+use std::process::Command;
+use std::sync::Arc;
+
+use super::*;
+use crate::history::RefName;
+use crate::object::{ObjectKind, Owner};
+use crate::progress::Unwatched;
+use crate::view::View;
+use crate::work::CommitNote;
+use crate::work::tests::{new_repo, reopen_with_hash, write_file};
+
+#[test]
+fn a_panic_fails_one_request_and_not_the_mount() {
+    let ((repo, dir), branch) = (new_repo(), RefName::new("main").unwrap());
+    let work = repo.work(&branch).unwrap();
+    write_file(&work, "bad", b"poison");
+    write_file(&work, "good", b"fine");
+    work.turn().snapshot(&CommitNote::default(), &Unwatched).unwrap();
+    drop((work, repo));
+    let repo = Arc::new(reopen_with_hash(dir.path(), |kind, payload| {
+        assert_ne!(payload, b"poison", "this panic is the point of the test");
+        ObjectKind::id_of(kind, payload)
+    }));
+
+    let scratch = tempfile::tempdir().unwrap();
+    let point = scratch.path().canonicalize().unwrap();
+    let fd = attach(dir.path(), &point, AttachOptions::default()).unwrap();
+    let place = (MountRecord::at(&point).unwrap().unwrap().device, point.clone());
+    let view = View::new(repo.clone(), repo.work(&branch).unwrap(), true);
+    let (_, serve) = Connection::open(view, fd, place, Owner { uid: 0, gid: 0 }).unwrap();
+    let server = std::thread::spawn(serve);
+    // More often than there are threads, so that each one's survival counts.
+    let script = "cd $0/work; for n in $(seq 20); do cat bad; done; echo ! >> good; cat good";
+    let output = Command::new("sh").env("LC_ALL", "C").args(["-c", script]).arg(&point).output();
+    detach(&point, true).unwrap();
+    server.join().unwrap().unwrap();
+
+    let output = output.unwrap();
+    assert_eq!(output.stderr, "cat: bad: Input/output error\n".repeat(20).as_bytes());
+    assert_eq!(output.stdout, b"fine!\n");
+}
