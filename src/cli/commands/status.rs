@@ -20,7 +20,12 @@ impl Command for Status {
         let turn = work.turn();
         let (head, committed, merging) = (turn.head()?, work.committed(), work.merging());
         // A preview keeps no file data, and markers have to be looked for in it.
-        let root = if merging.is_some() { turn.stage(cx)? } else { turn.preview(&scratch, cx)? };
+        let root = if merging.is_some() { turn.stage(cx) } else { turn.preview(&scratch, cx) };
+        if root.is_err() && !cx.json {
+            // Whatever stops this has probably stopped timed snapshots too.
+            cx.host.mounts().iter().try_for_each(|mount| describe_mount(cx, mount))?;
+        }
+        let root = root?;
         let unresolved = merging
             .as_ref()
             .map_or(Ok(Vec::new()), |merging| merging.unresolved(&scratch, &root))?;
