@@ -64,6 +64,10 @@ impl History {
     }
 
     fn unless_forgotten(&self, number: RevNo) -> Result<Revision> {
+        if let Some(new) = self.replacement(number)? {
+            let message = format!("revision {number} has been purged");
+            return Err(Error::not_found(message).with_hint(format!("it became revision {new}")));
+        }
         self.find(number)?.ok_or_else(|| {
             Error::not_found(format!("revision {number} has been forgotten"))
                 .with_hint("`revfs log --all` lists the revisions that are left")

@@ -152,6 +152,11 @@ impl History {
         scan.map(|row| Revision::from_record(row?))
     }
 
+    /// What the forgotten revisions were, oldest first.
+    pub fn forgotten(&self) -> impl Iterator<Item = Result<Revision>> {
+        self.store.scan(Table::Forgotten, &[]).map(|row| Revision::from_record(row?))
+    }
+
     pub fn commit(&self, revision: &Revision) -> Result<Commit> {
         self.store.commit(revision.id)
     }

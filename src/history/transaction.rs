@@ -55,19 +55,21 @@ impl History {
         observers.push(observer);
     }
 
-    /// `number` if that revision exists, and otherwise its nearest ancestors that do.
+    /// `number` if that revision exists, and otherwise what a purge put in its place or its nearest
+    /// ancestors that exist.
     pub(super) fn bridge(&self, number: RevNo, found: &mut Vec<Revision>) -> Result<()> {
         let (mut wanted, mut seen) = (vec![number], std::collections::HashSet::new());
         while let Some(number) = wanted.pop() {
             if !seen.insert(number) || found.iter().any(|known| known.number == number) {
                 continue;
             }
-            match self.find(number)? {
-                Some(revision) => found.push(revision),
-                None => {
-                    let forgotten = self.record(Table::Forgotten, number)?;
-                    wanted.extend(forgotten.iter().flat_map(|gone| gone.parents.iter().rev()));
-                }
+            if let Some(revision) = self.find(number)? {
+                found.push(revision);
+            } else if let Some(replacement) = self.replacement(number)? {
+                wanted.push(replacement);
+            } else {
+                let forgotten = self.record(Table::Forgotten, number)?;
+                wanted.extend(forgotten.iter().flat_map(|gone| gone.parents.iter().rev()));
             }
         }
         Ok(())

@@ -54,6 +54,8 @@ impl Family {
                 options.set_write_buffer_size(24 << 20);
                 options.set_enable_blob_files(true);
                 options.set_min_blob_size(4 << 10);
+                // Blobs are rewritten a table file at a time, and a small one names a thousand.
+                options.set_target_file_size_base(32 << 10);
             }
         }
         options.set_block_based_table_factory(&blocks);
@@ -182,6 +184,7 @@ fn options(recovery: DBRecoveryMode) -> Result<Options> {
     let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
     options.set_wal_recovery_mode(recovery);
     options.set_max_total_wal_size(128 << 20);
+    options.set_max_manifest_file_size(16 << 10);
     options.set_max_open_files(512);
     options.set_max_file_opening_threads(1);
     options.set_stats_dump_period_sec(0);

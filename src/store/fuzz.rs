@@ -1,6 +1,6 @@
 //! Fuzzing the decoders of objects and of the groups that hold them.
 
-use super::group::Group;
+use super::group::{Group, Packer};
 use crate::fuzz::fuzz;
 use crate::object::{
     Author, Commit, CommitId, Content, Device, DirRef, Encode, Entry, Header, Link, LinkId, Name,
@@ -68,7 +68,13 @@ fn no_object_makes_a_decoder_panic_or_take_much_memory() {
 fn no_group_makes_its_decoder_panic_or_take_much_memory() {
     let objects = objects();
     let tiny = [Object { kind: ObjectKind::Chunk, payload: "data".into() }];
-    let samples = [&tiny[..], &objects[..1], &objects].map(|o| Group::pack(o.iter(), 2).unwrap());
+    let pack = |members: &[Object], is_woven| {
+        let mut packer = Packer::new(is_woven);
+        members.iter().for_each(|member| packer.add(member));
+        packer.finish(2).unwrap()
+    };
+    let sets = [&tiny[..], &objects[..1], &objects];
+    let samples = [false, true].map(|is_woven| sets.map(|set| pack(set, is_woven))).concat();
     fuzz(&samples, 10_000, 128 << 20, |stored| {
         let members =
             |group: Group| (0..group.len()).all(|n| group.member(n, ObjectKind::id_of).is_some());

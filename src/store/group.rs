@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 use bytes::Bytes;
 use zstd::bulk::{Compressor, Decompressor};
 
+use super::weave::{self, Pool};
 use crate::error::Result;
 use crate::object::{Decoder, Encode, Encoder, Id, MAX_OBJECT, Object, ObjectKind, malformed};
 
@@ -14,8 +15,12 @@ use crate::object::{Decoder, Encode, Encoder, Id, MAX_OBJECT, Object, ObjectKind
 const MAX_GROUP: usize = 2 * MAX_OBJECT;
 const MAX_MEMBERS: usize = 1 << 20;
 
-const PLAIN: u8 = 0;
+/// The flags in a stored group's last byte.
 const ZSTD: u8 = 1;
+const WOVEN: u8 = 2;
+
+/// The zstd level of writers.
+pub(super) const QUICK_LEVEL: i32 = 2;
 
 /// Groups are numbered in the order written, which is the order of a walk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -58,6 +63,8 @@ impl Encode for Place {
 pub(super) enum Packing {
     /// As a writer left it.
     Quick,
+    /// As a writer left it, and it does not compress.
+    Plain,
     /// Nothing, until one of its members gets a new version.
     Tight,
     /// Nothing: the versions of one thing fill it.
@@ -79,7 +86,8 @@ impl Encode for Summary {
 
     fn decode(input: &mut Decoder) -> Result<Self> {
         let (members, bytes) = (input.get()?, input.uint()?);
-        let packing = [Packing::Quick, Packing::Tight, Packing::Full][input.bounded::<usize>(2)?];
+        let packing = [Packing::Quick, Packing::Plain, Packing::Tight, Packing::Full]
+            [input.bounded::<usize>(3)?];
         Ok(Self { members, bytes, packing })
     }
 }
@@ -88,6 +96,8 @@ impl Encode for Summary {
 pub(super) struct Group {
     content: Bytes,
     members: Vec<Member>,
+    /// If there is one, `content` has recipes for the members in place of their bytes.
+    pool: Option<Bytes>,
     stored_len: usize,
 }
 
@@ -103,32 +113,68 @@ thread_local! {
     static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
 }
 
-impl Group {
-    /// The stored form of these objects, compressed at the given zstd level.
-    pub fn pack<'a>(
-        objects: impl Iterator<Item = &'a Object> + Clone,
-        level: i32,
-    ) -> Result<Vec<u8>> {
-        let mut table = Encoder::default();
-        table.uint(objects.clone().count() as u64);
-        objects.clone().for_each(|o| _ = table.byte(o.kind as u8).uint(o.payload.len() as u64));
-        let payloads: Vec<&[u8]> = objects.map(|object| &object.payload[..]).collect();
-        let mut plain = [&[&table.0[..]], &payloads[..], &[&[PLAIN]]].concat().concat();
-        let mut packed = COMPRESSOR.with_borrow_mut(|compressor| {
-            compressor.set_compression_level(level)?;
-            compressor.compress(&plain[..plain.len() - 1])
-        })?;
-        if packed.len() + 1 < plain.len() {
-            packed.push(ZSTD);
-            plain = packed;
-        }
-        Ok(plain)
+/// A group that is being put together.
+pub(super) struct Packer {
+    count: u64,
+    table: Encoder,
+    bodies: Vec<u8>,
+    pool: Option<Pool>,
+}
+
+impl Packer {
+    /// If the members are versions of each other, what they share is stored once.
+    pub fn new(has_versions: bool) -> Self {
+        let pool = has_versions.then(Pool::new);
+        Self { count: 0, table: Encoder::default(), bodies: Vec::new(), pool }
     }
 
+    pub fn add(&mut self, object: &Object) {
+        let recipe = self.pool.as_mut().map(|pool| pool.add(&object.payload));
+        let body = recipe.as_deref().unwrap_or(&object.payload);
+        self.table.byte(object.kind as u8).uint(body.len() as u64);
+        self.bodies.extend_from_slice(body);
+        self.count += 1;
+    }
+
+    /// The uncompressed size so far.
+    pub fn size(&self) -> usize {
+        self.table.0.len()
+            + self.bodies.len()
+            + self.pool.as_ref().map_or(0, |pool| pool.bytes.len())
+    }
+
+    /// The stored form, compressed at the given zstd level.
+    pub fn finish(self, level: i32) -> Result<Vec<u8>> {
+        let mut plain = Encoder(Vec::with_capacity(self.size() + 8));
+        plain.uint(self.count).raw(&self.table.0).raw(&self.bodies);
+        let flags = self.pool.map_or(0, |pool| {
+            plain.raw(&pool.bytes);
+            WOVEN
+        });
+        let compress = |level| {
+            COMPRESSOR.with_borrow_mut(|compressor| {
+                compressor.set_compression_level(level)?;
+                compressor.compress(&plain.0)
+            })
+        };
+        let mut packed = compress(QUICK_LEVEL)?;
+        // Where the quick level finds nothing, a high one is at its slowest and finds no more.
+        if level > QUICK_LEVEL && packed.len() < plain.0.len() - plain.0.len() / 50 {
+            packed = compress(level)?;
+        }
+        let (mut stored, flags) =
+            if packed.len() < plain.0.len() { (packed, flags | ZSTD) } else { (plain.0, flags) };
+        stored.push(flags);
+        Ok(stored)
+    }
+}
+
+impl Group {
     pub fn unpack(stored: &[u8]) -> Result<Self> {
-        let content: Bytes = match stored.split_last() {
-            Some((&PLAIN, content)) => Bytes::copy_from_slice(content),
-            Some((&ZSTD, frame)) => {
+        let (flags, body) = stored.split_last().ok_or_else(|| malformed("an empty group"))?;
+        let content: Bytes = match (flags & !WOVEN, body) {
+            (0, content) => Bytes::copy_from_slice(content),
+            (ZSTD, frame) => {
                 let size = zstd::zstd_safe::get_frame_content_size(frame).ok().flatten();
                 let size = size.filter(|size| *size <= MAX_GROUP as u64);
                 let size = size.ok_or_else(|| malformed("a group's size"))? as usize;
@@ -147,10 +193,16 @@ impl Group {
             Member { kind, range: end - length..end, id: OnceLock::new() }
         };
         let members = table.into_iter().map(member).collect();
-        if end != content.len() {
+        let is_woven = flags & WOVEN != 0;
+        if end > content.len() || (end < content.len() && !is_woven) {
             return Err(malformed("a group whose members do not fill it"));
         }
-        Ok(Self { content, members, stored_len: stored.len() })
+        Ok(Self {
+            pool: is_woven.then(|| content.slice(end..)),
+            content,
+            members,
+            stored_len: stored.len(),
+        })
     }
 
     pub fn weight(&self) -> usize {
@@ -163,17 +215,33 @@ impl Group {
 
     /// Whether compressing a stored group gained nothing.
     pub fn is_incompressible(stored: &[u8]) -> bool {
-        stored.last() == Some(&PLAIN)
+        stored.last() == Some(&0)
     }
 
     pub fn len(&self) -> u32 {
         self.members.len() as u32
     }
 
+    /// The bytes that a member takes for itself.
+    pub fn member_len(&self, index: u32) -> u64 {
+        self.members.get(index as usize).map_or(0, |member| member.range.len() as u64)
+    }
+
+    /// Hashes the members ahead of a reader, unless they are versions, of which it wants just one.
+    pub fn hash_ahead(&self, hash: super::objects::Hash) {
+        if self.pool.is_none() {
+            (0..self.len()).for_each(|index| _ = self.member(index, hash));
+        }
+    }
+
     /// A member, with the id that its bytes have under `hash`.
     pub fn member(&self, index: u32, hash: super::objects::Hash) -> Option<(Id, Object)> {
         let member = self.members.get(index as usize)?;
-        let payload = self.content.slice(member.range.clone());
+        let body = self.content.slice(member.range.clone());
+        let payload = match &self.pool {
+            Some(pool) => weave::follow(body, pool).ok()?,
+            None => body,
+        };
         let id = *member.id.get_or_init(|| hash(member.kind, &payload));
         Some((id, Object { kind: member.kind, payload }))
     }

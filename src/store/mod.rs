@@ -3,6 +3,8 @@
 mod audit;
 mod background;
 mod cache;
+mod census;
+mod collect;
 mod database;
 mod directory;
 mod fallback;
@@ -12,14 +14,19 @@ mod group;
 mod inventory;
 mod objects;
 mod ownership;
+mod reclaim;
+mod repack;
 mod tables;
 #[cfg(test)]
 mod tests;
 mod upkeep;
+mod weave;
 mod writer;
 
 pub(crate) use audit::{Audit, Incident};
 pub(crate) use cache::Cache;
+pub(crate) use census::Roots;
+pub(crate) use collect::Collected;
 pub(crate) use directory::{RepoDir, RepoId, RepoLock};
 pub(crate) use fallback::Fallback;
 pub(crate) use inventory::Inventory;

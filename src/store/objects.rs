@@ -160,7 +160,7 @@ impl Store {
             self.read_ahead.offer(2 * READ_AHEAD as usize, move || {
                 // A reader that needs this group will meet any error for itself.
                 if let Ok(Some(group)) = shared.group(GroupNo(number)) {
-                    (0..group.len()).for_each(|index| _ = group.member(index, shared.hash));
+                    group.hash_ahead(shared.hash);
                 }
             });
         }

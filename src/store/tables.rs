@@ -16,6 +16,8 @@ pub(crate) enum Table {
     Revisions = b'r',
     /// Forgotten revision number to what it was.
     Forgotten = b'f',
+    /// Forgotten revision number to the number of the revision that a purge put in its place.
+    Replaced = b'R',
     /// Commit id to revision number.
     Numbers = b'n',
     /// Git commit id to revision number.

@@ -1,7 +1,9 @@
 use std::path::Path;
 
+use super::group::{Group, Packer};
 use super::*;
-use crate::object::{Id, ObjectKind::Chunk, Sink, Source};
+use crate::object::{Id, Object, ObjectKind::Chunk, Sink, Source};
+use crate::progress::Unwatched;
 
 fn open(path: &Path, hash: objects::Hash) -> Store {
     let dir = RepoDir::open(path).or_else(|_| RepoDir::create(path, RepoId([0; 16]))).unwrap();
@@ -34,5 +36,77 @@ fn a_collision_is_refused_before_and_after_the_first_content_is_written() {
         assert!(refusal.to_string().contains("collision"), "{refusal}");
         assert_eq!(store.object(id).unwrap().payload, b"one"[..]);
         writer.flush().unwrap();
+    }
+}
+
+#[test]
+fn a_collection_spares_what_a_writer_puts_again_meanwhile() {
+    let scratch = tempfile::tempdir().unwrap();
+    let store = open(scratch.path(), crate::object::ObjectKind::id_of);
+    let earlier = store.writer();
+    let [wanted, garbage] = [b"wanted", b"refuse"].map(|bytes| earlier.put(Chunk, bytes).unwrap());
+    earlier.flush().unwrap();
+    drop(earlier);
+
+    let upkeep = store.upkeep(&Unwatched).unwrap();
+    let collection = upkeep.collection(&Unwatched).unwrap();
+    let later = store.writer();
+    later.put(Chunk, b"wanted").unwrap();
+    assert_eq!(collection.carry_out(&Roots::default(), &Unwatched).unwrap().garbage_objects, 1);
+    assert_eq!(store.object(wanted).unwrap().payload, b"wanted"[..]);
+    assert!(!store.contains(garbage).unwrap());
+}
+
+#[test]
+fn a_collection_that_misses_an_object_removes_nothing_unless_a_fallback_may_have_it() {
+    struct Elsewhere;
+    impl Fallback for Elsewhere {
+        fn fetch(&self, _: &Store, _: Id) -> crate::Result<Option<Object>> {
+            Ok(Some(Object { kind: Chunk, payload: b"far"[..].into() }))
+        }
+    }
+    let scratch = tempfile::tempdir().unwrap();
+    let store = open(scratch.path(), crate::object::ObjectKind::id_of);
+    let writer = store.writer();
+    let (near, far) = (writer.put(Chunk, b"near").unwrap(), Chunk.id_of(b"far"));
+    writer.flush().unwrap();
+    drop(writer);
+    let (upkeep, roots) =
+        (store.upkeep(&Unwatched).unwrap(), Roots { in_use: vec![far], ..Roots::default() });
+    let collect = || upkeep.collection(&Unwatched).unwrap().carry_out(&roots, &Unwatched);
+    assert!(collect().is_err() && store.contains(near).unwrap());
+
+    store.set_fallback(Box::new(Elsewhere));
+    assert!(collect().is_ok() && !store.contains(near).unwrap());
+    assert_eq!(store.object(far).unwrap().payload, b"far"[..]);
+    assert!(store.object(near).is_err(), "the fallback's answer is not this object");
+}
+
+#[test]
+fn woven_groups_give_back_every_version_and_survive_any_flipped_byte() {
+    let (mut random, hash) = (fastrand::Rng::with_seed(5), crate::object::ObjectKind::id_of);
+    for _ in 0..50 {
+        let (mut packer, mut versions, mut bytes) = (Packer::new(true), Vec::new(), Vec::new());
+        for _ in 0..random.usize(1..20) {
+            let (start, alphabet) = (random.usize(..=bytes.len()), random.u8(1..));
+            let end = random.usize(start..=bytes.len().min(start + 200));
+            bytes.splice(start..end, (0..random.usize(..300)).map(|_| random.u8(..alphabet)));
+            versions.push(Object { kind: Chunk, payload: bytes.clone().into() });
+            versions.last().inspect(|version| packer.add(version));
+        }
+        let mut stored = packer.finish(3).unwrap();
+        let members = |group: Group| -> Vec<_> {
+            (0..group.len()).filter_map(|index| group.member(index, hash)).collect()
+        };
+        assert!(
+            members(Group::unpack(&stored).unwrap()).iter().map(|member| &member.1).eq(&versions)
+        );
+        for _ in 0..20 {
+            let at = random.usize(..stored.len());
+            stored[at] ^= 1 << random.u8(..8);
+            for (id, object) in Group::unpack(&stored).map(members).unwrap_or_default() {
+                assert_eq!(id, object.kind.id_of(&object.payload));
+            }
+        }
     }
 }

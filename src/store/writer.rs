@@ -9,7 +9,7 @@ use rocksdb::WriteBatch;
 
 use super::background::Jobs;
 use super::database::Family;
-use super::group::{Group, GroupNo, Packing, Place, Summary};
+use super::group::{Group, GroupNo, Packer, Packing, Place, QUICK_LEVEL, Summary};
 use super::objects::Shared;
 use super::upkeep::Enrolled;
 use super::{Durability, Store, Table};
@@ -19,7 +19,6 @@ use crate::object::{DirId, DirPage, Encode, Id, MAX_OBJECT, Object, ObjectKind, 
 /// A group is closed at these sizes. Pages are read one here and one there, data in runs.
 const DATA_GROUP_BYTES: usize = 192 << 10;
 const PAGE_GROUP_BYTES: usize = 48 << 10;
-const ZSTD_LEVEL: i32 = 2;
 
 /// An object that is readable from memory until its group has been written.
 pub(super) struct Unwritten {
@@ -132,9 +131,11 @@ impl Writer<'_> {
 
 impl Shared {
     fn write_quickly(&self, number: GroupNo, objects: &[(Id, Object)]) -> Result<()> {
-        let packed = Group::pack(objects.iter().map(|(_, object)| object), ZSTD_LEVEL)?;
+        let mut packer = Packer::new(false);
+        objects.iter().for_each(|(_, object)| packer.add(object));
+        let packed = packer.finish(QUICK_LEVEL)?;
         let packing =
-            if Group::is_incompressible(&packed) { Packing::Tight } else { Packing::Quick };
+            if Group::is_incompressible(&packed) { Packing::Plain } else { Packing::Quick };
         let members: Vec<_> = objects.iter().map(|(id, object)| (*id, object.kind)).collect();
         self.write_group(number, &packed, &members, packing)
     }

@@ -47,12 +47,18 @@ impl Work {
         let Some(_turn) = self.turn.try_lock() else { return Ok(()) };
         let is_tight = self.store().dir().free_bytes()? < LOW_SPACE_BYTES;
         let Some(sparse) = self.state.lock().sparse_segments(is_tight) else { return Ok(()) };
+        self.vacate(&sparse)
+    }
+
+    /// Logs again the data that is in use in `sparse`, and checkpoints, which deletes those
+    /// segments. The caller holds the turn, and has cut the log.
+    pub(super) fn vacate(&self, sparse: &BTreeSet<u64>) -> Result<()> {
         let files: Vec<NodeId> = self.state.lock().tree.pending.iter().copied().collect();
         for id in files {
             let mut next = Some(0);
             while let Some(offset) = next {
                 // What cannot be moved, for lack of room or for damage, keeps its segment.
-                next = self.move_next_run(id, offset, &sparse).unwrap_or(None);
+                next = self.move_next_run(id, offset, sparse).unwrap_or(None);
             }
         }
         let segments = self.state.lock().log.segments.clone();

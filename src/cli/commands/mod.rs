@@ -36,16 +36,19 @@ macro_rules! commands {
 mod branch;
 mod catalog;
 mod checkout;
+mod compact;
 mod daemon;
 mod diff;
 mod export;
 mod find;
+mod forget;
 mod grep;
 mod import;
 mod init;
 mod log;
 mod merge;
 mod mount;
+mod purge;
 mod restore;
 mod serve;
 mod show;
@@ -78,6 +81,9 @@ commands! {
     diff::Diff,
     find::Find,
     grep::Grep,
+    forget::Forget,
+    purge::Purge,
+    compact::Compact,
     stats::Stats,
     track::Track,
     catalog::Catalog,

@@ -154,6 +154,21 @@ impl GitCommit {
     }
 }
 
+/// Takes out of a commit that has been rewritten all that only the Git commit it came from could
+/// claim. Who made it and when, and the encoding of its text, still hold.
+pub(crate) fn disown(commit: &mut Commit) {
+    commit.headers.retain_mut(|Header { key, value }| match key.as_str() {
+        Header::GIT_ID | PARENTS | VERBATIM | Quirks::HEADER => false,
+        FIELDS => {
+            let encoding =
+                value.lines_with_terminator().find(|line| line.starts_with(b"encoding "));
+            *value = Bytes::copy_from_slice(encoding.unwrap_or_default());
+            !value.is_empty()
+        }
+        _ => true,
+    });
+}
+
 fn header(key: &str, value: Vec<u8>) -> Header {
     Header { key: key.to_owned(), value: value.into() }
 }

@@ -23,6 +23,7 @@ pub(super) use arrival::{Arrivals, BRANCHES, DETACHED, SourceRef, TAGS};
 pub(crate) use arrival::{ImportOptions, ImportReport};
 pub(crate) use bare::export_git;
 pub(super) use commit::GitCommit;
+pub(crate) use commit::disown;
 pub(crate) use export::ExportReport;
 pub(super) use export::{ExportRef, Ledger, Plan};
 pub(super) use ident::Ident;

@@ -1,0 +1,63 @@
+use std::collections::BTreeSet;
+
+use indicatif::{HumanBytes, HumanCount};
+use serde_json::json;
+
+use super::Command;
+use crate::cli::Context;
+use crate::daemon::Exit;
+use crate::error::Result;
+
+/// Remove the data that nothing needs, and pack the rest tightly
+#[derive(clap::Args)]
+pub(in crate::cli) struct Compact {
+    /// Say what would be removed, and change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+
+    /// Rewrite every file that holds removed data, however little, as happens after a purge
+    #[arg(long, conflicts_with = "dry_run")]
+    scrub: bool,
+}
+
+impl Command for Compact {
+    fn run(&self, cx: &Context) -> Result<Exit> {
+        let upkeep = cx.store().upkeep(cx)?;
+        let held = || {
+            cx.host.mounts().iter().flat_map(|mount| mount.connection.view.held_entries()).collect()
+        };
+        if self.scrub {
+            cx.store().request_scrub()?;
+        }
+        let before = cx.store().dir().stored_bytes()?;
+        let done = if self.dry_run {
+            cx.repo().forecast(&upkeep, held(), &BTreeSet::new(), cx)?
+        } else {
+            cx.repo().compact(&upkeep, &held, cx)?
+        };
+        let after = if self.dry_run {
+            before.saturating_sub(done.garbage_bytes)
+        } else {
+            cx.store().dir().stored_bytes()?
+        };
+        let report = json!({
+            "dry_run": self.dry_run,
+            "removed_objects": done.garbage_objects,
+            "repacked_objects": done.repacked_objects,
+            "size_before": before,
+            "size_after": after,
+        });
+        cx.report(&report, || {
+            let [removed, repacked] = [done.garbage_objects, done.repacked_objects].map(|n| HumanCount(n as u64));
+            let [before, after, garbage] = [before, after, done.garbage_bytes].map(HumanBytes);
+            if self.dry_run {
+                format!("Would remove {removed} objects, about {garbage} of {before}, and repack {repacked}")
+            } else {
+                format!("Removed {removed} objects and repacked {repacked}: {before} is now {after}")
+            }
+        })?;
+        done.unreadable.map_or(Ok(Exit::Done), |error| {
+            Err(error.during("some objects were left where they are"))
+        })
+    }
+}
