@@ -92,7 +92,7 @@ impl Config {
                     list.iter().map(|item| item.get_ref().as_str().map(str::to_owned)).collect()
                 });
                 self.exclude = patterns.ok_or_else(|| must_be("a list of patterns"))?;
-                IgnoreRules::with_excludes(&[], &self.exclude)?;
+                IgnoreRules::with_excludes(&[], &self.exclude).map_err(Error::failed)?;
             }
             "one-file-system" => {
                 self.one_file_system = value.as_bool().ok_or_else(|| must_be("true or false"))?;
@@ -101,6 +101,13 @@ impl Config {
         }
         Ok(())
     }
+}
+
+/// The author when nothing else names one: the user's login name at this host.
+pub(crate) fn login_author(uid: u32) -> String {
+    let user = nix::unistd::User::from_uid(uid.into()).ok().flatten();
+    let login = user.map_or_else(|| uid.to_string(), |user| user.name);
+    format!("{login} <{login}@{}>", nix::unistd::gethostname().unwrap_or_default().display())
 }
 
 /// What the user probably meant to write on a line that starts with `name`.

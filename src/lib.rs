@@ -1,8 +1,10 @@
 //! revfs shows every revision of a repository as a directory tree.
 //!
-//! Each module is a layer, and uses only those listed before it:
-//! `object`, `store`, `history`, `work`, `view`, `fuse`, `daemon`, `cli`.
+//! [`Repository`] reads revisions and commits directories with no mount. [`run_cli`] is the whole
+//! `revfs` command.
 
+// Most modules are layers, each of which uses only those before it: object, store, history, work,
+// exchange and publish, view, fuse, daemon, web, cli.
 mod cli;
 mod config;
 mod daemon;
@@ -16,6 +18,7 @@ mod history;
 mod object;
 mod progress;
 mod publish;
+mod repository;
 mod store;
 mod text;
 mod view;
@@ -24,3 +27,4 @@ mod work;
 
 pub use cli::run_cli;
 pub use error::{Error, Result};
+pub use repository::Repository;

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::launcher::normalize;
-use crate::config::Config;
+use crate::config::{Config, login_author};
 use crate::daemon::{Call, Client, Host, Invocation, Mount};
 use crate::error::{Context as _, Error, Result};
 use crate::history::{History, RefName, Revision};
@@ -135,14 +135,8 @@ impl<'a> Context<'a> {
         // A mistake in the settings must not keep edits from being committed at an unmount.
         let configured =
             || self.config().inspect_err(|error| self.warn(&error.to_string())).ok()?.author;
-        let author = author.or_else(configured).unwrap_or_else(|| {
-            let user = nix::unistd::User::from_uid(self.invocation.uid.into()).ok().flatten();
-            let login = user.map_or_else(|| self.invocation.uid.to_string(), |user| user.name);
-            format!(
-                "{login} <{login}@{}>",
-                nix::unistd::gethostname().unwrap_or_default().to_string_lossy()
-            )
-        });
+        let author =
+            author.or_else(configured).unwrap_or_else(|| login_author(self.invocation.uid));
         let (message, utc_offset) = (message.into().into(), self.now().offset().seconds());
         CommitNote { author: Author::parse(&author), message, utc_offset, ..CommitNote::default() }
     }

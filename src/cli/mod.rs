@@ -7,6 +7,8 @@ mod conflicts;
 mod context;
 mod diffstat;
 mod launcher;
+mod mount_helper;
+mod mount_options;
 mod problems;
 mod refs;
 mod report;
@@ -18,11 +20,12 @@ use std::io::Write;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
 
 use self::commands::Commands;
 use self::context::Context;
 use self::launcher::Launcher;
+use self::mount_helper::{MOUNT_FAILURE, MountHelper};
 use crate::daemon::{Client, Exit, Host, Invocation};
 use crate::error::{Error, Fault, Result};
 
@@ -55,11 +58,24 @@ struct Cli {
 /// Mounting starts the current executable again as the daemon, so `main` should do nothing else.
 pub fn run_cli() -> ExitCode {
     let args: Vec<OsString> = std::env::args_os().collect();
+    let is_command = |word: &OsString| word.to_str().is_some_and(Commands::has_subcommand);
+    ExitCode::from(match MountHelper::recognize(&args, is_command) {
+        None => start(args),
+        Some(helper) if helper.fake => 0,
+        Some(helper) => match start(helper.into_command_line()) {
+            0 => 0,
+            _ => MOUNT_FAILURE,
+        },
+    })
+}
+
+/// Runs a command line in the user's process, and returns the exit status.
+fn start(args: Vec<OsString>) -> u8 {
     let cli = Cli::parse_from(&args);
     let launcher = Launcher::new(args, cli.repo, cli.json);
     let outcome = cli.command.get().start(&launcher);
     drop(launcher);
-    ExitCode::from(outcome.map_or_else(|error| report_failure(&error), |exit| exit as u8))
+    outcome.map_or_else(|error| report_failure(&error), |exit| exit as u8)
 }
 
 /// Runs a command in the process that has the repository open.

@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
 use super::report::printable;
-use crate::daemon::{Answer, Call, Client};
+use crate::daemon::{Answer, Call, Client, announce_readiness};
 use crate::error::{Context, Error, Fault, Result};
 use crate::fuse::{self, MountRecord};
 use crate::progress::Unit;
@@ -97,6 +97,7 @@ impl Client for Terminal {
                 answer.fd = Some(options.custom_flags(flags).mode(mode).open(path)?.into());
             }
             Call::MakeDir(path) => std::fs::create_dir_all(path)?,
+            Call::Ready => announce_readiness()?,
             Call::Stdin => answer.fd = Some(std::io::stdin().as_fd().try_clone_to_owned()?),
             Call::Attach { repository, point, options } => {
                 let point = Path::new(&point);

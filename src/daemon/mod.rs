@@ -10,6 +10,7 @@ mod host;
 mod launch;
 mod mount;
 mod protocol;
+mod readiness;
 mod server;
 
 pub(crate) use connect::{Hosting, run};
@@ -17,3 +18,4 @@ pub(crate) use host::{Handler, Host};
 pub(crate) use launch::be_daemon;
 pub(crate) use mount::{Mount, MountPlan};
 pub(crate) use protocol::{Answer, Call, Client, Exit, Invocation};
+pub(crate) use readiness::announce_readiness;

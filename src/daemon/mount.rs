@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 
 use super::{Call, Client, Host};
 use crate::error::{Error, Result};
-use crate::fuse::{AttachOptions, Connection, MountRecord, detach};
+use crate::fuse::{AttachOptions, Connection, MountRecord, Ownership, detach};
 use crate::history::RefName;
-use crate::object::{Owner, Time};
+use crate::object::Time;
 use crate::progress::Unwatched;
 use crate::store::{Batch, Durability, Table};
 use crate::view::View;
@@ -31,8 +31,7 @@ pub(crate) struct MountPlan {
     pub root: PathBuf,
     pub options: AttachOptions,
     pub snapshot_every: Option<Duration>,
-    /// Owns whatever has no owner of its own.
-    pub mounter: Owner,
+    pub ownership: Ownership,
     /// The author of the snapshots that nobody asks for.
     pub note: CommitNote,
 }
@@ -60,7 +59,7 @@ impl Host {
             .fd
             .zip(attached.device)
             .ok_or_else(|| Error::failed("no connection was passed"))?;
-        let opened = Connection::open(view, fd, (device, plan.point.clone()), plan.mounter);
+        let opened = Connection::open(view, fd, (device, plan.point.clone()), plan.ownership);
         let (connection, serve) = opened.inspect_err(|_| {
             _ = client.perform(Call::Detach { point: plan.point.clone().into(), lazy: true });
         })?;

@@ -79,6 +79,8 @@ pub(crate) enum Call {
         point: OsString,
         lazy: bool,
     },
+    /// A mount in the foreground now answers.
+    Ready,
 }
 
 #[derive(Debug, Default)]

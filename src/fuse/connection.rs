@@ -11,12 +11,11 @@ use nix::sched::{CloneFlags, unshare};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::MountDevice;
 use super::pacer::Pacer;
 use super::serving::Requests;
+use super::{MountDevice, Ownership};
 use crate::error::{Context, Result};
 use crate::history::{Observer, RevNo};
-use crate::object::Owner;
 use crate::view::{Ino, Landmarks, View};
 use crate::work::{NodeId, Stale, Watcher};
 
@@ -26,7 +25,7 @@ pub(crate) struct Connection {
     pub view: View,
     pub device: MountDevice,
     pub point: PathBuf,
-    pub(super) mounter: Owner,
+    pub(super) ownership: Ownership,
     pub(super) pacer: Pacer,
     /// How often each file is open for both reading and writing, as a shared mapping requires.
     pub(super) mappable: Mutex<FxHashMap<NodeId, u32>>,
@@ -40,7 +39,7 @@ impl Connection {
         view: View,
         fd: OwnedFd,
         (device, point): (MountDevice, PathBuf),
-        mounter: Owner,
+        ownership: Ownership,
     ) -> Result<(Arc<Self>, impl FnOnce() -> Result<()> + Send)> {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         let threads = (2 * cores).clamp(4, 16);
@@ -48,7 +47,7 @@ impl Connection {
         let pacer = Pacer::new(fd.try_clone()?, threads, cores);
         let (mappable, notifier) = (Mutex::default(), OnceLock::new());
         let this =
-            Arc::new(Self { view, device, point, mounter, pacer, mappable, notifier, landmarks });
+            Arc::new(Self { view, device, point, ownership, pacer, mappable, notifier, landmarks });
 
         let mut config = Config::default();
         config.n_threads = Some(threads);

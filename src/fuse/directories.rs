@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use fuser::{Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 use nix::errno::Errno;
 
+use super::Ownership;
 use super::replies::{attributes, device, errno, file_type, lifetime};
 use crate::error::Result;
 use crate::object::{Content, DirRef, Entry, FileRef, Name, Owner, Time};
@@ -89,11 +90,11 @@ pub(super) fn list_entries(
     view: &View,
     dir: Ino,
     offset: u64,
-    mounter: Owner,
+    ownership: Ownership,
     mut reply: ReplyDirectoryPlus,
 ) {
     let listed = list(view, dir, offset, &mut |next, name, found| {
-        let (keep, attributes) = (found.keep_name && found.keep_stat, attributes(found, mounter));
+        let (keep, attributes) = (found.keep_name && found.keep_stat, attributes(found, ownership));
         !reply.add(attributes.ino, next, name, &lifetime(keep), &attributes, Generation(0))
     });
     match listed {

@@ -77,7 +77,7 @@ impl Connection {
     ) -> Result<Stat> {
         let (node, work) = (self.view.writable(ino)?, self.view.work());
         if uid.or(gid).is_some() {
-            let old = work.stat(node)?.owner.unwrap_or(self.mounter);
+            let old = work.stat(node)?.owner.unwrap_or(self.ownership.mounter);
             change.owner = Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) });
         }
         work.set_attrs(node, &change)

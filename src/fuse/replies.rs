@@ -5,6 +5,7 @@ use std::time::Duration;
 use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyStatfs, ReplyXattr};
 use nix::sys::statvfs::Statvfs;
 
+use super::Ownership;
 use crate::error::{Error, Fault};
 use crate::object::{Device, Kind, Name, Owner};
 use crate::store::Store;
@@ -18,9 +19,8 @@ pub(super) fn lifetime(keep: bool) -> Duration {
     Duration::from_secs(if keep { 365 * 24 * 3600 } else { 0 })
 }
 
-/// `mounter` owns whatever has no owner of its own.
-pub(super) fn attributes(found: &Found, mounter: Owner) -> FileAttr {
-    let (stat, Owner { uid, gid }) = (&found.stat, found.stat.owner.unwrap_or(mounter));
+pub(super) fn attributes(found: &Found, ownership: Ownership) -> FileAttr {
+    let (stat, Owner { uid, gid }) = (&found.stat, ownership.shown(found.stat.owner));
     FileAttr {
         ino: INodeNo(found.ino.0),
         size: stat.size,

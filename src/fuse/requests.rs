@@ -312,8 +312,8 @@ impl Filesystem for Requests {
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        let mounter = self.connection.mounter;
-        self.serve(|view| directories::list_entries(view, Ino(dir.0), offset, mounter, reply));
+        let ownership = self.connection.ownership;
+        self.serve(|view| directories::list_entries(view, Ino(dir.0), offset, ownership, reply));
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {

@@ -53,13 +53,13 @@ impl Requests {
         reply.entry_with_ttls(
             &keep_stat,
             &keep_name,
-            &attributes(&found, self.connection.mounter),
+            &attributes(&found, self.connection.ownership),
             Generation(0),
         );
     }
 
     pub fn send_attr(&self, reply: ReplyAttr, found: Found) {
-        reply.attr(&lifetime(found.keep_stat), &attributes(&found, self.connection.mounter));
+        reply.attr(&lifetime(found.keep_stat), &attributes(&found, self.connection.ownership));
     }
 
     pub fn make(&self, reply: ReplyEntry, dir: INodeNo, name: &OsStr, new: Result<Creation>) {
@@ -79,7 +79,7 @@ impl Requests {
         flags: i32,
     ) {
         let send = |reply: ReplyCreate, (found, handle)| {
-            let attributes = attributes(&found, self.connection.mounter);
+            let attributes = attributes(&found, self.connection.ownership);
             reply.created(
                 &lifetime(true),
                 &attributes,

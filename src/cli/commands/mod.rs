@@ -37,6 +37,7 @@ mod branch;
 mod catalog;
 mod checkout;
 mod compact;
+mod completions;
 mod daemon;
 mod diff;
 mod export;
@@ -46,6 +47,7 @@ mod grep;
 mod import;
 mod init;
 mod log;
+mod manual;
 mod merge;
 mod mount;
 mod purge;
@@ -88,5 +90,7 @@ commands! {
     track::Track,
     catalog::Catalog,
     serve::Serve,
+    completions::Completions,
+    manual::Manual,
     daemon::Daemon,
 }

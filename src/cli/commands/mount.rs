@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use super::Command;
 use crate::cli::launcher::{Target, resolve};
+use crate::cli::mount_options::MountOptions;
 use crate::cli::{Context, Launcher};
-use crate::daemon::{Exit, Hosting, MountPlan};
+use crate::daemon::{Call, Exit, Hosting, MountPlan};
 use crate::error::{Context as _, Error, Result};
-use crate::fuse::{self, AttachOptions, MountRecord};
+use crate::fuse::{self, AttachOptions, MountRecord, Ownership};
 use crate::history::RefName;
+use crate::progress::Progress;
 use crate::store::{RepoDir, RepoId};
 
 /// Mount a repository, and return once the mount answers
@@ -21,33 +23,12 @@ pub(in crate::cli) struct Mount {
     #[arg(value_name = "MNT")]
     point: PathBuf,
 
-    /// Create the repository first, if there is none
-    #[arg(long)]
-    init: bool,
-
     /// Stay until the mount ends; Ctrl-C commits and unmounts
     #[arg(short, long)]
     foreground: bool,
 
-    /// Allow no changes, even in work/; reading is faster
-    #[arg(long)]
-    read_only: bool,
-
-    /// Let other users in, as far as the permissions allow
-    #[arg(long)]
-    allow_other: bool,
-
-    /// Mount this branch [default: the current branch]
-    #[arg(long, value_name = "NAME")]
-    branch: Option<String>,
-
-    /// Mount only this directory, such as `work`; the rest is then under an unlisted .revfs
-    #[arg(long, value_name = "PATH")]
-    root: Option<PathBuf>,
-
-    /// Commit any edits at this interval, such as 5m
-    #[arg(long, value_name = "DURATION", value_parser = parse_interval)]
-    snapshot_every: Option<Duration>,
+    #[command(flatten)]
+    options: MountOptions,
 
     /// The mount point as the user's process resolved it
     #[arg(long, hide = true)]
@@ -56,12 +37,13 @@ pub(in crate::cli) struct Mount {
 
 impl Command for Mount {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
+        let options = self.options.merged()?;
         let (repo, point) = (resolve(&self.repo)?, resolve(&self.point)?);
         let refuse =
             |error: Error| error.during(format!("cannot mount at {}", self.point.display()));
         require_apart(&repo, &point).map_err(refuse)?;
         fuse::open_device()?;
-        let is_new = self.init && !RepoDir::exists_at(&repo);
+        let is_new = options.init && !RepoDir::exists_at(&repo);
         let existing = (!is_new).then(|| RepoDir::open(&self.repo)).transpose()?;
         require_vacant(&point, launcher).map_err(refuse)?;
 
@@ -85,23 +67,29 @@ impl Command for Mount {
     }
 
     fn run(&self, cx: &Context) -> Result<Exit> {
+        let (options, config) = (self.options.merged()?, cx.config()?);
         let plan = MountPlan {
             point: self
                 .resolved_point
                 .clone()
                 .ok_or_else(|| Error::usage("no mount point was passed"))?,
-            branch: self.branch.as_deref().map(RefName::new).transpose()?,
-            root: self.root.clone().unwrap_or_default(),
+            branch: options.branch.as_deref().map(RefName::new).transpose()?,
+            root: options.root.unwrap_or_default(),
             options: AttachOptions {
-                read_only: self.read_only,
-                allow_other: self.allow_other,
-                no_exec: false,
+                read_only: options.read_only,
+                allow_other: options.allow_other,
+                no_exec: options.no_exec,
             },
-            snapshot_every: self.snapshot_every,
-            mounter: cx.user(),
+            snapshot_every: options.snapshot_every.unwrap_or(config.snapshot_every).0,
+            ownership: Ownership { mounter: cx.user(), uid: options.uid, gid: options.gid },
             note: cx.note(""),
         };
         let mount = cx.host.mount(plan, cx.client)?;
+        if self.foreground
+            && let Err(error) = cx.client.perform(Call::Ready)
+        {
+            cx.warn(&error.to_string());
+        }
         while self.foreground && !mount.connection.is_closed() && !cx.host.is_stopping() {
             if cx.client.has_left() {
                 return mount.force_end().map(|()| Exit::Done);
@@ -149,12 +137,4 @@ fn require_vacant(point: &Path, launcher: &Launcher) -> Result<()> {
         Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error.into()),
         _ => Ok(()),
     }
-}
-
-fn parse_interval(text: &str) -> Result<Duration, String> {
-    let interval =
-        text.parse::<jiff::SignedDuration>().ok().filter(|interval| interval.is_positive());
-    interval
-        .map(|interval| interval.unsigned_abs())
-        .ok_or_else(|| "write it like 30s, 5m or 1h".to_owned())
 }

@@ -93,9 +93,9 @@ impl Snapshot {
     fn commit_directory(&self, cx: &Context, dir: &Path, config: Config) -> Result<Exit> {
         let (work, note, source) = (cx.work()?, self.note(cx)?, cx.open_dir(dir, false)?);
         let absolute = normalize(&Path::new(&cx.invocation.cwd).join(dir));
-        let patterns = config.exclude.iter().chain(&self.exclude);
-        let excludes: Vec<String> = patterns.flat_map(|typed| readings(typed, &absolute)).collect();
-        let mut selection = Selection::new(&source, &excludes).context(|| action(dir))?;
+        let excludes = [&config.exclude[..], &self.exclude].concat();
+        let mut selection =
+            Selection::new(&source, &absolute, &excludes).context(|| action(dir))?;
         selection.one_file_system = self.one_file_system || config.one_file_system;
         selection.own_mounts = own_mounts(cx)?;
         selection.reread = self.reread;
@@ -127,15 +127,6 @@ impl Snapshot {
 
 fn action(dir: &Path) -> String {
     format!("cannot snapshot {}", dir.display())
-}
-
-/// A pattern as it was typed, and without the source's absolute path if it starts with that.
-fn readings(pattern: &str, source: &Path) -> impl Iterator<Item = String> {
-    let inside = source.to_str().and_then(|source| pattern.strip_prefix(source));
-    [Some(pattern), inside.filter(|rest| rest.starts_with('/'))]
-        .into_iter()
-        .flatten()
-        .map(Into::into)
 }
 
 /// The devices of the repository's live mounts in any namespace, and of its dead ones in this one.

@@ -16,6 +16,21 @@ pub(in crate::cli) struct Status {}
 
 impl Command for Status {
     fn run(&self, cx: &Context) -> Result<Exit> {
+        // What stops this command may well have stopped timed snapshots, and that must show.
+        self.report(cx).inspect_err(|_| {
+            let mounts = cx.host.mounts();
+            _ = if cx.json {
+                let mounts: Value = mounts.iter().map(|mount| mount_json(mount)).collect();
+                cx.line(json!({ "mounts": mounts }))
+            } else {
+                mounts.iter().try_for_each(|mount| describe_mount(cx, mount))
+            };
+        })
+    }
+}
+
+impl Status {
+    fn report(&self, cx: &Context) -> Result<Exit> {
         let (work, scratch) = (cx.work()?, Scratch::new(cx.store()));
         let turn = work.turn();
         let (head, committed, merging) = (turn.head()?, work.committed(), work.merging());

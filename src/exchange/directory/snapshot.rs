@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::Read;
 use std::os::fd::AsFd;
+use std::path::Path;
 
 use nix::errno::Errno;
 use rustix::fs::FileType;
@@ -41,11 +42,22 @@ pub(crate) struct DirectorySnapshot {
 
 impl Selection {
     /// All of `source` but what its `.revfsignore` and the patterns in `excludes` match.
-    pub fn new(source: &File, excludes: &[String]) -> Result<Self> {
+    /// `path` is its absolute path.
+    pub fn new(source: &File, path: &Path, excludes: &[String]) -> Result<Self> {
         let file = ignore_file(source).context(|| format!("cannot read {}", IgnoreRules::FILE))?;
-        let rules = IgnoreRules::with_excludes(&file, excludes)?;
+        let excludes: Vec<_> = excludes.iter().flat_map(|typed| readings(typed, path)).collect();
+        let rules = IgnoreRules::with_excludes(&file, &excludes)?;
         Ok(Self { rules, one_file_system: false, own_mounts: Vec::new(), reread: false })
     }
+}
+
+/// A pattern as it was typed, and without the source's absolute path if it starts with that.
+fn readings(pattern: &str, source: &Path) -> impl Iterator<Item = String> {
+    let inside = source.to_str().and_then(|source| pattern.strip_prefix(source));
+    [Some(pattern), inside.filter(|rest| rest.starts_with('/'))]
+        .into_iter()
+        .flatten()
+        .map(Into::into)
 }
 
 /// As in `work/`, anything but a regular file holds no rules.

@@ -1,0 +1,108 @@
+//! `.revfsignore`: what it matches stays out of commits, and in `work/`.
+
+use crate::sandbox::Sandbox;
+use crate::settings::as_editors_save;
+
+/// Commits, and asserts what the revision and `work/` hold: now, after a remount and after a kill.
+#[track_caller]
+fn assert_commits(sandbox: &Sandbox, committed: &str, in_work: &str) {
+    let list = "for dir in latest work; do
+        find mnt/$dir/ -mindepth 1 ! -name .revfsignore -printf '%P\\n' | sort | xargs
+    done";
+    let kill = "kill -9 $(revfs status --json | jq .daemon_pid); flock repo/lock true
+        while stat -f mnt &> /dev/null; do :; done";
+    for step in [
+        "revfs snapshot",
+        "revfs unmount mnt; revfs mount repo mnt",
+        &format!("{kill}; revfs mount repo mnt"),
+    ] {
+        sandbox.sh(step);
+        assert_eq!(sandbox.sh(list), format!("{committed}\n{in_work}\n"), "after {step}");
+    }
+}
+
+#[test]
+fn nothing_is_ignored_by_default() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("cd mnt/work && mkdir .git && echo '*' > .gitignore");
+    assert_commits(&sandbox, ".git .gitignore", ".git .gitignore");
+}
+
+#[test]
+fn patterns_work_as_in_git() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("
+        cd mnt/work && printf '# Note\\n*.o\\n!keep.o\\n/top\\nout/\\n' > .revfsignore
+        mkdir -p d/out && touch top out keep.o d/{top,out/keep.o} && echo object > d/a.o
+    ");
+    assert_commits(
+        &sandbox,
+        "d d/top keep.o out",
+        "d d/a.o d/out d/out/keep.o d/top keep.o out top",
+    );
+    assert_eq!(
+        sandbox.sh("echo more >> mnt/work/d/a.o; revfs snapshot | cut -c1; cat mnt/work/d/a.o"),
+        "1\nobject\nmore\n"
+    );
+}
+
+#[test]
+fn a_new_rule_takes_committed_files_out_and_leaves_them_in_work() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("
+        mkdir -p mnt/work/{a/b,out/sub} && echo old | tee mnt/work/{a/b/x.log,a/f,out/sub/g}
+        revfs unmount mnt && revfs mount repo mnt && printf '*.log\\nout\\n' > mnt/work/.revfsignore
+    ");
+    let all = "a a/b a/b/x.log a/f out out/sub out/sub/g";
+    assert_commits(&sandbox, "a a/b a/f", all);
+    assert_eq!(sandbox.sh("cat mnt/{work,revs/1}/{a/b/x.log,out/sub/g}"), "old\n".repeat(4));
+    sandbox.sh("rm mnt/work/.revfsignore");
+    assert_commits(&sandbox, all, all);
+}
+
+#[test]
+fn moving_a_directory_changes_what_is_ignored_in_it() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("
+        cd mnt/work && echo '/b/*/*.log' > .revfsignore && mkdir -p a/d && touch a/d/{x.log,f}
+        cd ../.. && revfs unmount mnt && revfs mount repo mnt && mv mnt/work/{a,b}
+    ");
+    assert_commits(&sandbox, "b b/d b/d/f", "b b/d b/d/f b/d/x.log");
+    sandbox.sh("mv mnt/work/{b,c}");
+    assert_commits(&sandbox, "c c/d c/d/f c/d/x.log", "c c/d c/d/f c/d/x.log");
+}
+
+#[test]
+fn a_hard_link_with_an_ignored_name_stays_one_file() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("cd mnt/work && echo '*.tmp' > .revfsignore && echo one > f && ln f f.tmp");
+    assert_commits(&sandbox, "f", "f f.tmp");
+    sandbox.sh("echo two >> mnt/work/f.tmp");
+    assert_commits(&sandbox, "f", "f f.tmp");
+    assert_eq!(
+        sandbox.sh("cat mnt/latest/f mnt/work/f; stat -c %h mnt/work/f"),
+        "one\ntwo\none\ntwo\n2\n"
+    );
+}
+
+#[test]
+fn ignored_files_outlast_a_snapshot_of_a_directory() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("
+        mkdir src && echo '*.tmp' | tee src/.revfsignore > mnt/work/.revfsignore
+        touch src/{new,b.tmp} mnt/work/{old,a.tmp} && revfs snapshot && revfs snapshot --from src
+    ");
+    assert_commits(&sandbox, "new", "a.tmp new");
+}
+
+#[test]
+fn the_file_reads_the_same_however_it_was_saved() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("cd mnt/work && touch first é kept");
+    for saved in as_editors_save("first\né\n") {
+        std::fs::write(sandbox.path("mnt/work/.revfsignore"), saved).unwrap();
+        assert_eq!(sandbox.sh("revfs snapshot > /dev/null; ls mnt/latest/"), "kept\n");
+    }
+    sandbox.sh("printf 'first\\n\\xe9\\n' > mnt/work/.revfsignore");
+    sandbox.refuses("revfs snapshot", 1, ".revfsignore: line 2 is not UTF-8");
+}
