@@ -22,13 +22,13 @@ impl IgnoreRules {
         let text = decode_typed(file).context(|| format!("cannot read {}", Self::FILE))?;
         let mut builder = GitignoreBuilder::new(".");
         for (index, line) in text.lines().enumerate() {
-            builder.add_line(None, line).map_err(|error| {
+            builder.add_line(None, &with_literal_braces(line)).map_err(|error| {
                 Error::failed(format!("{}, line {}: {error}", Self::FILE, index + 1))
                     .with_hint("correct or remove that pattern")
             })?;
         }
         for pattern in excludes {
-            let added = builder.add_line(None, pattern);
+            let added = builder.add_line(None, &with_literal_braces(pattern));
             added
                 .map_err(|error| Error::usage(error).with_hint("patterns are as in .gitignore"))?;
         }
@@ -43,4 +43,15 @@ impl IgnoreRules {
     pub fn ignores(&self, path: &TreePath, is_dir: bool) -> bool {
         !path.is_root() && self.0.matched(path.as_path(), is_dir).is_ignore()
     }
+}
+
+/// To Git a brace is a character like any other, but the matcher would take `{a,b}` for a choice.
+fn with_literal_braces(pattern: &str) -> String {
+    let (mut escaped, mut follows_backslash) = (String::new(), false);
+    for c in pattern.chars() {
+        escaped.extend((matches!(c, '{' | '}') && !follows_backslash).then_some('\\'));
+        escaped.push(c);
+        follows_backslash = c == '\\' && !follows_backslash;
+    }
+    escaped
 }

@@ -261,3 +261,15 @@ fn twenty_snapshots_at_once_lose_nothing() {
         "[ $(sort -u result* | wc -l) = 1 ] && revfs checkout latest out && grep last out/last",
     );
 }
+
+#[test]
+fn a_file_that_returns_after_its_data_was_removed_is_read_again() {
+    let sandbox = sandbox_with("mkdir dir && head -c 300K /dev/urandom > dir/f && sleep 0.1");
+    // Committing through the mount leaves the cache's rows as they were.
+    sandbox.sh("
+        revfs snapshot --from src && revfs mount repo mnt && rm -r mnt/work/dir && revfs unmount mnt
+        revfs forget --keep-last 1 && revfs compact
+        revfs snapshot --from src && revfs verify && revfs checkout 3 out
+    ");
+    assert_same_as_source(&sandbox, "out");
+}

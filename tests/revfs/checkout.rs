@@ -84,3 +84,13 @@ fn a_full_disk_stops_it_and_leaves_no_partial_file() {
     sandbox.refuses("revfs checkout 1 small/out", 1, "big: No space left");
     assert_eq!(sandbox.sh("ls small/out"), "");
 }
+
+#[test]
+fn a_damaged_file_is_named_and_left_out() {
+    let sandbox = committed("head -c 3M /dev/urandom > big; echo fine > small");
+    sandbox.sh(
+        "printf damaged! | dd of=$(ls -S repo/db/*.blob | head -1) bs=1 seek=1500K conv=notrunc",
+    );
+    sandbox.refuses("revfs checkout 1 out", 4, "\n  big: ");
+    assert_eq!(sandbox.sh("ls out; cat out/small"), "small\nfine\n");
+}

@@ -106,3 +106,36 @@ fn the_file_reads_the_same_however_it_was_saved() {
     sandbox.sh("printf 'first\\n\\xe9\\n' > mnt/work/.revfsignore");
     sandbox.refuses("revfs snapshot", 1, ".revfsignore: line 2 is not UTF-8");
 }
+
+#[test]
+fn commits_the_files_that_git_would() {
+    let sandbox = Sandbox::new();
+    let patterns = [
+        "{a,b}",
+        "open{",
+        r"\{x\}",
+        r"\#h",
+        r"\!n",
+        "sp  ",
+        r"kept\ ",
+        "**/deep",
+        "d/**/z",
+        "d/*.c",
+        "?.q",
+        "[m-o]1",
+        "[!m]2",
+        "un[closed",
+        "e/*",
+        "!e/in",
+    ];
+    std::fs::write(sandbox.path("rules"), patterns.join("\n")).unwrap();
+    sandbox.sh(r"
+        mkdir -p src/{d/s/t,e} && cp rules src/.revfsignore && cd src
+        touch a b '{a,b}' 'open{' '{x}' x '#h' '!n' sp 'sp ' kept 'kept ' {.,d/s}/deep d/{,s/t/}{z,f.c}
+        touch {1,12}.q {m,p}{1,2} e/{in,out}
+        git init -q --bare ../git
+        git --git-dir ../git --work-tree . ls-files -o -X ../rules | sort > ../expected
+        cd .. && revfs init repo && revfs snapshot --from src && revfs checkout 1 out
+        find out -type f -printf '%P\n' | sort | diff expected - && [ $(wc -l < expected) = 11 ]
+    ");
+}
