@@ -41,8 +41,9 @@ fn fossil_rebuilds_a_check_in_from_the_manifest() {
         done
         mkdir artifacts checkout
         rsync -a --exclude={'back*','new*',_FOSSIL_,pipe,sparse,empty} mnt/revs/2/ expected
-        find expected -type f -exec cp --backup=numbered -t artifacts {} +
-        printf a/x > artifacts/link; cp manifest artifacts
+        add() { cp "$1" "artifacts/$(sha1sum < "$1" | cut -c-40)"; }
+        find expected -type f | while read -r file; do add "$file"; done
+        printf a/x > target; add target; add manifest
         fossil reconstruct rebuilt.fossil artifacts
         fossil settings allow-symlinks on -R rebuilt.fossil
         (cd checkout; fossil open ../rebuilt.fossil "$(sha1sum < ../manifest | cut -c-40)")
