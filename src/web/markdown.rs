@@ -2,6 +2,7 @@
 
 use maud::{Markup, PreEscaped};
 use pulldown_cmark::{CodeBlockKind, CowStr, Event, LinkType, Options, Parser, Tag, TagEnd};
+use rustc_hash::FxHashMap;
 
 use super::links::decode;
 use crate::object::{Name, TreePath};
@@ -29,7 +30,9 @@ impl Renderer<'_> {
             | Options::ENABLE_FOOTNOTES;
         let (text, mut html) = (String::from_utf8_lossy(document), String::new());
         let events = Parser::new_ext(text.trim_start_matches('\u{feff}'), options);
-        pulldown_cmark::html::push_html(&mut html, events.map(|event| self.adapt(event)));
+        let mut events: Vec<_> = events.map(|event| self.adapt(event)).collect();
+        name_headings(&mut events);
+        pulldown_cmark::html::push_html(&mut html, events.into_iter());
         PreEscaped(html)
     }
 
@@ -74,5 +77,28 @@ impl Renderer<'_> {
             }
         }
         path
+    }
+}
+
+/// Gives each heading an id made of its words, so that a link to `#some-words` finds it.
+fn name_headings(events: &mut [Event]) {
+    let mut uses = FxHashMap::<String, usize>::default();
+    for run in events.split_inclusive_mut(|event| matches!(event, Event::End(TagEnd::Heading(_)))) {
+        let mut words = String::new();
+        for event in run.iter_mut().rev() {
+            match event {
+                Event::Text(text) | Event::Code(text) => words.extend(text.chars().rev()),
+                Event::Start(Tag::Heading { id, .. }) => {
+                    let is_kept = |c: &char| c.is_alphanumeric() || " -_".contains(*c);
+                    let name: String = words.chars().rev().filter(is_kept).collect();
+                    let name = name.to_lowercase().replace(' ', "-");
+                    let earlier = uses.entry(name.clone()).and_modify(|n| *n += 1).or_default();
+                    *id =
+                        Some(if *earlier == 0 { name } else { format!("{name}-{earlier}") }.into());
+                    break;
+                }
+                _ => {}
+            }
+        }
     }
 }

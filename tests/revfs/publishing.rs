@@ -218,7 +218,11 @@ fn track_refuses_what_makes_no_sense() {
     assert_eq!(tracks, "{\"a\":{\"b\":{\"last-merged-on\":null}}}\n");
 
     sandbox.sh("rm mnt/work/.revfstracks; echo '.revfst*' > mnt/work/.revfsignore");
-    sandbox.refuses("revfs track b --target a", 0, "will not be committed");
+    sandbox.refuses("revfs track b --target a", 1, "will not be committed");
+    sandbox.sh(
+        "echo '!.revfstracks' >> mnt/work/.revfsignore; revfs track a --target b; revfs snapshot",
+    );
+    assert_eq!(sandbox.sh("jq -c '.tracks | keys' mnt/info/2/digest.json"), "[\"a\",\"b\"]\n");
 }
 
 const TAGGED: &str = "
@@ -231,8 +235,11 @@ const TAGGED: &str = "
 fn the_catalog_follows_the_tags() {
     let sandbox = Sandbox::new();
     sandbox.sh(TAGGED);
+    // Tar trusts the sizes of files that nobody has read yet.
+    sandbox.sh("tar c -C mnt catalog | tar x; diff -r catalog out");
     let releases = "jq -c '.[].releases | keys_unsorted' mnt/catalog/repo/_module.json";
     assert_eq!(sandbox.sh(releases), "[\"rc/1\",\"v9\",\"v10\"]\n");
+    assert_eq!(sandbox.sh("jq .number mnt/info/rc/1/commit.json"), "3\n");
     let id = sandbox.sh("jq -j .id mnt/info/2/commit.json");
     assert_eq!(
         parse(&sandbox.sh("cat mnt/catalog/repo/_releases/v9.json")),
@@ -258,6 +265,19 @@ fn the_catalog_follows_the_tags() {
         "v9.json holds something that revfs did not write",
     );
     sandbox.sh("grep amd64 out/repo/_releases/v9.json");
+}
+
+#[test]
+fn an_imported_tag_names_its_git_commit() {
+    let sandbox = Sandbox::mounted();
+    let commit = sandbox.sh("
+        git init -q source; cd source; touch file; git add file
+        git -c user.name=Test -c user.email=test@example.org commit -qm One; git tag v1
+        revfs import . > /dev/null; git rev-parse HEAD
+    ");
+    let ware = sandbox.sh("jq -r .items.src mnt/catalog/repo/_releases/v1.json");
+    assert_eq!(ware, format!("git:{commit}"));
+    assert_eq!(sandbox.sh("jq -r .git_id mnt/info/v1/commit.json"), commit);
 }
 
 #[test]
@@ -304,4 +324,19 @@ fn lint_names_each_kind_of_problem() {
     sandbox.sh(
         r"sed -i '1s/^/\xef\xbb\xbf/; s/$/\r/' out/repo/_releases/v9.json; revfs catalog lint out",
     );
+}
+
+#[test]
+fn tracks_go_with_their_branch() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("
+        echo one | tee mnt/work/{en,de}.md; revfs snapshot; revfs branch side; revfs switch side
+        echo two > mnt/work/en.md; revfs snapshot
+        revfs track de.md --target en.md --up-to-date; revfs snapshot
+        revfs switch main; touch mnt/work/other; revfs snapshot
+    ");
+    assert_eq!(sandbox.sh("revfs track"), "");
+    let after = |command: &str| sandbox.sh(&format!("revfs {command} > /dev/null; revfs track"));
+    assert_eq!(after("merge side"), "up to date    de.md follows en.md\n");
+    assert_eq!(after("restore 1"), "");
 }

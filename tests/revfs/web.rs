@@ -167,6 +167,7 @@ fn a_site_follows_the_url_rules() {
         for file in a.ftd {a,b}/index.ftd {a,b,c}.md {a,b,c,d}/README.md e/index.html style.css; do
             echo "from $file" > $file
         done
+        printf '# A `b`!\n# A b\n' > d.txt.md
         echo '*top* [down](d/README.md#x) [bad](javascript:x) <script>1</script>' > README.md
         revfs snapshot
     "#);
@@ -178,6 +179,7 @@ fn a_site_follows_the_url_rules() {
         ("d/", "<p>from d/README.md"),
         ("e", "from e/index.html"),
         ("", "<em>top</em>"),
+        ("d.txt", "<h1 id=\"a-b\">A <code>b</code>!</h1>\n<h1 id=\"a-b-1\">"),
         ("", "/d/README#x\""),
     ] {
         assert!(served.get(&format!("site/1/{url}")).contains(expected), "{url}");
@@ -204,14 +206,14 @@ fn long_lists_are_paged() {
         ("tree/1/lines", "?page=2", "<td>2000<", "<td>2001<"),
         ("tree/52/file001", "?versions=2", ">note33<", ">note32<"),
         ("diff/1/", "?page=2", ">file050<", ">file051<"),
-        ("diff/1/lines", "?lines=2", ">+1999<", ">+2000<"),
+        ("diff/1/lines", "?lines=2", "</span>1999<", "</span>2000<"),
     ] {
         let (one, two) = (served.get(route), served.get(&format!("{route}{next}")));
         assert!(one.contains(&format!("rel=\"next\" href=\"{next}\"")), "{route}");
         assert!(one.contains(last) && !one.contains(first_of_next), "{route}");
         assert!(two.contains(first_of_next) && !two.contains(last), "{route}{next}");
     }
-    assert!(served.get("diff/52/?from=7").contains("<td>-7</td>"));
+    assert!(served.get("diff/52/?from=7").contains(">-</span>7</td>"));
 }
 
 #[test]

@@ -54,6 +54,7 @@ impl Track {
         let turn = work.turn();
         let (head, staged, mut tracks) = (turn.head()?, turn.stage(cx)?, Tracks::pending(&work)?);
         tracks.flaw.take().map_or(Ok(()), Err)?;
+        require_unignored(cx, &tracks, &staged)?;
         let before = tracks.marks.get(&track).copied();
         let after = self.wanted(cx, &track, before, head.as_ref(), &staged)?;
         if after != before {
@@ -61,14 +62,8 @@ impl Track {
             tracks.marks.extend(after.map(|mark| (track.clone(), mark)));
             tracks.save(cx.history(), &turn, &staged, cx.user())?;
         }
-        let is_kept = Tracks::stored(cx.store(), &turn.stage(cx)?)?.marks == tracks.marks;
+        require_unignored(cx, &tracks, &turn.stage(cx)?)?;
         drop(turn);
-        if !is_kept {
-            cx.warn(&format!(
-                "{0} will not be committed: add `!{0}` to .revfsignore",
-                Tracks::FILE
-            ));
-        }
         let content = |root: &Entry| root.find(cx.store(), &track.target).map(|e| Some(e?.content));
         if self.up_to_date && content(&staged)? != content(&work.committed())? {
             let target = &track.target;
@@ -108,6 +103,15 @@ impl Track {
         })?;
         Ok(Some(Some(version)))
     }
+}
+
+/// Fails unless a snapshot of `staged` would commit `tracks`.
+fn require_unignored(cx: &Context, tracks: &Tracks, staged: &Entry) -> Result<()> {
+    if Tracks::stored(cx.store(), staged)?.marks == tracks.marks {
+        return Ok(());
+    }
+    Err(Error::failed(format!("{} is ignored, so it will not be committed", Tracks::FILE))
+        .with_hint(format!("add the line `!{}` to .revfsignore", Tracks::FILE)))
 }
 
 fn require_file(cx: &Context, root: &Entry, path: &TreePath) -> Result<()> {

@@ -104,19 +104,23 @@ impl Linter<'_> {
             self.read::<MirrorsFile>(&dir.join(MIRRORS_FILE));
         }
         let replays = self.check_releases(dir, module.releases.0)?;
-        self.check_replays(&dir.join(REPLAYS_DIR), &replays)
+        self.check_replays(&dir.join(REPLAYS_DIR), replays.as_ref())
     }
 
-    /// Returns the CIDs of the replays that the releases name.
+    /// Returns the CIDs of the replays that the releases name, if they could all be read.
     fn check_releases(
         &mut self,
         module: &Path,
         mut listed: BTreeMap<String, String>,
-    ) -> Result<BTreeSet<String>> {
+    ) -> Result<Option<BTreeSet<String>>> {
         let (dir, mut replays) = (module.join(RELEASES_DIR), BTreeSet::new());
+        let mut all_were_read = true;
         for (stem, path) in self.json_files(&dir)? {
             let listed_cid = listed.remove(&stem);
-            let Some(release) = self.read::<Release>(&path) else { continue };
+            let Some(release) = self.read::<Release>(&path) else {
+                all_were_read = false;
+                continue;
+            };
             self.findings.releases += 1;
             self.check_release(&path, &stem, &release, listed_cid)?;
             replays.extend(release.metadata.0.get("replay").cloned());
@@ -125,7 +129,7 @@ impl Linter<'_> {
             let message = format!("it lists the release {name:?}, which has no file");
             self.report(&module.join(MODULE_FILE), Flaw::Missing, message);
         }
-        Ok(replays)
+        Ok(all_were_read.then_some(replays))
     }
 
     fn check_release(
@@ -156,7 +160,7 @@ impl Linter<'_> {
         Ok(())
     }
 
-    fn check_replays(&mut self, dir: &Path, named: &BTreeSet<String>) -> Result<()> {
+    fn check_replays(&mut self, dir: &Path, named: Option<&BTreeSet<String>>) -> Result<()> {
         for (stem, path) in self.json_files(dir)? {
             let Some(ReplayFile { plot }) = self.read(&path) else { continue };
             self.findings.replays += 1;
@@ -164,7 +168,7 @@ impl Linter<'_> {
             if cid != stem {
                 self.report(&path, Flaw::WrongCid, format!("its CID is {cid}, not its name"));
             }
-            if !named.contains(&stem) {
+            if named.is_some_and(|named| !named.contains(&stem)) {
                 self.report(&path, Flaw::Orphan, "no release names it as its replay");
             }
         }

@@ -170,10 +170,12 @@ impl Table {
             _ => ("remark", [false, false]),
         };
         if self.window.contains(&self.length) {
+            let signed = line.split_at_checked(1).filter(|_| is_in.contains(&true));
+            let (sign, rest) = signed.unwrap_or(("", line));
             self.rows.push(html! {
                 tr class=(class) {
                     @for side in 0..2 { th { @if is_in[side] { (self.next[side]) } } }
-                    td { (line.trim_end_matches('\r')) }
+                    td { span.sign { (sign) } (rest.trim_end_matches('\r')) }
                 }
             });
         }
