@@ -38,6 +38,7 @@ mod tidy;
 mod tree;
 mod verify;
 
+pub(crate) use acl::{ACCESS as ACCESS_ACL, DEFAULT as DEFAULT_ACL};
 pub(crate) use attributes::{AttrChange, XattrMode};
 pub(crate) use data::CopySource;
 pub(crate) use ignore::IgnoreRules;

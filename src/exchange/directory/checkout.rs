@@ -21,9 +21,8 @@ use crate::object::{
     Attrs, Content, Device, DirRef, Entry, FileRef, Kind, Name, Owner, Source, TreePath, descend,
 };
 use crate::progress::{Progress, Unit};
+use crate::work::{ACCESS_ACL, DEFAULT_ACL};
 
-const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
-const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 const SET_ID_BITS: u16 = 0o6000;
 const WRITE_BYTES: u64 = 1 << 20;
 
