@@ -20,6 +20,8 @@ use crate::view::{Ino, Landmarks, View};
 use crate::work::{NodeId, Stale, Watcher};
 
 const READ_AHEAD_KIB: &str = "1024";
+/// The folders beside `revs/` that have files from revisions in them.
+const SHOWING_REVISIONS: [&str; 3] = ["history", "changes", "info"];
 
 pub(crate) struct Connection {
     pub view: View,
@@ -104,6 +106,10 @@ impl Observer for Connection {
             self.notify(|kernel| {
                 kernel.inval_entry(INodeNo(self.landmarks.revs.0), number.to_string().as_ref())
             });
+        }
+        // What the kernel has cached below these would keep the removed data from being collected.
+        for name in SHOWING_REVISIONS.into_iter().filter(|_| !removed.is_empty()) {
+            self.notify(|kernel| kernel.inval_entry(INodeNo(self.landmarks.root.0), name.as_ref()));
         }
     }
 }

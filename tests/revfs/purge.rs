@@ -33,7 +33,7 @@ fn after_compact_no_file_of_a_mounted_repository_holds_the_secret_or_its_name() 
         revfs branch side; revfs mount --branch side repo side; echo '{SECRET}' >> side/work/etc/credentials
         revfs unmount --no-snapshot side
         leak 2; revfs snapshot; revfs verify; leak 3; echo mine > mnt/work/draft; echo new > mnt/work/new
-        find mnt/revs -type f -exec cat {{}} + > /dev/null"));
+        find mnt/{{revs,history,changes,info}} -type f -exec cat {{}} + > /dev/null"));
     assert!(
         sandbox
             .sh("revfs purge -n etc/credentials")
