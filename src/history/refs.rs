@@ -134,10 +134,12 @@ impl History {
 impl Transaction<'_> {
     /// Moves a branch and nothing else. `Repo::advance` also brings its `work/` along.
     pub fn set_head(&mut self, branch: &RefName, head: RevNo) -> Result<()> {
+        self.require_revision(head)?;
         self.set_ref(Table::Branches, branch, &head)
     }
 
     pub fn set_tag(&mut self, name: &RefName, tag: &Tag) -> Result<()> {
+        self.require_revision(tag.target)?;
         self.set_ref(Table::Tags, name, tag)
     }
 

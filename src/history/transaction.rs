@@ -124,6 +124,14 @@ impl Transaction<'_> {
         Ok(revision)
     }
 
+    /// Fails if a revision has been forgotten since the caller looked it up.
+    pub(super) fn require_revision(&self, number: RevNo) -> Result<()> {
+        if number > self.history.last_number()? {
+            return Ok(());
+        }
+        self.history.revision(number).map(|_| ())
+    }
+
     fn known(&self, id: CommitId) -> Result<Option<Revision>> {
         if let Some(added) = self.added.get(&id) {
             return Ok(Some(added.clone()));

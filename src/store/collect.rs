@@ -21,6 +21,8 @@ use crate::progress::Progress;
 const ROWS_PER_BATCH: usize = 4096;
 /// About what an object's row in the index takes on the disk.
 const ROW_BYTES: u64 = 32;
+/// Unless repacking would leave this much free, the garbage is freed before it as well as after.
+const HEADROOM_BYTES: u64 = 64 << 20;
 /// Set from a request to scrub until no file can hold anything that has been removed.
 const SCRUB: &[u8] = b"scrub";
 
@@ -88,7 +90,8 @@ impl Collection<'_> {
         let (empty, used): (Vec<_>, Vec<_>) =
             groups.iter().partition(|group| group.live.is_empty());
         store.delete_groups(empty.iter().map(|group| group.number))?;
-        if store.dir().free_bytes()? / 2 < used.iter().map(|group| group.summary.bytes).sum() {
+        let to_move: u64 = used.iter().map(|group| group.summary.bytes).sum();
+        if store.dir().free_bytes()? < HEADROOM_BYTES + 2 * to_move {
             store.reclaim(false, progress)?;
         }
         let repack = Repack::new(store, &census, progress);

@@ -1,5 +1,6 @@
 //! `compact`: what it frees, and what it must never lose.
 
+use crate::disk::Disk;
 use crate::sandbox::Sandbox;
 use crate::verify::{flip, noise};
 
@@ -99,4 +100,38 @@ fn damage_never_makes_it_drop_what_is_in_use() {
     flipped[0] ^= 1;
     flip(&sandbox, "repo/db/*.blob", &flipped);
     sandbox.sh("revfs verify; revfs compact; revfs mount repo mnt; cmp a mnt/revs/1/a");
+}
+
+#[test]
+fn a_full_disk_gets_room_from_forgetting_and_compacting() {
+    let sandbox = Sandbox::new();
+    let _disk = Disk::new(&sandbox, 48);
+    noise(&sandbox, "old", 8 << 20);
+    sandbox
+        .sh("revfs mount --init repo mnt; cp old mnt/work; revfs unmount mnt; revfs mount repo mnt
+        rm mnt/work/old; seq 100000 > mnt/work/kept; revfs unmount mnt; revfs mount repo mnt");
+    sandbox.refuses("head -c 48M /dev/urandom > mnt/work/filler", 1, "No space left");
+    sandbox.sh("revfs forget 1; revfs compact; head -c 6M /dev/urandom >> mnt/work/filler
+        revfs verify; seq 100000 | cmp - mnt/latest/kept");
+}
+
+#[test]
+fn a_power_cut_at_any_moment_loses_nothing() {
+    let sandbox = Sandbox::new();
+    let mut disk = Disk::new(&sandbox, 32);
+    sandbox.sh("revfs mount --init repo mnt; revfs snapshot");
+    for (round, delay) in [0, 30, 60, 120, 250, 500].into_iter().enumerate() {
+        let pid = sandbox.sh(&format!(
+            "for i in 1 2 3; do seq $i 3 9{round}000 > mnt/work/$i; revfs snapshot >&2; done
+            revfs forget --keep-last 2 >&2; pid=$(revfs status --json | jq .daemon_pid)
+            revfs compact >/dev/null 2>&1 & sleep 0.{delay:03}; kill -STOP $pid; echo $pid"
+        ));
+        disk.cut_power();
+        sandbox.sh(&format!("kill -9 {pid}"));
+        disk.restore_power();
+        sandbox.sh(&format!(
+            "revfs mount repo mnt; revfs verify
+            for i in 1 2 3; do seq $i 3 9{round}000 | cmp - mnt/latest/$i; done"
+        ));
+    }
 }

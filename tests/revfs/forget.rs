@@ -1,5 +1,6 @@
 //! `forget`: its policies against restic's, and the history that it leaves.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 use std::fs;
 
@@ -87,6 +88,51 @@ fn survivors_keep_their_names_and_bridge_the_gaps() {
         sandbox.sh("cat mnt/revs/8/*; revfs snapshot --allow-empty | cut -c1-2"),
         "4\n8\n6\n9 \n"
     );
+}
+
+#[test]
+fn any_history_keeps_its_ancestry_whatever_is_forgotten() {
+    for seed in 0..4 {
+        let (sandbox, mut random) = (Sandbox::new(), fastrand::Rng::with_seed(seed));
+        let (mut stream, mut ancestors) = (String::new(), vec![BTreeSet::new()]);
+        for mark in 1..=40usize {
+            let head = format!(
+                "commit refs/heads/main\nmark :{mark}\ncommitter T <t@example.org> {mark} +0000"
+            );
+            writeln!(stream, "{head}\ndata 2\n{mark:02}").unwrap();
+            let mut own = BTreeSet::from([mark]);
+            for verb in
+                ["from", "merge"].into_iter().take(if mark > 1 { random.usize(1..=2) } else { 0 })
+            {
+                let parent = mark - random.usize(1..mark.min(4));
+                writeln!(stream, "{verb} :{parent}").unwrap();
+                own.extend(&ancestors[parent]);
+            }
+            let name = random.alphabetic();
+            writeln!(stream, "M 644 inline d/{name}\ndata 2\n{mark:02}").unwrap();
+            ancestors.push(own);
+        }
+        fs::write(sandbox.path("stream"), stream).unwrap();
+        sandbox.sh("revfs init repo; revfs import - < stream");
+        let log = |of: &str| -> BTreeMap<usize, u32> {
+            let lines = sandbox
+                .sh(&format!("revfs log --json {of} | jq -r '\"\\(.message) \\(.number)\"'"));
+            let pairs = lines.lines().map(|line| line.split_once(' ').unwrap());
+            pairs.map(|(mark, number)| (mark.parse().unwrap(), number.parse().unwrap())).collect()
+        };
+        let mut left = log("--all");
+        for _ in 0..2 {
+            let (gone, kept): (BTreeMap<_, _>, _) =
+                left.into_iter().partition(|(mark, _)| *mark < 40 && random.bool());
+            let names: Vec<_> = gone.values().map(u32::to_string).collect();
+            sandbox.sh(&format!("revfs forget {}; revfs verify", names.join(" ")));
+            left = kept;
+        }
+        for (mark, number) in &left {
+            let expected = ancestors[*mark].iter().filter(|ancestor| left.contains_key(ancestor));
+            assert!(log(&number.to_string()).keys().eq(expected), "seed {seed}, mark {mark}");
+        }
+    }
 }
 
 #[test]

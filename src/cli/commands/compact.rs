@@ -4,8 +4,8 @@ use indicatif::{HumanBytes, HumanCount};
 use serde_json::json;
 
 use super::Command;
-use crate::cli::Context;
-use crate::daemon::Exit;
+use crate::cli::{Context, Launcher};
+use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 
 /// Remove the data that nothing needs, and pack the rest tightly
@@ -21,6 +21,11 @@ pub(in crate::cli) struct Compact {
 }
 
 impl Command for Compact {
+    /// In a daemon, so that snapshots and mounts need not wait for it.
+    fn start(&self, launcher: &Launcher) -> Result<Exit> {
+        launcher.dispatch(launcher.target()?, Hosting::Daemon)
+    }
+
     fn run(&self, cx: &Context) -> Result<Exit> {
         let upkeep = cx.store().upkeep(cx)?;
         let held = || {
