@@ -7,6 +7,7 @@ use serde_json::json;
 
 use crate::browser::Browser;
 use crate::sandbox::Sandbox;
+use crate::verify::{flip, noise};
 
 /// A running `revfs serve`.
 struct Served<'a> {
@@ -157,6 +158,20 @@ fn downloads_have_the_stored_bytes() {
         let script = format!("get {options} -w ' %{{http_code}}' ${{url}}raw/1/digits");
         assert_eq!(served.sh(&script), expected, "{options}");
     }
+}
+
+#[test]
+fn a_download_of_damaged_data_fails() {
+    let sandbox = Sandbox::mounted();
+    let bytes = noise(&sandbox, "file", 9000);
+    sandbox.sh("cp file mnt/work; revfs snapshot; revfs verify; revfs unmount mnt");
+    flip(&sandbox, "repo/db/*.blob", &bytes[100..132]);
+    let served = Served::new(&sandbox);
+    assert_eq!(served.status("${url}tree/1/file"), "500");
+    for route in ["raw/1/file", "tar/1/"] {
+        served.sh(&format!("if get --fail -o out ${{url}}{route}; then exit 1; fi"));
+    }
+    assert!(served.get("tree/1/").contains(">file<"));
 }
 
 #[test]

@@ -83,7 +83,9 @@ fn lint(launcher: &Launcher, dir: &Path) -> Result<Exit> {
     }
     let (modules, releases, replays) = (findings.modules, findings.releases, findings.replays);
     if launcher.json {
-        let report = json!({ "modules": modules, "releases": releases, "replays": replays, "problems": problems });
+        let report = json!({
+            "modules": modules, "releases": releases, "replays": replays, "problems": problems,
+        });
         text = format!("{report}\n");
     } else {
         let (modules, releases) = (counted(modules, "module"), counted(releases, "release"));
