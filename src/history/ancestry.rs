@@ -83,7 +83,6 @@ impl History {
 
 /// Reads the records of falling revision numbers with one cursor.
 struct Descent<'a> {
-    history: &'a History,
     scan: Scan<'a>,
     /// The number that was last read, unless the cursor has to be placed afresh.
     position: Option<RevNo>,
@@ -92,10 +91,9 @@ struct Descent<'a> {
 impl<'a> Descent<'a> {
     fn new(history: &'a History) -> Self {
         let scan = history.store.scan(Table::Revisions, &[]).backward();
-        Self { history, scan, position: None }
+        Self { scan, position: None }
     }
 
-    /// A run may start at a forgotten revision, whose record still leads to its parents.
     fn get(&mut self, number: RevNo) -> Result<Option<Revision>> {
         if self.position.take().is_none_or(|last| last.0 - number.0 > SEEK_DISTANCE) {
             self.scan.seek(&number.key());
@@ -110,6 +108,6 @@ impl<'a> Descent<'a> {
                 }
             }
         }
-        self.history.record(Table::Forgotten, number)
+        Ok(None)
     }
 }

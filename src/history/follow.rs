@@ -1,9 +1,11 @@
 //! The history of a file across renames.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::{
-    FileChange, Follow, History, Impact, PathFilter, RevNo, Revision, file_changes, find_renames,
+    Ancestry, FileChange, Follow, History, Impact, PathFilter, RevNo, Revision, file_changes,
+    find_renames,
 };
 use crate::error::Result;
 use crate::object::TreePath;
@@ -21,17 +23,24 @@ impl History {
         let mut trails = vec![(head, path.clone())];
         while let Some((head, path)) = trails.pop() {
             let within = self.ancestry(head, Follow::AllParents)?;
-            for version in self.versions(&path, Some(&within))? {
-                if version.impact == Impact::Trivial || found.contains_key(&version.revision) {
+            let versions = self.versions(&path, Some(&within))?.into_iter();
+            let arrivals = versions.filter(|v| v.impact == Impact::Presence && v.entry.is_some());
+            let arrivals: BTreeSet<RevNo> = arrivals.map(|version| version.revision).collect();
+            // Before a rename, whatever had this name was another file.
+            let mut before_renames = Vec::<Arc<Ancestry>>::new();
+            for number in self.revisions_touching(&path, Some(&within))?.into_iter().rev() {
+                if found.contains_key(&number)
+                    || before_renames.iter().any(|past| past.contains(number))
+                {
                     continue;
                 }
-                found.insert(version.revision, path.clone());
-                if version.impact == Impact::Presence && version.entry.is_some() {
-                    trails.extend(self.origin(
-                        &self.revision(version.revision)?,
-                        &path,
-                        progress,
-                    )?);
+                found.insert(number, path.clone());
+                if arrivals.contains(&number)
+                    && let Some((parent, former)) =
+                        self.origin(&self.revision(number)?, &path, progress)?
+                {
+                    before_renames.push(self.ancestry(parent, Follow::AllParents)?);
+                    trails.push((parent, former));
                 }
             }
         }
@@ -47,10 +56,12 @@ impl History {
     ) -> Result<Option<(RevNo, TreePath)>> {
         let Some(&parent) = revision.parents.first() else { return Ok(None) };
         let roots = self.step(revision)?;
-        let changes = file_changes(&*self.store, roots, &PathFilter::default(), progress)?;
+        let mut changes = file_changes(&*self.store, roots, &PathFilter::default(), progress)?;
+        // With one added file to pair, even a large revision stays within the limits of the search.
+        changes.retain(|change| change.after().is_none_or(|new| new.path == *path));
         let changes = find_renames(&*self.store, changes, progress)?;
         Ok(changes.into_iter().find_map(|change| match change {
-            FileChange::Renamed(old, new, _) if new.path == *path => Some((parent, old.path)),
+            FileChange::Renamed(old, ..) => Some((parent, old.path)),
             _ => None,
         }))
     }

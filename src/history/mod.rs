@@ -19,6 +19,8 @@ mod renames;
 mod retention;
 mod revision;
 mod search;
+#[cfg(test)]
+mod tests;
 mod transaction;
 mod verify;
 

@@ -129,24 +129,25 @@ impl<'a> Searcher<'a> {
         found: &mut dyn FnMut(Hit) -> Result<()>,
     ) -> Result<ControlFlow<()>> {
         let newlines = |text: &[u8]| text.iter().filter(|byte| **byte == b'\n').count() as u64;
-        while let Some(candidate) = self.pattern.find(text) {
-            let before = text[..candidate.start()].iter().rposition(|byte| *byte == b'\n');
-            let (passed, rest) = text.split_at(before.map_or(0, |newline| newline + 1));
-            if rest.is_empty() {
-                break;
-            }
-            let end = rest.iter().position(|byte| *byte == b'\n');
-            let (this, after) = end.map_or((rest, &[][..]), |end| (&rest[..end], &rest[end + 1..]));
-            *line += newlines(passed);
-            // A match that runs on past the end of the line does not count.
-            if self.pattern.is_match(this) {
-                found(if is_binary { Hit::Binary } else { Hit::Line(*line, this.to_vec()) })?;
-                if is_binary || self.first_only {
-                    return Ok(ControlFlow::Break(()));
+        let is_newline = |byte: &u8| *byte == b'\n';
+        // Searching a block is far quicker than searching each line, but a match may span lines.
+        while let Some(candidate) = self.pattern.find(text).filter(|_| !text.is_empty()) {
+            let start =
+                text[..candidate.start()].iter().rposition(is_newline).map_or(0, |at| at + 1);
+            let tail = text[candidate.end()..].iter().position(is_newline);
+            let end = tail.map_or(text.len(), |tail| candidate.end() + tail + 1);
+            *line += newlines(&text[..start]);
+            for whole in text[start..end].split_inclusive(is_newline) {
+                let this = whole.strip_suffix(b"\n").unwrap_or(whole);
+                if self.pattern.is_match(this) {
+                    found(if is_binary { Hit::Binary } else { Hit::Line(*line, this.to_vec()) })?;
+                    if is_binary || self.first_only {
+                        return Ok(ControlFlow::Break(()));
+                    }
                 }
+                *line += u64::from(this.len() < whole.len());
             }
-            *line += u64::from(end.is_some());
-            text = after;
+            text = &text[end..];
         }
         *line += newlines(text);
         Ok(ControlFlow::Continue(()))

@@ -39,6 +39,8 @@ fn log_selects_revisions() {
     assert_eq!(numbers("cd mnt/work/docs; revfs -R . log --oneline -- z ../b"), "5 3 1\n");
     let paths = sandbox.sh("revfs log --json --follow -- docs/z | jq -r .path | xargs");
     assert_eq!(paths, "docs/z docs/a notes/a notes/a\n");
+    sandbox.sh("rm mnt/work/b; revfs snapshot; mv mnt/work/docs/z mnt/work/b; revfs snapshot");
+    assert_eq!(numbers("revfs log --oneline --follow -- b"), "7 5 4 2 1\n");
 }
 
 #[test]

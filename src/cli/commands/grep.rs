@@ -33,6 +33,10 @@ pub(in crate::cli) struct Grep {
     #[arg(short = 'l', long)]
     files_with_matches: bool,
 
+    /// Accepted for the sake of habit: lines are always numbered
+    #[arg(short = 'n', long = "line-number", hide = true)]
+    _line_number: bool,
+
     #[command(flatten)]
     area: SearchArea,
 }

@@ -21,6 +21,8 @@ fn options_narrow_a_search() {
         ("grep -e -x -e Abc -- lib", "2:lib/deep/f.rs:2:Abc\n2:lib/deep/f.rs:3:-x\n"),
         ("grep -l c", "2:lib/deep/f.rs\n1:src/deep/f.rs\n1:top.RS\n2:\"\\376\"\n"),
         ("grep caf --json | jq -r .text_hex", "636166e920616263\n"),
+        ("grep -n '[^#]*x' -- src", "1:src/deep/f.rs:3:-x\n"),
+        ("grep '' -- top.RS", "1:top.RS:1:abc\n"),
         (r"grep 'c\sA|^$' || echo $?", "1\n"),
     ] {
         assert_eq!(sandbox.sh(&format!("revfs {command}")), expected, "{command}");

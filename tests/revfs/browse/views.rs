@@ -136,3 +136,24 @@ fn other_users_see_nothing_that_revs_hides() {
         { other find mnt part past; other grep -R . mnt part past; } > seen 2> /dev/null || true
         grep -q public seen; test $(grep -c SECRET seen) = 0");
 }
+
+#[test]
+fn views_follow_when_revisions_are_forgotten() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("cd mnt/work; snap() { revfs snapshot --time 2026-01-0$1T00:00Z; }
+        echo 1 > f; snap 1; echo 2 > f; echo g > g; echo brief > h; snap 2; rm h; echo 3 > f; snap 3");
+    let survey = "cd mnt; { find changes/3 history dates ! -type d | sort; grep '^[-+][0-9]' changes/3/patch
+        readlink at/2026-01-02; ls changes; revfs find g; } | sed 's/2026-01-0.T00.00.00Z_//' | xargs";
+    assert_eq!(
+        sandbox.sh(survey),
+        "changes/3/modified/f changes/3/patch changes/3/removed/h dates/2026-01-01/00.00.00Z_r1 \
+         dates/2026-01-02/00.00.00Z_r2 dates/2026-01-03/00.00.00Z_r3 history/f/r1 history/f/r2 \
+         history/f/r3 history/g/r2 history/h/r2 -2 +3 ../revs/2 1 2 3 2:g\n"
+    );
+    sandbox.sh("revfs forget 2; for path in changes/2 history/h dates/2026-01-02; do test ! -e mnt/$path; done");
+    assert_eq!(
+        sandbox.sh(survey),
+        "changes/3/added/g changes/3/modified/f changes/3/patch dates/2026-01-01/00.00.00Z_r1 \
+         dates/2026-01-03/00.00.00Z_r3 history/f/r1 history/f/r3 history/g/r3 -1 +3 ../revs/1 1 3 3:g\n"
+    );
+}
