@@ -191,6 +191,30 @@ fn a_shallow_clone_keeps_its_ids_and_stays_shallow() {
 }
 
 #[test]
+fn forgotten_revisions_stay_away_and_changed_history_claims_no_old_id() {
+    let sandbox = with_source();
+    let script = r#"
+        revfs import src; revfs forget 5; revfs compact; revfs import src
+        git -C src fast-export --all | revfs import -
+        revfs export --git forgot.git 2>&1; git -C forgot.git fsck --strict
+        test $(git -C forgot.git rev-parse master~) = $(git -C src rev-parse master~2)
+        (cd src; git checkout -q -b late master~; echo l > late; commit late)
+        revfs import src; matches_git src -1 late; test ! -e mnt/revs/5
+        revfs init whole; revfs -R whole import src > /dev/null
+        test $(revfs show --json late | jq .id) = $(revfs -R whole show --json late | jq .id)
+        revfs verify"#;
+    let parts = ["Nothing new to import\nNothing new to import\n", "new ids: 1 (from revision 6 on)"];
+    assert_has(&sh(&sandbox, script), &parts);
+    let script = "
+        revfs purge side; (cd src; git checkout -q master; echo n > new; commit new)
+        revfs import src; test -e mnt/latest/new; test ! -e mnt/latest/side; revfs verify
+        revfs export --git purged.git 2>&1; git -C purged.git fsck --strict
+        test $(git -C purged.git rev-parse v1) = $(git -C src rev-parse v1)
+        git -C purged.git log --all --format=%H -- side | cmp - /dev/null";
+    assert_has(&sh(&sandbox, script), &["Imported revisions: 1, branches: 1,", "with new ids: "]);
+}
+
+#[test]
 fn unusual_references_arrive_or_are_named() {
     let script = r#"
         git clone -q src clone; cd clone; git tag key master:kept; git branch $'caf\xe9'

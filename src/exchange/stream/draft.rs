@@ -1,6 +1,7 @@
 //! A commit's tree while the stream is changing it. Changes are gathered, and stored in one pass.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 
 use super::path::Path;
 use crate::error::{Error, Result};
@@ -28,19 +29,25 @@ impl<'a> Draft<'a> {
             return Err(Error::failed("the root must be a directory"));
         }
         // A pending change here or below may be what turned a file above into a directory.
-        if self.has_pending_within(&path) {
+        if self.pending_within(&path).next().is_some() {
             self.store_pending()?;
         }
         self.pending.insert(path, entry);
         Ok(())
     }
 
+    pub fn remove(&mut self, path: Path) -> Result<()> {
+        if self.displaced(&path)?.is_some() { Ok(()) } else { self.set(path, None) }
+    }
+
     pub fn get(&mut self, path: &[Name]) -> Result<Option<Entry>> {
-        let is_replaced = (0..path.len()).any(|depth| self.pending.contains_key(&path[..depth]));
-        if is_replaced || self.has_pending_within(path) {
+        if let Some(file) = self.displaced(path)? {
+            return Ok(Some(file));
+        }
+        if self.is_replaced(path) || self.pending_within(path).next().is_some() {
             self.store_pending()?;
         }
-        path.iter().try_fold(self.root.clone(), |entry, name| self.child(entry.as_ref(), name))
+        self.stored(path)
     }
 
     pub fn finish(mut self) -> Result<Entry> {
@@ -48,9 +55,31 @@ impl<'a> Draft<'a> {
         Ok(self.root.clone().unwrap_or_else(|| self.directory(DirRef::empty())))
     }
 
-    fn has_pending_within(&self, path: &[Name]) -> bool {
-        let from = (std::ops::Bound::Included(path), std::ops::Bound::Unbounded);
-        self.pending.range::<[Name], _>(from).next().is_some_and(|(next, _)| next.starts_with(path))
+    /// The file at `path`, if changes below that have just made a directory of it.
+    ///
+    /// `git fast-export` writes such a directory's files first, and then deletes or renames the
+    /// old file. Taken literally, that would lose the files.
+    fn displaced(&self, path: &[Name]) -> Result<Option<Entry>> {
+        let is_filled = self.pending_within(path).any(|entry| entry.is_some());
+        if !is_filled || self.is_replaced(path) {
+            return Ok(None);
+        }
+        Ok(self.stored(path)?.filter(|entry| entry.as_dir().is_none()))
+    }
+
+    fn stored(&self, path: &[Name]) -> Result<Option<Entry>> {
+        path.iter().try_fold(self.root.clone(), |entry, name| self.child(entry.as_ref(), name))
+    }
+
+    /// Whether a change is pending at `path` or above it.
+    fn is_replaced(&self, path: &[Name]) -> bool {
+        (0..=path.len()).any(|depth| self.pending.contains_key(&path[..depth]))
+    }
+
+    /// The changes that are pending at `path` or below it.
+    fn pending_within(&self, path: &[Name]) -> impl Iterator<Item = &Option<Entry>> {
+        let from = self.pending.range::<[Name], _>((Bound::Included(path), Bound::Unbounded));
+        from.take_while(|(next, _)| next.starts_with(path)).map(|(_, entry)| entry)
     }
 
     fn store_pending(&mut self) -> Result<()> {

@@ -193,14 +193,14 @@ impl Import<'_> {
                         Dialect::Fossil => deferred.push((path, entry)),
                     }
                 }
-                FileChange::Delete(path) => draft.set(path, None)?,
+                FileChange::Delete(path) => draft.remove(path)?,
                 FileChange::Copy(from, to) => {
                     let entry = existing(&mut draft, &from)?;
                     draft.set(to, Some(entry))?;
                 }
                 FileChange::Rename(from, to) => {
                     let entry = existing(&mut draft, &from)?;
-                    draft.set(from, None)?;
+                    draft.remove(from)?;
                     draft.set(to, Some(entry))?;
                 }
             }
