@@ -11,15 +11,6 @@ pub(crate) enum Imported {
     Forgotten(CommitId),
 }
 
-impl Imported {
-    pub fn id(&self) -> CommitId {
-        match self {
-            Self::Kept(revision) => revision.id,
-            Self::Forgotten(id) => *id,
-        }
-    }
-}
-
 impl History {
     pub fn imported(&self, git_id: Id) -> Result<Option<Imported>> {
         let Some(number) = self.number_of_git(git_id)? else { return Ok(None) };

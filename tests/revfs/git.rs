@@ -101,8 +101,8 @@ fn an_awkward_repository_shows_as_git_checks_it_out_and_comes_back_with_its_ids(
         all() { git -C $1 rev-list --objects --all; }; diff <(all src) <(all out.git)
         git -C out.git symbolic-ref HEAD
         revfs import src; revfs verify > /dev/null";
-    let expected = "Imported revisions: 14, branches: 5, tags: 4. On branch master\nkept\nkept\ncafé\n\n\
-        Exported commits: 14, branches: 5, tags: 4\nrefs/heads/master\nNothing new to import\n";
+    let expected = "Imported 14 revisions, 5 branches and 4 tags; on branch master\nkept\nkept\ncafé\n\n\
+        Exported 14 revisions, 5 branches and 4 tags\nrefs/heads/master\nNothing new to import\n";
     assert_eq!(sh(&sandbox, script), expected);
 }
 
@@ -187,7 +187,7 @@ fn a_shallow_clone_keeps_its_ids_and_stays_shallow() {
         git clone -q --depth 2 file://$PWD/src shallow; revfs import shallow; matches_git shallow HEAD
         revfs export --git out.git; git -C out.git fsck; cmp out.git/shallow shallow/.git/shallow
         diff <(refs shallow) <(refs out.git); revfs export --stream 2>&1 > /dev/null";
-    assert_has(&sh(&with_source(), script), &["revisions: 2,", "commits with new ids: 2"]);
+    assert_has(&sh(&with_source(), script), &["Imported 2 revisions,", "commits with new ids: 2"]);
 }
 
 #[test]
@@ -203,15 +203,16 @@ fn forgotten_revisions_stay_away_and_changed_history_claims_no_old_id() {
         revfs init whole; revfs -R whole import src > /dev/null
         test $(revfs show --json late | jq .id) = $(revfs -R whole show --json late | jq .id)
         revfs verify"#;
-    let parts = ["Nothing new to import\nNothing new to import\n", "new ids: 1 (from revision 6 on)"];
+    let parts =
+        ["Nothing new to import\nNothing new to import\n", "new ids: 1 (from revision 6 on)"];
     assert_has(&sh(&sandbox, script), &parts);
     let script = "
-        revfs purge side; (cd src; git checkout -q master; echo n > new; commit new)
+        revfs purge side; (cd src; git checkout -q master; git rm -q side; echo n > new; commit new)
         revfs import src; test -e mnt/latest/new; test ! -e mnt/latest/side; revfs verify
         revfs export --git purged.git 2>&1; git -C purged.git fsck --strict
         test $(git -C purged.git rev-parse v1) = $(git -C src rev-parse v1)
         git -C purged.git log --all --format=%H -- side | cmp - /dev/null";
-    assert_has(&sh(&sandbox, script), &["Imported revisions: 1, branches: 1,", "with new ids: "]);
+    assert_has(&sh(&sandbox, script), &["Imported 1 revision, 1 branch ", "with new ids: "]);
 }
 
 #[test]
@@ -225,7 +226,7 @@ fn unusual_references_arrive_or_are_named() {
         "refs/tags/key is left out: it names no commit",
         r#""refs/heads/caf\351" is left out: its name is not UTF-8"#,
         "left out without --remotes",
-        "On branch detached-head",
+        "on branch detached-head",
         "island master topic\n",
     ];
     assert_has(&sh(&with_source(), script), &parts);

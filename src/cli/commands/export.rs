@@ -2,6 +2,7 @@ use std::io::{BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use super::Command;
+use super::import::summary;
 use crate::cli::{Context, Launcher};
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context as _, Error, Result};
@@ -68,9 +69,7 @@ fn to_git(cx: &Context, dir: &Path) -> Result<()> {
     let report =
         export_git(cx.history(), &cx.branch()?, &path_to(&handle), cx).context(|| action(dir))?;
     let ExportReport { commits, branches, tags, refused, .. } = &report;
-    cx.report(&report, || {
-        format!("Exported commits: {commits}, branches: {branches}, tags: {tags}")
-    })?;
+    cx.report(&report, || format!("Exported {}", summary(*commits, *branches, *tags)))?;
     if refused.is_empty() {
         return Ok(());
     }

@@ -6,6 +6,7 @@ use nix::fcntl::OFlag;
 use serde_json::json;
 
 use super::Command;
+use crate::cli::report::counted;
 use crate::cli::{Context, Launcher};
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context as _, Error, Fault, Result};
@@ -59,12 +60,13 @@ impl Command for Import {
         let ImportReport { revisions, branches, tags, .. } = report;
         let current = cx.branch()?;
         let value = json!({ "revisions": revisions, "branches": branches, "tags": tags, "current_branch": current });
-        cx.report(&value, || match (revisions, branches.len(), tags.len()) {
+        let text = match (revisions, branches.len() as u64, tags.len() as u64) {
             (0, 0, 0) => "Nothing new to import".to_owned(),
             (_, branches, tags) => {
-                format!("Imported revisions: {revisions}, branches: {branches}, tags: {tags}. On branch {current}")
+                format!("Imported {}; on branch {current}", summary(revisions, branches, tags))
             }
-        })?;
+        };
+        cx.report(&value, || text)?;
         Ok(Exit::Done)
     }
 }
@@ -121,4 +123,10 @@ fn adopt(cx: &Context, branch: &RefName) -> Result<()> {
     cx.rescuing(&occasion, |rescue| cx.repo().switch(&work, branch, true, rescue))?;
     mounts.iter().for_each(|mount| mount.record_branch());
     Ok(())
+}
+
+/// As in `7 revisions, 1 branch and 2 tags`.
+pub(super) fn summary(revisions: u64, branches: u64, tags: u64) -> String {
+    let branches = format!("{branches} branch{}", if branches == 1 { "" } else { "es" });
+    format!("{}, {branches} and {}", counted(revisions, "revision"), counted(tags, "tag"))
 }

@@ -110,7 +110,9 @@ impl Arrivals<'_> {
             Ok(None)
         };
         let Some(Imported::Kept(revision)) = self.repo.history.imported(source.commit)? else {
-            return leave_out("its revision has been forgotten".to_owned());
+            return leave_out(
+                "its revision has been forgotten, or rewritten by a purge".to_owned(),
+            );
         };
         let text = str::from_utf8(short).map_err(|_| Error::failed("its name is not UTF-8"));
         match text.and_then(RefName::new) {
@@ -145,6 +147,8 @@ impl Arrivals<'_> {
         let history = &self.repo.history;
         let (mut transaction, mut pending) = (history.begin()?, BTreeSet::new());
         for (source, tag) in tags {
+            // It may have been forgotten since it was looked up.
+            history.revision(tag.target)?;
             find_name(&source, tag.target, moved, |name| {
                 let attempt = try_tag(history, &pending, name, &tag)?;
                 if matches!(attempt, Attempt::Moved) {

@@ -62,8 +62,8 @@ fn open_or_create(dir: &Path, plan: &Plan) -> Result<GitRepository> {
         return Err(Error::failed("the directory is not empty").with_hint(hint));
     }
     let mut git = GitRepository::open(dir)?;
-// Otherwise each object that is not there makes gix look for new packs.
-git.0.objects.refresh_never();
+    // Otherwise each object that is not there makes gix look for new packs.
+    git.0.objects.refresh_never();
     if git.0.workdir().is_some() {
         // Its checked-out files would no longer match the branch.
         return Err(Error::failed("that Git repository has a work tree").with_hint(hint));

@@ -149,8 +149,8 @@ impl Import<'_> {
             self.convert(&git)?
         };
         let commit = git.to_revfs(&body, &root, parents, &quirks)?;
-        let (id, stored) = match self.history.imported(git_id)? {
-            Some(earlier) => (earlier.id(), self.writer.put_commit(&commit)?),
+        let (id, stored) = match self.recorder.earlier(git_id)? {
+            Some(earlier) => (earlier, self.writer.put_commit(&commit)?),
             None => self.recorder.add(&commit).map(|id| (id, id))?,
         };
         self.converted.insert(git_id, Converted { id, stored, git_tree: git.tree });

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use crate::error::Result;
-use crate::history::{History, PathEvents};
-use crate::object::{Commit, CommitId, Entry, Sink, Source};
+use crate::history::{History, Imported, PathEvents};
+use crate::object::{Commit, CommitId, Entry, Id, Sink, Source};
 use crate::store::{Durability, Writer};
 
 /// Snapshots wait for a transaction, so it is kept to some milliseconds.
@@ -20,12 +20,37 @@ pub(in crate::exchange) struct Recorder<'a> {
     in_batch: HashSet<CommitId>,
     started: Instant,
     added: u64,
+    /// Whether the import has stored data that the user had made the repository forget.
+    has_met_forgotten: bool,
 }
 
 impl<'a> Recorder<'a> {
     pub fn new(history: &'a History, writer: &'a Writer<'a>) -> Self {
         let (batch, in_batch) = (Vec::new(), HashSet::new());
-        Self { history, writer, batch, in_batch, started: Instant::now(), added: 0 }
+        Self {
+            history,
+            writer,
+            batch,
+            in_batch,
+            started: Instant::now(),
+            added: 0,
+            has_met_forgotten: false,
+        }
+    }
+
+    /// The id that an earlier import gave to a Git commit which has just been converted again.
+    pub fn earlier(&mut self, git_id: Id) -> Result<Option<CommitId>> {
+        Ok(match self.history.imported(git_id)? {
+            None => None,
+            Some(Imported::Kept(revision)) => Some(revision.id),
+            Some(Imported::Forgotten(id)) => {
+                // Its files are garbage now, and may be the very ones that were purged.
+                if !std::mem::replace(&mut self.has_met_forgotten, true) {
+                    self.history.store.request_scrub()?;
+                }
+                Some(id)
+            }
+        })
     }
 
     /// Makes `commit` the next revision.

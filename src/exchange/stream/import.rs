@@ -170,9 +170,9 @@ impl Import<'_> {
         let git = GitCommit { tree, parents: git_parents, author, committer, fields, message };
         let body = git.body();
         let git_id = GitKind::Commit.id_of(&body);
-        let id = match (self.commits.get(&git_id), self.history.imported(git_id)?) {
+        let id = match (self.commits.get(&git_id), self.recorder.earlier(git_id)?) {
             (Some(earlier), _) => earlier.id,
-            (_, Some(earlier)) => earlier.id(),
+            (_, Some(earlier)) => earlier,
             _ => self.recorder.add(&git.to_revfs(&body, &root, ids, &Quirks::default())?)?,
         };
         self.commits.insert(git_id, Parent { git_id, id, root });
