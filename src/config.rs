@@ -12,11 +12,12 @@ use crate::text::{MAX_TYPED_FILE, decode_typed, suggest};
 use crate::work::IgnoreRules;
 
 /// Each setting, with a line that sets it correctly.
-const SETTINGS: [(&str, &str); 4] = [
+const SETTINGS: [(&str, &str); 5] = [
     ("author", r#"author = "Name <address>""#),
     ("snapshot-every", r#"snapshot-every = "5m""#),
     ("exclude", r#"exclude = ["*.tmp", "/cache/"]"#),
     ("one-file-system", "one-file-system = true"),
+    ("cache-size", r#"cache-size = "10G""#),
 ];
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -26,6 +27,28 @@ pub(crate) struct Config {
     /// Patterns that `snapshot --from` leaves out.
     pub exclude: Vec<String>,
     pub one_file_system: bool,
+    /// Bounds the cache of a lazy clone.
+    pub cache_size: Option<Size>,
+}
+
+/// A number of bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Size(pub u64);
+
+impl std::str::FromStr for Size {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
+        let unit = unit.trim().to_ascii_lowercase();
+        let unit = unit.strip_suffix("ib").or(unit.strip_suffix('b')).unwrap_or(&unit);
+        let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == unit);
+        let bytes =
+            power.and_then(|power| digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power)));
+        bytes
+            .map(Self)
+            .ok_or_else(|| Error::failed(format!("{text:?} is not a size like 500M or 20G")))
+    }
 }
 
 /// How often something is done, if at all.
@@ -96,6 +119,10 @@ impl Config {
             }
             "one-file-system" => {
                 self.one_file_system = value.as_bool().ok_or_else(|| must_be("true or false"))?;
+            }
+            "cache-size" => {
+                let size = value.as_integer().map_or_else(text, |bytes| Ok(bytes.as_str()))?;
+                self.cache_size = Some(size.parse()?);
             }
             _ => return Err(Error::failed(format!("there is no setting {name:?}"))),
         }

@@ -11,6 +11,7 @@ mod mount_helper;
 mod mount_options;
 mod problems;
 mod refs;
+mod remotes;
 mod report;
 mod rescue;
 mod terminal;

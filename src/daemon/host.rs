@@ -40,6 +40,7 @@ pub(super) struct Admitted(pub Arc<Host>);
 
 impl Host {
     pub fn new(repo: Repo) -> Arc<Self> {
+        crate::exchange::remote::attach_lazy_remote(&repo.store);
         let (arranging, state, changed) = Default::default();
         Arc::new(Self { repo: Arc::new(repo), arranging, state, changed })
     }

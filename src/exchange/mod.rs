@@ -3,6 +3,7 @@
 pub(crate) mod directory;
 pub(crate) mod git;
 mod locate;
+pub(crate) mod remote;
 pub(crate) mod stream;
 
 pub(crate) use locate::path_to;

@@ -93,10 +93,7 @@ impl Transaction<'_> {
         let store = &*self.history.store;
         let commit = store.commit(id)?;
         let parents = self.parents_of(&commit.parents)?;
-        if self.last_number == RevNo::MAX {
-            return Err(Error::failed("the repository has used up its revision numbers"));
-        }
-        let number = RevNo(self.last_number.0 + 1);
+        let number = self.next_number()?;
         let run_start = match &parents[..] {
             [only] if only.number == self.last_number => only.run_start,
             _ => number,
@@ -130,6 +127,31 @@ impl Transaction<'_> {
             return Ok(());
         }
         self.history.revision(number).map(|_| ())
+    }
+
+    /// Numbers a commit that another replica has forgotten, as if that had happened here, and
+    /// commits. Its children then find its parents through it.
+    pub fn add_forgotten(mut self, id: CommitId) -> Result<()> {
+        if self.history.number_of(id)?.is_some() {
+            return Ok(());
+        }
+        let (commit, number) = (self.history.store.commit(id)?, self.next_number()?);
+        let parents = self.parents_of(&commit.parents)?.iter().map(|it| it.number).collect();
+        let record = Revision { number, id, time: commit.time, parents, run_start: number };
+        self.batch.put(Table::Forgotten, &number.key(), &record.to_record());
+        self.batch.put(Table::Numbers, &id.0.0, &number.to_bytes());
+        if let Some(git_id) = commit.git_id() {
+            self.batch.put(Table::GitIds, &git_id.0, &number.to_bytes());
+        }
+        self.batch.put(Table::State, LAST_NUMBER, &number.to_bytes());
+        self.commit(Durability::Kill)
+    }
+
+    fn next_number(&self) -> Result<RevNo> {
+        if self.last_number == RevNo::MAX {
+            return Err(Error::failed("the repository has used up its revision numbers"));
+        }
+        Ok(RevNo(self.last_number.0 + 1))
     }
 
     fn known(&self, id: CommitId) -> Result<Option<Revision>> {

@@ -14,6 +14,7 @@ mod file_page;
 mod id;
 mod name;
 mod pager;
+mod parts;
 mod scratch;
 mod source;
 #[cfg(test)]
@@ -33,6 +34,7 @@ pub(crate) use entry::{
 pub(crate) use file_page::FilePage;
 pub(crate) use id::{CommitId, DirId, FileId, Id};
 pub(crate) use name::{Name, TreePath, quote};
+pub(crate) use parts::Part;
 pub(crate) use scratch::Scratch;
 pub(crate) use source::{MAX_OBJECT, Object, ObjectKind, Sink, Source};
 pub(crate) use time::Time;

@@ -28,6 +28,8 @@ pub(crate) enum Table {
     Paths = b'p',
     Branches = b'b',
     Tags = b't',
+    /// Kind, name and commit id of each value of a branch or tag that a sync has dealt with.
+    Heard = b'h',
     /// Branch name to the checkpoint of its pending edits.
     Checkpoints = b'w',
     /// Group number to a summary of the group.

@@ -34,8 +34,10 @@ macro_rules! commands {
 }
 
 mod branch;
+mod bundle;
 mod catalog;
 mod checkout;
+mod clone;
 mod compact;
 mod completions;
 mod daemon;
@@ -50,6 +52,7 @@ mod log;
 mod manual;
 mod merge;
 mod mount;
+mod prune;
 mod purge;
 mod restore;
 mod serve;
@@ -58,6 +61,7 @@ mod snapshot;
 mod stats;
 mod status;
 mod switch;
+mod sync;
 mod tag;
 mod track;
 mod unmount;
@@ -87,6 +91,10 @@ commands! {
     purge::Purge,
     compact::Compact,
     stats::Stats,
+    sync::Sync,
+    clone::Clone,
+    bundle::Bundle,
+    prune::Prune,
     track::Track,
     catalog::Catalog,
     serve::Serve,

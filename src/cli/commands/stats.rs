@@ -5,6 +5,7 @@ use super::Command;
 use crate::cli::Context;
 use crate::daemon::Exit;
 use crate::error::Result;
+use crate::exchange::remote::LazyUsage;
 use crate::history::RevNo;
 use crate::object::{DirId, DirRef, Source, descend};
 use crate::progress::{Progress, Unit};
@@ -15,6 +16,9 @@ pub(in crate::cli) struct Stats {}
 
 impl Command for Stats {
     fn run(&self, cx: &Context) -> Result<Exit> {
+        if let Some(usage) = LazyUsage::of(cx.store().dir()) {
+            return report_lazy(cx, &usage).map(|()| Exit::Done);
+        }
         let (mut sizes, mut revisions, mut logical) = (FxHashMap::default(), 0, 0u64);
         let mut size_of =
             |revision| size(cx.store(), cx.history().commit(&revision)?.tree, &mut sizes);
@@ -36,6 +40,22 @@ impl Command for Stats {
         })?;
         Ok(Exit::Done)
     }
+}
+
+/// Logical sizes are left out, since measuring them would fetch every directory.
+fn report_lazy(cx: &Context, usage: &LazyUsage) -> Result<()> {
+    let revisions =
+        cx.history().revisions_from(RevNo(1)).try_fold(0, |n, row| row.map(|_| n + 1))?;
+    let stored = cx.store().dir().stored_bytes()?;
+    let report = serde_json::json!({
+        "revisions": revisions, "latest_size": null, "logical_size": null, "stored_size": stored,
+        "cached_bytes": usage.cached, "fetched_bytes": usage.fetched,
+    });
+    cx.report(&report, || {
+        let [stored, cached, fetched] = [stored, usage.cached, usage.fetched].map(HumanBytes);
+        let revisions = HumanCount(revisions);
+        format!("Revisions      {revisions}\nStored size    {stored}\nIn the cache   {cached}\nFetched        {fetched}")
+    })
 }
 
 /// The bytes in all the files below `dir`. Each distinct directory is read once.

@@ -1,8 +1,11 @@
+use std::ffi::OsString;
+
 use indicatif::HumanCount;
 use serde_json::{Value, json};
 
 use super::Command;
 use crate::cli::Context;
+use crate::cli::remotes::PasswordArgs;
 use crate::cli::report::{Colour, printable, with_path};
 use crate::daemon::Exit;
 use crate::error::Result;
@@ -20,6 +23,13 @@ pub(in crate::cli) struct Verify {
     /// Show the losses that recovery has recorded one last time, and clear them
     #[arg(long)]
     acknowledge: bool,
+
+    /// Replace damaged and missing objects with the copies in this folder or s3://bucket/prefix
+    #[arg(long, value_name = "REMOTE")]
+    repair_from: Option<OsString>,
+
+    #[command(flatten)]
+    password: PasswordArgs,
 }
 
 impl Command for Verify {
@@ -27,11 +37,18 @@ impl Command for Verify {
         if self.rebuild_indexes {
             cx.repo().rebuild_indexes(cx)?;
         }
-        let found = cx.repo().verify(cx)?;
+        let (found, repaired) = match &self.repair_from {
+            Some(remote) => cx.session(remote, &self.password, false)?.repair()?,
+            None => (cx.repo().verify(cx)?, 0),
+        };
         let acknowledged = if self.acknowledge { found.incidents.len() } else { 0 };
         let problems = found.count() - acknowledged;
         let shown = if cx.json {
-            cx.line(to_json(&found, problems))
+            cx.line(to_json(&found, problems, repaired))
+        } else if repaired > 0 {
+            let repaired =
+                cx.line(format_args!("Repaired {} objects", HumanCount(repaired as u64)));
+            repaired.and_then(|()| describe(cx, &found, problems))
         } else {
             describe(cx, &found, problems)
         };
@@ -55,7 +72,7 @@ impl Verify {
         [
             (
                 found.damaged.values().any(is_needed),
-                "storing the same content again repairs an object",
+                "`revfs verify --repair-from REMOTE`, or storing the same content again, repairs an object",
             ),
             (!found.damaged.values().all(is_needed), "`revfs compact` removes what nothing needs"),
             (!found.pending.is_empty(), "write the files in work/ again, or delete them"),
@@ -112,7 +129,7 @@ fn places(affected: &Affected) -> String {
     revisions.into_iter().chain(work).collect::<Vec<_>>().join(" and ")
 }
 
-fn to_json(found: &Findings, problems: usize) -> Value {
+fn to_json(found: &Findings, problems: usize, repaired: usize) -> Value {
     let path = |(path, affected): (&TreePath, &Affected)| {
         let numbers = affected.revisions.iter().flat_map(|(first, last)| first.0..=last.0);
         with_path(json!({ "revisions": numbers.collect::<Value>(), "work": affected.work }), path)
@@ -131,6 +148,7 @@ fn to_json(found: &Findings, problems: usize) -> Value {
         "objects": found.objects,
         "revisions": found.revisions,
         "problems": problems,
+        "repaired": repaired,
         "damaged": found.damaged.iter().map(object).collect::<Value>(),
         "pending": pending.collect::<Value>(),
         "indexes": found.indexes,
