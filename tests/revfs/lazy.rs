@@ -1,0 +1,66 @@
+//! Lazy clones.
+
+use crate::remotes::{json, sh};
+use crate::sandbox::Sandbox;
+use crate::verify::{flip, noise};
+
+/// `full` and its encrypted `remote` hold 40 files of 300 kB, and `repo` is a lazy clone.
+fn lazy_clone(flags: &str) -> (Sandbox, u64) {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir data");
+    (1..=40).for_each(|n| _ = noise(&sandbox, &format!("data/{}", "f".repeat(n)), 300_000));
+    let report = json(
+        &sandbox,
+        &format!(
+            "export REVFS_PASSWORD=sesame; revfs init full; save full
+        revfs -R full sync remote >&2; revfs clone --lazy --json {flags} remote repo"
+        ),
+    );
+    (sandbox, report["bytes_received"].as_u64().unwrap())
+}
+
+#[test]
+fn it_fetches_what_is_read_and_works_with_the_remote_away() {
+    let (sandbox, cloned) = lazy_clone("");
+    let stats = json(&sandbox, "revfs mount repo mnt; cmp data/f mnt/revs/1/f; revfs stats --json");
+    let fetched = stats["fetched_bytes"].as_u64().unwrap();
+    assert!(cloned < 20_000 && (300_000..700_000).contains(&fetched), "{cloned} {fetched}");
+
+    sandbox.sh("revfs unmount mnt; mv remote away; revfs mount repo mnt; cmp data/f mnt/work/f");
+    sandbox.refuses("cat mnt/revs/1/fffff", 1, "Input/output error");
+    sandbox.refuses("REVFS_PASSWORD=sesame revfs sync remote", 1, "cannot open remote");
+    sandbox.sh("echo new > mnt/work/new; mv mnt/work/fffff mnt/work/moved; revfs snapshot
+        revfs verify; revfs compact; mv away remote; cmp data/fffff mnt/revs/2/moved");
+
+    sh(
+        &sandbox,
+        "export REVFS_PASSWORD=sesame; revfs sync remote; revfs -R full sync remote
+        revfs -R full verify; revfs -R full checkout latest out; cmp data/fffff out/moved
+        echo newer > out/new; revfs -R full snapshot --from out; revfs -R full sync remote
+        revfs sync remote; cmp out/new mnt/work/new; revfs verify",
+    );
+    assert!(json(&sandbox, "revfs stats --json")["stored_size"].as_u64().unwrap() < 3_000_000);
+}
+
+#[test]
+fn the_cache_is_bounded_and_damage_in_it_is_fetched_again() {
+    let (sandbox, _) = lazy_clone("--cache-size 1M");
+    sandbox.sh("revfs mount repo mnt; diff -r data mnt/revs/1; revfs unmount mnt");
+    let cached: u64 = sandbox.sh("cat repo/lazy/cache/* | wc -c").trim().parse().unwrap();
+    assert!((500_000..=1 << 20).contains(&cached), "{cached}");
+    sandbox.sh("for it in repo/lazy/cache/*; do printf damage | dd of=$it conv=notrunc; done
+        revfs checkout 1 out; diff -r data out");
+}
+
+#[test]
+fn a_damaged_pack_fails_only_the_files_in_it() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir data");
+    let [content, _] = ["data/a", "data/b"].map(|name| noise(&sandbox, name, 900_000));
+    sh(&sandbox, "revfs init full; save full; revfs -R full sync remote");
+    flip(&sandbox, "remote/revfs/*/v2/*/packs/*", &content[..32]);
+    sandbox.sh("revfs clone --lazy remote repo; revfs mount repo mnt; cmp data/b mnt/revs/1/b");
+    sandbox.refuses("cat mnt/revs/1/a", 1, "Input/output error");
+    sandbox.sh("mv remote moved; revfs sync --lazy moved; revfs unmount mnt; rm repo/lazy/cache/*
+        revfs mount repo mnt; cmp data/b mnt/revs/1/b");
+}
