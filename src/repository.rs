@@ -11,6 +11,7 @@ use nix::errno::Errno;
 use crate::config::{Config, login_author};
 use crate::error::{Context, Error, Result};
 use crate::exchange::directory::{Selection, snapshot_directory};
+use crate::exchange::remote::attach_lazy_remote;
 use crate::history::RevNo;
 use crate::object::{Author, DirRef, Entry, Kind, TreePath};
 use crate::progress::Unwatched;
@@ -60,7 +61,7 @@ impl Repository {
             Error::failed(format!("the repository {} is in use", dir.path().display()))
                 .with_hint("if it is mounted, read it through the mount")
         })?;
-        Repo::open(dir, lock).map(Self)
+        Repo::open(dir, lock).inspect(|repo| attach_lazy_remote(&repo.store)).map(Self)
     }
 
     /// The number of the revision with any name that commands take, such as `latest` or `v1~2`.

@@ -7,7 +7,7 @@ use crate::verify::{flip, noise};
 /// `full` and its encrypted `remote` hold 40 files of 300 kB, and `repo` is a lazy clone.
 fn lazy_clone(flags: &str) -> (Sandbox, u64) {
     let sandbox = Sandbox::new();
-    sandbox.sh("mkdir data");
+    sandbox.sh("mkdir -p data/dir; touch data/dir/empty");
     (1..=40).for_each(|n| _ = noise(&sandbox, &format!("data/{}", "f".repeat(n)), 300_000));
     let report = json(
         &sandbox,
@@ -45,7 +45,13 @@ fn it_fetches_what_is_read_and_works_with_the_remote_away() {
 #[test]
 fn the_cache_is_bounded_and_damage_in_it_is_fetched_again() {
     let (sandbox, _) = lazy_clone("--cache-size 1M");
-    sandbox.sh("revfs mount repo mnt; diff -r data mnt/revs/1; revfs unmount mnt");
+    sandbox.sh(
+        "mv remote away; revfs mount repo mnt; touch mnt/work/early; revfs snapshot; mv away remote
+        ls mnt/work/dir; diff -r data mnt/revs/1; revfs unmount mnt",
+    );
+    // Reading twelve times the cache's size has not pushed out the directory.
+    sandbox.sh("mv remote away; revfs mount repo mnt; touch mnt/work/dir/late; revfs snapshot
+        revfs unmount mnt; mv away remote");
     let cached: u64 = sandbox.sh("cat repo/lazy/cache/* | wc -c").trim().parse().unwrap();
     assert!((500_000..=1 << 20).contains(&cached), "{cached}");
     sandbox.sh("for it in repo/lazy/cache/*; do printf damage | dd of=$it conv=notrunc; done

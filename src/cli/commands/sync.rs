@@ -4,7 +4,7 @@ use super::Command;
 use crate::cli::Context;
 use crate::cli::remotes::PasswordArgs;
 use crate::daemon::Exit;
-use crate::error::Result;
+use crate::error::{Context as _, Result};
 use crate::exchange::remote::is_lazy;
 
 /// Exchange revisions, branches and tags with a folder or an S3 bucket
@@ -26,7 +26,9 @@ impl Command for Sync {
         // To a lazy clone, a missing folder is far more likely an unplugged disk than a new remote.
         let may_create = !self.lazy && !is_lazy(cx.store().dir());
         let session = cx.session(&self.remote, &self.password, may_create)?;
-        let exchanged = session.sync(self.lazy)?;
+        let exchanged = session
+            .sync(self.lazy)
+            .context(|| format!("cannot sync with {}", self.remote.display()))?;
         if session.is_new() {
             cx.tell(format_args!("Started a new remote at {}", self.remote.display()))?;
         }

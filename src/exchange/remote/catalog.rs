@@ -8,7 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::pack::{Block, Group, Pack, PackName, PackedCommit, Slot};
 use crate::error::{Error, Fault, Result};
-use crate::object::{CommitId, Id, Object, Source};
+use crate::object::{CommitId, Id, Object, ObjectKind, Source};
 use crate::store::Cache;
 
 const BLOCK_CACHE_BYTES: usize = 32 << 20;
@@ -196,6 +196,9 @@ impl Catalog {
         }
         let frame = pack.frames(slot.group..slot.group.saturating_add(1))?.concat();
         let group = Arc::new(pack.decompress(&frame)?);
+        if group.0.first().is_some_and(|object| object.kind != ObjectKind::Chunk) {
+            pack.favour(slot.group);
+        }
         self.groups.insert(key, group.clone(), group.weight());
         pack.member(&group, slot.member, id)
     }

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use crate::error::{Error, Fault, Result};
 
+const FAVOURED: &str = ".keep";
 /// Files count for whole blocks of this size.
 const BLOCK: u64 = 4 << 10;
 /// The cache stops growing when the disk has less free than this, which snapshots may need.
@@ -26,18 +27,37 @@ pub(super) struct DiskCache {
     outage: Mutex<Option<(Instant, Error)>>,
 }
 
-struct State {
+/// The ordinary files, and the favoured.
+type State = [Tier; 2];
+
+struct Tier {
+    /// Ends the name of each of its files.
+    suffix: &'static str,
     sizes: LruCache<String, u64>,
     total: u64,
+}
+
+impl Tier {
+    fn add(&mut self, name: &str, size: u64) {
+        self.total += size;
+        self.sizes.put(name.to_owned(), size);
+    }
+
+    fn take(&mut self, name: &str) -> Option<u64> {
+        self.sizes.pop(name).inspect(|size| self.total -= size)
+    }
 }
 
 impl DiskCache {
     pub fn open(dir: PathBuf, limit: u64) -> Self {
         _ = fs::create_dir_all(&dir);
-        let mut state = State { sizes: LruCache::unbounded(), total: 0 };
+        let mut state =
+            ["", FAVOURED].map(|suffix| Tier { suffix, sizes: LruCache::unbounded(), total: 0 });
         for (_, name, size) in Self::contents(&dir) {
-            state.total += size;
-            state.sizes.put(name, size);
+            match name.strip_suffix(FAVOURED) {
+                Some(name) => state[1].add(name, size),
+                None => state[0].add(&name, size),
+            }
         }
         let cache = Self { dir, limit, state: Mutex::new(state), outage: Mutex::default() };
         cache.make_room(&mut cache.state.lock(), 0);
@@ -87,9 +107,28 @@ impl DiskCache {
         self.discard(&mut self.state.lock(), name);
     }
 
+    /// Favoured files may take half of the cache before they give way to others. So reading one
+    /// large file does not push out the directories that a snapshot needs.
+    pub fn favour(&self, name: &str) {
+        let [ordinary, favoured] = &mut *self.state.lock();
+        if ordinary.sizes.contains(name)
+            && fs::rename(self.path(ordinary, name), self.path(favoured, name)).is_ok()
+            && let Some(size) = ordinary.take(name)
+        {
+            favoured.add(name, size);
+        }
+    }
+
+    fn path(&self, tier: &Tier, name: &str) -> PathBuf {
+        self.dir.join(format!("{name}{}", tier.suffix))
+    }
+
     fn get(&self, name: &str) -> Option<Bytes> {
-        self.state.lock().sizes.get(name)?;
-        let (mut file, mut bytes) = (File::open(self.dir.join(name)).ok()?, Vec::new());
+        let open = |tier: &mut Tier| {
+            tier.sizes.get(name)?;
+            File::open(self.path(tier, name)).ok()
+        };
+        let (mut file, mut bytes) = (self.state.lock().iter_mut().find_map(open)?, Vec::new());
         file.read_to_end(&mut bytes).ok()?;
         // This carries the order of use over to the next start.
         _ = file.set_modified(SystemTime::now());
@@ -107,8 +146,7 @@ impl DiskCache {
         self.make_room(state, size);
         let disk = nix::sys::statvfs::statvfs(&self.dir);
         if disk.is_ok_and(|d| d.blocks_available().saturating_mul(d.fragment_size()) > MIN_FREE) {
-            state.total += size;
-            state.sizes.put(name.to_owned(), size);
+            state[0].add(name, size);
             if fs::write(self.dir.join(name), bytes).is_err() {
                 self.discard(state, name);
             }
@@ -116,17 +154,19 @@ impl DiskCache {
     }
 
     fn make_room(&self, state: &mut State, size: u64) {
-        while state.total + size > self.limit
-            && let Some(oldest) = state.sizes.peek_lru().map(|(name, _)| name.clone())
-        {
+        while state[0].total + state[1].total + size > self.limit {
+            let is_favoured = state[1].total > self.limit / 2 || state[0].sizes.is_empty();
+            let Some((oldest, _)) = state[usize::from(is_favoured)].sizes.peek_lru() else { break };
+            let oldest = oldest.clone();
             self.discard(state, &oldest);
         }
     }
 
     fn discard(&self, state: &mut State, name: &str) {
-        if let Some(size) = state.sizes.pop(name) {
-            state.total -= size;
-            _ = fs::remove_file(self.dir.join(name));
+        for tier in state {
+            if tier.take(name).is_some() {
+                _ = fs::remove_file(self.path(tier, name));
+            }
         }
     }
 }

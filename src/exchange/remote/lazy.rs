@@ -19,9 +19,11 @@ use super::shelf::Shelf;
 use super::volume::Volume;
 use crate::config::Config;
 use crate::error::{Context, Error, Result};
-use crate::object::{Id, Object};
+use crate::history::{History, Revision};
+use crate::object::{Id, Object, Sink, Source, TreePath};
 use crate::progress::Unwatched;
-use crate::store::{Fallback, RepoDir, Store};
+use crate::store::{Fallback, RepoDir, Store, Writer};
+use crate::work::IgnoreRules;
 
 const DIR: &str = "lazy";
 const ORIGIN: &str = "lazy/origin.json";
@@ -75,6 +77,22 @@ pub(crate) fn attach_lazy_remote(store: &Store) {
         let repository = store.dir().path().to_owned();
         store.set_fallback(Box::new(Lazy { repository, link: Mutex::default() }));
     }
+}
+
+/// Stores what every mount and snapshot of this revision reads, so that both work with the
+/// remote away: the first page of its root, and its ignore file with the pages that lead there.
+pub(super) fn keep_essentials(history: &History, head: &Revision) -> Result<()> {
+    struct Keeping<'a>(Writer<'a>);
+    impl Source for Keeping<'_> {
+        fn object(&self, id: Id) -> Result<Object> {
+            let object = self.0.object(id)?;
+            self.0.put(object.kind, &object.payload).map(|_| object)
+        }
+    }
+    let keeping = Keeping(history.store.writer());
+    let rules = history.root(head)?.find(&keeping, &TreePath::parse(IgnoreRules::FILE)?)?;
+    rules.and_then(|entry| entry.as_file()).map(|file| keeping.object(file.id.0)).transpose()?;
+    keeping.0.flush()
 }
 
 /// What a lazy clone has fetched and kept.

@@ -17,12 +17,16 @@ use crate::error::{Error, Result};
 
 /// A larger file is uploaded in parts of this size. S3 wants at least 5 MiB.
 const PART_BYTES: usize = 8 << 20;
+/// A file up to this size goes up quickly on any line.
+const SMALL_BYTES: usize = 128 << 10;
 const MAX_MESSAGE_CHARS: usize = 600;
 
 /// How long a store that does not answer is waited for.
 #[derive(Clone, Copy)]
 pub(super) struct Patience {
     connect: Duration,
+    /// The longest that the server may say nothing.
+    silence: Duration,
     request: Duration,
     retries: usize,
     /// No retry starts later than this after the first try.
@@ -30,16 +34,21 @@ pub(super) struct Patience {
 }
 
 impl Patience {
-    /// For reading a few files' worth in a command.
-    pub const COMMAND: Self = Self::seconds(5, 60, 4, 30);
+    /// For the reads of a command.
+    pub const COMMAND: Self = Self::seconds([5, 20, 300], 4, 15);
     /// For a program that is waiting in `read`.
-    pub const READER: Self = Self::seconds(3, 10, 1, 2);
-    /// For uploads, which may have a slow line.
-    const UPLOAD: Self = Self::seconds(5, 600, 4, 60);
+    pub const READER: Self = Self::seconds([3, 5, 30], 1, 2);
+    /// For the parts of a pack. The server is silent until it has them, and the line may be slow.
+    const UPLOAD: Self = Self::seconds([5, 600, 600], 4, 60);
 
-    const fn seconds(connect: u64, request: u64, retries: usize, retry_within: u64) -> Self {
+    const fn seconds(
+        [connect, silence, request]: [u64; 3],
+        retries: usize,
+        retry_within: u64,
+    ) -> Self {
         Self {
             connect: Duration::from_secs(connect),
+            silence: Duration::from_secs(silence),
             request: Duration::from_secs(request),
             retries,
             retry_within: Duration::from_secs(retry_within),
@@ -136,8 +145,11 @@ impl Volume for Bucket {
     }
 
     fn write(&self, path: &str, bytes: Bytes) -> Result<()> {
-        let uploader = self.uploader.get_or_init(|| client(&self.settings, Patience::UPLOAD));
-        let uploader = uploader.as_ref().map_err(Error::clone)?;
+        let patient = || self.uploader.get_or_init(|| client(&self.settings, Patience::UPLOAD));
+        let uploader = match bytes.len() {
+            0..=SMALL_BYTES => &self.reader,
+            _ => patient().as_ref().map_err(Error::clone)?,
+        };
         self.wait("write", path, upload(uploader, &self.key(path)?, &bytes))?;
         self.traffic.count_sent(&bytes);
         Ok(())
@@ -176,6 +188,7 @@ fn client(settings: &S3Settings, patience: Patience) -> Result<AmazonS3> {
     let is_http = settings.endpoint.as_ref().is_some_and(|url| url.starts_with("http://"));
     let options = ClientOptions::new()
         .with_connect_timeout(patience.connect)
+        .with_read_timeout(patience.silence)
         .with_timeout(patience.request)
         .with_allow_http(is_http)
         .with_no_system_certificates(is_http);

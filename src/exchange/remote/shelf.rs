@@ -134,6 +134,10 @@ impl Ranges for RemoteFile {
         cache.get_or_fetch(&name, length, || self.volume.read(&self.path, range))
     }
 
+    fn favour(&self, range: Range<u64>) {
+        self.cache.iter().for_each(|cache| cache.favour(&self.name_of(&range)));
+    }
+
     fn reject(&self, range: Range<u64>) {
         self.cache.iter().for_each(|cache| cache.remove(&self.name_of(&range)));
     }

@@ -140,6 +140,9 @@ impl Session<'_> {
         if self.identity.is_blank {
             follow_current_branch(history, &holdings.devices)?;
         }
+        if let Some(head) = history.head(&history.current_branch()?)?.filter(|_| is_lazy) {
+            lazy::keep_essentials(history, &head)?;
+        }
         Ok(Exchanged {
             revisions_received,
             updates,

@@ -22,6 +22,9 @@ pub(crate) trait Ranges: Send + Sync {
 
     /// Hears that what `read` gave for this range is damaged, and so must not be kept.
     fn reject(&self, _: Range<u64>) {}
+
+    /// Hears that this range holds index blocks or pages, without which no file can be found.
+    fn favour(&self, _: Range<u64>) {}
 }
 
 /// A pack's sealed table and its trailer.
@@ -106,7 +109,8 @@ impl Pack {
     /// A run of index blocks, in one read.
     pub fn blocks(&self, numbers: Range<usize>) -> Result<Vec<Block>> {
         let sections = numbers.start + self.group_count()..numbers.end + self.group_count();
-        let blocks = self.sections(sections)?.into_iter().map(Block::from_bytes);
+        let blocks = self.sections(sections.clone())?.into_iter().map(Block::from_bytes);
+        self.file.favour(self.starts[sections.start]..self.starts[sections.end]);
         blocks.collect::<Result<_>>().map_err(|error| self.damaged(error))
     }
 
@@ -116,6 +120,13 @@ impl Pack {
             return Err(self.damaged("its index names a group that it lacks"));
         }
         self.sections(numbers.start as usize..numbers.end as usize)
+    }
+
+    /// Says that a group which `frames` has read holds pages.
+    pub fn favour(&self, group: u32) {
+        if let Some(&[start, end]) = self.starts.get(group as usize..group as usize + 2) {
+            self.file.favour(start..end);
+        }
     }
 
     /// The bytes that `frames` would read.
