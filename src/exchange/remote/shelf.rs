@@ -138,7 +138,7 @@ impl Ranges for RemoteFile {
         self.cache.iter().for_each(|cache| cache.favour(&self.name_of(&range)));
     }
 
-    fn reject(&self, range: Range<u64>) {
-        self.cache.iter().for_each(|cache| cache.remove(&self.name_of(&range)));
+    fn reject(&self, range: Range<u64>) -> bool {
+        self.cache.as_ref().inspect(|cache| cache.remove(&self.name_of(&range))).is_some()
     }
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::group::Group;
 use super::index::{Block, Filter};
 use super::table::{Listing, MAX_TABLE, PackName, TRAILER_BYTES, Table, Trailer};
-use crate::error::{Error, Result};
+use crate::error::{Error, Fault, Result};
 use crate::exchange::remote::cipher::{Key, Seal};
 use crate::object::{Encode, Id, Object};
 
@@ -20,8 +20,11 @@ pub(crate) trait Ranges: Send + Sync {
     /// Exactly these bytes.
     fn read(&self, range: Range<u64>) -> Result<Bytes>;
 
-    /// Hears that what `read` gave for this range is damaged, and so must not be kept.
-    fn reject(&self, _: Range<u64>) {}
+    /// Hears that what `read` gave for this range is damaged. True if it dropped a copy that it
+    /// had kept, so that another read may do better.
+    fn reject(&self, _: Range<u64>) -> bool {
+        false
+    }
 
     /// Hears that this range holds index blocks or pages, without which no file can be found.
     fn favour(&self, _: Range<u64>) {}
@@ -151,6 +154,16 @@ impl Pack {
             return Ok(Vec::new());
         }
         let range = self.starts[numbers.start]..self.starts[numbers.end];
+        let attempt = || self.unseal(numbers.clone(), range.clone());
+        match attempt() {
+            Err(error) if error.fault() == Fault::Damage && self.file.reject(range.clone()) => {
+                attempt()
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn unseal(&self, numbers: Range<usize>, range: Range<u64>) -> Result<Vec<Vec<u8>>> {
         let bytes = self.file.read(range.clone())?;
         let open = |number: usize| {
             let [start, end] =
@@ -158,7 +171,6 @@ impl Pack {
             let section =
                 bytes.get(start..end).and_then(|s| self.seal.open(self.starts[number], s));
             section.ok_or_else(|| {
-                self.file.reject(range.clone());
                 self.damaged(format!("the section at byte {} fails its check", self.starts[number]))
             })
         };
