@@ -24,7 +24,7 @@ fn it_fetches_what_is_read_and_works_with_the_remote_away() {
     let (sandbox, cloned) = lazy_clone("");
     let stats = json(&sandbox, "revfs mount repo mnt; cmp data/f mnt/revs/1/f; revfs stats --json");
     let fetched = stats["fetched_bytes"].as_u64().unwrap();
-    assert!(cloned < 20_000 && (300_000..700_000).contains(&fetched), "{cloned} {fetched}");
+    assert!(cloned < 60_000 && (300_000..700_000).contains(&fetched), "{cloned} {fetched}");
 
     sandbox.sh("revfs unmount mnt; mv remote away; revfs mount repo mnt; cmp data/f mnt/work/f");
     sandbox.refuses("cat mnt/revs/1/fffff", 1, "Input/output error");

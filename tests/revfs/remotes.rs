@@ -77,7 +77,7 @@ fn libdecsync_reads_the_heads_and_follows_changes() {
         print(json.dumps(found))";
     fs::write(sandbox.path("reader.py"), reader).unwrap();
     let python = std::env::var("REVFS_TEST_DECSYNC_PYTHON").expect("run scripts/test");
-    let read = || json(&sandbox, &format!("'{python}' reader.py"));
+    let read = || json(&sandbox, &format!("'{python}' reader.py | grep '^{{'"));
     let snapshot = |flags: &str| {
         let script = format!(
             "date +%N > data/a; revfs snapshot --from data --json {flags}; revfs sync remote >&2"
@@ -156,10 +156,7 @@ fn a_remote_that_is_wrong_changes_nothing() {
         revfs clone remote repo; revfs init stranger; save stranger",
     );
     let content = noise(&sandbox, "data/b", 9000);
-    sh(
-        &sandbox,
-        "save first; revfs -R first sync remote; cp -a remote sound; date > data/c; save repo",
-    );
+    sh(&sandbox, "save first; revfs -R first sync remote; rm data/b; date > data/c; save repo");
     let unchanged = |command: &str, status, complaint| {
         let before = sh(&sandbox, "state remote; ids repo; ids stranger");
         sandbox.refuses(command, status, complaint);
