@@ -5,7 +5,7 @@ use std::io::Write;
 use std::sync::Arc;
 
 use super::listings::Subject;
-use super::node::{Document, Folder, Freshness, Lister, Node, Scope, list_all};
+use super::node::{Document, Folder, Freshness, Lister, Node, Scope, find_among, list_all};
 use super::revs::Revs;
 use crate::error::Result;
 use crate::history::{
@@ -77,7 +77,7 @@ impl Pair {
 
 impl Folder for Pair {
     fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
-        Ok(self.entries(scope)?.into_iter().find(|entry| entry.0 == *name).map(|entry| entry.1))
+        Ok(find_among(self.entries(scope)?, name))
     }
 
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {

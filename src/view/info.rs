@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use super::node::{Document, Folder, Lister, Node, Scope, list_all};
+use super::node::{Document, Folder, Lister, Node, Scope, find_among, list_all};
 use super::revs::Revs;
 use crate::error::Result;
 use crate::history::{History, Revision};
@@ -60,7 +60,7 @@ impl Descriptions {
 
 impl Folder for Descriptions {
     fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
-        Ok(self.entries(scope)?.into_iter().find(|entry| entry.0 == *name).map(|entry| entry.1))
+        Ok(find_among(self.entries(scope)?, name))
     }
 
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {

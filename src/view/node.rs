@@ -135,6 +135,11 @@ pub(super) trait Document: Send + Sync {
     }
 }
 
+/// Looks a name up in a folder whose entries are all at hand.
+pub(super) fn find_among(entries: Vec<(Name, Node)>, name: &Name) -> Option<Node> {
+    entries.into_iter().find(|entry| entry.0 == *name).map(|entry| entry.1)
+}
+
 /// Lists a folder whose entries are all at hand.
 pub(super) fn list_all(
     entries: impl IntoIterator<Item = (Name, Node)>,

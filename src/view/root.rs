@@ -6,7 +6,7 @@ use super::changes::Changes;
 use super::dates::Dates;
 use super::history::PathHistory;
 use super::info::Info;
-use super::node::{Folder, Freshness, Lister, Node, Scope, list_all};
+use super::node::{Folder, Freshness, Lister, Node, Scope, find_among, list_all};
 use super::refs::{RefKind, Refs};
 use super::revs::Revs;
 use crate::error::Result;
@@ -42,7 +42,7 @@ impl Root {
 
 impl Folder for Root {
     fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
-        Ok(Self::entries(scope)?.into_iter().find(|entry| entry.0 == *name).map(|entry| entry.1))
+        Ok(find_among(Self::entries(scope)?, name))
     }
 
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {

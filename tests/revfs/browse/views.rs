@@ -157,3 +157,13 @@ fn views_follow_when_revisions_are_forgotten() {
          dates/2026-01-03/00.00.00Z_r3 history/f/r1 history/f/r3 history/g/r3 -1 +3 ../revs/1 1 3 3:g\n"
     );
 }
+
+#[test]
+fn moments_are_local_to_the_mount() {
+    let script = "TZ=EST5 revfs mount --init repo mnt
+        for time in 2020-01-01T12:00Z 2020-01-02T03:00Z '1 hour ago'; do
+            revfs snapshot --allow-empty --time \"$time\" > /dev/null
+        done
+        cd mnt/at; readlink 2020-01-01 2020-01-01T21:59 2020-01-01T23:59Z '3 hours ago' | xargs";
+    assert_eq!(Sandbox::new().sh(script), "../revs/2 ../revs/1 ../revs/1 ../revs/2\n");
+}
