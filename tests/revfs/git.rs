@@ -254,7 +254,11 @@ fn a_bad_repository_is_refused_with_the_place_and_no_reference_moves() {
         "at side: blob",
     );
     refuses(&sandbox, &format!("{object}; rm $(object v1^0); revfs import src"), "is missing");
-    refuses(&sandbox, "mkdir plain; revfs import plain", "git repository");
+    refuses(
+        &sandbox,
+        "mkdir plain; revfs import plain",
+        r#"plain" does not appear to be a git repository: "#,
+    );
     refuses(&sandbox, "revfs import mnt/work", "in a mount of the repository");
     assert_eq!(sh(&sandbox, "find mnt/branches mnt/tags -mindepth 1"), "");
 }
@@ -284,6 +288,7 @@ fn a_bad_stream_is_refused_and_a_killed_import_resumes() {
     let change = |line| format!("{{ head -3 stream; echo '{line}'; }} | revfs import -");
     refuses(&sandbox, &change("M 644 :7 f"), "at byte 66 of the stream: mark :7 is missing");
     refuses(&sandbox, &change("D a/../b"), "in the path `a/../b`: an entry is named `..`");
+    refuses(&sandbox, "head stream | sed 's/$/\\r/' | revfs import -", "ends in CRLF");
     assert_has(&sh(&sandbox, "head -10 stream | revfs import - 2>&1"), &["may be truncated"]);
 }
 

@@ -14,6 +14,7 @@ mod disk;
 mod first_minute;
 mod forget;
 mod git;
+mod git_model;
 mod ignore;
 mod lazy;
 mod library;

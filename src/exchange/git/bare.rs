@@ -1,6 +1,6 @@
 //! Exporting into a bare Git repository, which is made if need be. Nothing in it is ever lost.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fs;
 use std::path::Path;
 
@@ -122,7 +122,7 @@ fn extend_shallow(git: &GitRepository, mut edge: Vec<(Id, Vec<Id>)>) -> Result<(
         return Ok(());
     }
     let commits = git.shallow()?.into_iter().chain(edge.into_iter().map(|(id, _)| id));
-    let lines: std::collections::BTreeSet<String> = commits.map(|id| format!("{id}\n")).collect();
+    let lines: BTreeSet<String> = commits.map(|id| format!("{id}\n")).collect();
     let draft = git.0.git_dir().join("shallow.new");
     fs::write(&draft, String::from_iter(lines))?;
     Ok(fs::rename(draft, git.0.git_dir().join("shallow"))?)

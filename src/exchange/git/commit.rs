@@ -1,5 +1,7 @@
 //! Git commits, and the headers with which a revfs commit remembers the one that it came from.
 
+use std::collections::HashSet;
+
 use bytes::Bytes;
 use gix::bstr::ByteSlice;
 
@@ -58,7 +60,7 @@ impl GitCommit {
         mut parents: Vec<CommitId>,
         quirks: &Quirks,
     ) -> Result<Commit> {
-        let mut seen = std::collections::HashSet::new();
+        let mut seen = HashSet::new();
         parents.retain(|parent| seen.insert(*parent));
         let Self { author, committer, fields, message, .. } = self.clone().recoded(from_latin1);
         let (time, utc_offset) = committer.moment();
@@ -108,7 +110,7 @@ impl GitCommit {
     /// The bytes of the Git commit that `commit` came from, if that had this tree and these
     /// parents. It may have had more parents, beyond the edge of a shallow clone.
     pub fn original(commit: &Commit, tree: Id, parents: &[Id]) -> Result<Option<Vec<u8>>> {
-        let listed = commit.header(PARENTS).cloned().map(Vec::<Id>::from_bytes).transpose()?;
+        let listed = listed_parents(commit)?;
         let body = match commit.header(VERBATIM) {
             Some(body) => body.to_vec(),
             None => Self::from_revfs(commit, tree, listed.unwrap_or(parents.to_vec())).body(),
@@ -121,6 +123,13 @@ impl GitCommit {
             && parents.len() == commit.parents.len()
             && parents.iter().all(|parent| original.parents.contains(parent));
         Ok(fits.then_some(body))
+    }
+
+    /// `parents` with any repeats that they had in Git.
+    pub fn with_repeats(commit: &Commit, parents: Vec<Id>) -> Result<Vec<Id>> {
+        let are_same =
+            |listed: &Vec<Id>| HashSet::<&Id>::from_iter(listed) == HashSet::from_iter(&parents);
+        Ok(listed_parents(commit)?.filter(are_same).unwrap_or(parents))
     }
 
     /// This commit with no more than `git fast-import` can write. A signature would not hold for
@@ -167,6 +176,10 @@ pub(crate) fn disown(commit: &mut Commit) {
         }
         _ => true,
     });
+}
+
+fn listed_parents(commit: &Commit) -> Result<Option<Vec<Id>>> {
+    commit.header(PARENTS).cloned().map(Vec::from_bytes).transpose()
 }
 
 fn header(key: &str, value: Vec<u8>) -> Header {

@@ -47,8 +47,8 @@ impl GitRepository {
     fn find(&self, id: Id) -> Result<Option<(GitKind, Vec<u8>)>> {
         let mut body = Vec::new();
         let found = self.0.objects.try_find(&gix::ObjectId::from(id.0), &mut body);
-        let found =
-            found.map_err(|error| damaged(format!("cannot read object {id}: {error:#}")))?;
+        let found = found
+            .map_err(|error| damaged(format!("cannot read object {id}: {}", failure(error))))?;
         let (kind, size) = match found.map(|object| (object.kind, object.data.len())) {
             Some((Kind::Commit, size)) => (GitKind::Commit, size),
             Some((Kind::Tree, size)) => (GitKind::Tree, size),
@@ -122,8 +122,9 @@ fn plain_id(id: &gix::oid) -> Result<Id> {
 }
 
 /// An error from gix, with its causes.
-pub(super) fn failure(error: impl std::fmt::Display) -> Error {
-    Error::failed(format!("{error:#}"))
+pub(super) fn failure(error: gix::Error) -> Error {
+    let causes = error.iter_errors().filter(|cause| !cause.is::<gix::Error>());
+    Error::failed(causes.map(ToString::to_string).collect::<Vec<_>>().join(": "))
 }
 
 fn damaged(message: String) -> Error {

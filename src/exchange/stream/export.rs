@@ -97,6 +97,7 @@ impl Export<'_> {
         let (commit, parents) = (self.history.commit(revision)?, self.ledger.parents(revision)?);
         let tree = self.renderer.root(&*self.history.store, commit.tree, &Quirks::default())?;
         let changes = self.changes(revision.parents.first(), commit.root())?;
+        let parents = GitCommit::with_repeats(&commit, parents)?;
         let git = GitCommit::from_revfs(&commit, tree, parents).tidied();
         let git = if self.encodings == Encodings::Keep { git } else { git.without_encoding() };
         self.ledger.enter_commit(revision.number, &commit, &git.body());

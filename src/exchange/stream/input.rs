@@ -1,6 +1,6 @@
 //! The lines and data blocks of a stream, and where in it they are.
 
-use std::io::{self, BufRead, Read};
+use std::io::{self, BufRead, Read, Write};
 
 use bytes::Bytes;
 
@@ -82,7 +82,7 @@ impl<'a> Input<'a> {
             Block::Counted(size) if size > MAX_HELD as u64 => Err(too_long("a message", MAX_HELD)),
             Block::Counted(size) => {
                 let mut text = Vec::new();
-                self.counted(size, &mut |part| Ok(text.extend_from_slice(part)))?;
+                self.counted(size, &mut |part| Ok(text.write_all(part)?))?;
                 Ok(text.into())
             }
         }
@@ -177,9 +177,10 @@ pub(super) fn number(digits: &[u8]) -> Result<u64> {
 
 /// The start of some text from the stream, fit for an error message.
 pub(super) fn excerpt(text: &[u8]) -> String {
-    const SHOWN: usize = 80;
-    let more = if text.len() > SHOWN { "…" } else { "" };
-    format!("`{}{more}`", quote(&text[..text.len().min(SHOWN)]))
+    // Binary data takes four times the room once it is quoted.
+    let shown = if text.contains(&0) { 16 } else { 80 };
+    let more = if text.len() > shown { "…" } else { "" };
+    format!("`{}{more}`", quote(&text[..text.len().min(shown)]))
 }
 
 pub(super) fn truncated(place: &str) -> Error {

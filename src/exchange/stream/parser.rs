@@ -88,6 +88,14 @@ impl<'a> Parser<'a> {
     /// The next command that has an effect. `None` at the end of the stream.
     pub fn command(&mut self) -> Result<Option<Command>> {
         while let Some(line) = self.input.line()? {
+            if line.ends_with(b"\r") {
+                return Err(Error::failed(
+                    "a line ends in CRLF, so the byte counts cannot be trusted",
+                )
+                .with_hint(
+                    "write the stream again, with a shell that does not convert line ends",
+                ));
+            }
             let (word, rest) = line.split_once_str(" ").unwrap_or((&line, b""));
             let name = line.slice_ref(rest);
             return Ok(Some(match (word, rest) {
