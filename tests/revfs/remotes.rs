@@ -72,7 +72,7 @@ fn libdecsync_reads_the_heads_and_follows_changes() {
         libdecsync.Decsync.check_decsync_info('remote')\n\
         sync, found = libdecsync.Decsync('remote', 'revfs', collection, 'reader'), {}\n\
         for topic in 'heads', 'tags':\n\
-        \x20   sync.add_listener([topic], lambda path, _, key, value, __: found.update({'/'.join(path + [key]): value}))\n\
+        \x20   sync.add_listener([topic], lambda path, _, key, value, __, topic=topic: found.update({'/'.join([topic, *path, key]): value}))\n\
         sync.execute_all_new_entries(None)\n\
         print(json.dumps(found))";
     fs::write(sandbox.path("reader.py"), reader).unwrap();
