@@ -45,7 +45,8 @@ impl PasswordArgs {
         let (file, mut bytes) = (cx.open(path, OFlag::O_RDONLY)?, Vec::new());
         let action = || format!("cannot read the password in {}", path.display());
         file.take(MAX_TYPED_FILE as u64 + 1).read_to_end(&mut bytes).context(action)?;
-        match decode_typed(&bytes).context(action)?.lines().next() {
+        // A space that nobody can see must not become part of the password.
+        match decode_typed(&bytes).context(action)?.lines().next().map(str::trim) {
             None | Some("") => Err(Error::failed("its first line is empty").during(action())),
             Some(line) => Ok(Some(Password(line.into()))),
         }

@@ -45,7 +45,7 @@ fn a_clone_of_an_encrypted_remote_replaces_the_original() {
         revfs branch confidential-branch 1 >&2; revfs switch confidential-branch >&2
         echo side > data/side; save repo; revfs switch main >&2; revfs branch -d confidential-branch >&2
         revfs branch confidential-branch 1 >&2; ids repo
-        printf '\xef\xbb\xbfsésame\r\n' > password
+        printf '\xef\xbb\xbfsésame \r\n' > password
         revfs sync --password-file password sealed >&2; revfs sync plain >&2; rm -r repo",
     );
     assert_eq!(ids.lines().count(), 3);

@@ -57,6 +57,7 @@ impl Origin {
         let written = fs::create_dir_all(&dir)
             .and_then(|()| fs::set_permissions(&dir, fs::Permissions::from_mode(0o700)))
             .and_then(|()| write_durably(&path, &bytes))
+            .and_then(|()| fs::set_permissions(&path, fs::Permissions::from_mode(0o600)))
             .and_then(|()| store.dir().handle().sync_all());
         written.context(|| format!("cannot write {}", path.display()))?;
         GENERATION.fetch_add(1, Relaxed);
