@@ -8,9 +8,8 @@ use std::sync::{Arc, OnceLock};
 
 use fuser::{Config, INodeNo, Notifier, Session, SessionACL};
 use nix::sched::{CloneFlags, unshare};
-use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
 
+use super::files::OpenFiles;
 use super::pacer::Pacer;
 use super::serving::Requests;
 use super::{MountDevice, Ownership};
@@ -29,8 +28,9 @@ pub(crate) struct Connection {
     pub point: PathBuf,
     pub(super) ownership: Ownership,
     pub(super) pacer: Pacer,
-    /// How often each file is open for both reading and writing, as a shared mapping requires.
-    pub(super) mappable: Mutex<FxHashMap<NodeId, u32>>,
+    /// The files that are open for both reading and writing, as a shared mapping requires.
+    pub(super) mappable: OpenFiles,
+    pub(super) write_only: OpenFiles,
     notifier: OnceLock<Notifier>,
     landmarks: Landmarks,
 }
@@ -47,9 +47,18 @@ impl Connection {
         let threads = (2 * cores).clamp(4, 16);
         let landmarks = view.landmarks()?;
         let pacer = Pacer::new(fd.try_clone()?, threads, cores);
-        let (mappable, notifier) = (Mutex::default(), OnceLock::new());
-        let this =
-            Arc::new(Self { view, device, point, ownership, pacer, mappable, notifier, landmarks });
+        let (mappable, write_only, notifier) = Default::default();
+        let this = Arc::new(Self {
+            view,
+            device,
+            point,
+            ownership,
+            pacer,
+            mappable,
+            write_only,
+            notifier,
+            landmarks,
+        });
 
         let mut config = Config::default();
         config.n_threads = Some(threads);
@@ -119,7 +128,7 @@ impl Watcher for Connection {
     /// connection would outlive the threads that serve it. So the files are flushed from a thread
     /// with no descriptors. Invalidating, which also flushes, is left for those it cannot open.
     fn flush_mappings(&self) -> Result<()> {
-        let nodes: Vec<NodeId> = self.mappable.lock().keys().copied().collect();
+        let nodes = self.mappable.nodes();
         let with_path = |node: NodeId| {
             Some((node, self.point.join(self.view.path_in_mount(&self.view.work().path(node)?))))
         };
@@ -139,6 +148,10 @@ impl Watcher for Connection {
         });
         files.iter().for_each(|(node, _)| self.forget_contents(Ino::of_work(*node)));
         Ok(())
+    }
+
+    fn open_for_writing(&self) -> Vec<NodeId> {
+        [self.mappable.nodes(), self.write_only.nodes()].concat()
     }
 
     fn invalidate(&self, stale: &[Stale]) {

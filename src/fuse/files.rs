@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use fuser::{FileHandle, FopenFlags, Request};
 use nix::errno::Errno;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
 use super::Connection;
 use crate::error::Result;
@@ -12,9 +14,37 @@ use crate::store::Store;
 use crate::view::{Ino, View};
 use crate::work::{AttrChange, NodeId, Stat};
 
-/// The handle of a file that could be mapped for writing.
+/// A handle says how its file was opened.
+const READING: FileHandle = FileHandle(0);
+/// For both reading and writing, as a shared mapping requires.
 const MAPPABLE: FileHandle = FileHandle(1);
-const UNMAPPABLE: FileHandle = FileHandle(0);
+const WRITING: FileHandle = FileHandle(2);
+
+/// How many handles of one kind each file has.
+#[derive(Default)]
+pub(super) struct OpenFiles(Mutex<FxHashMap<NodeId, u32>>);
+
+impl OpenFiles {
+    pub fn nodes(&self) -> Vec<NodeId> {
+        self.0.lock().keys().copied().collect()
+    }
+
+    fn contains(&self, node: NodeId) -> bool {
+        self.0.lock().contains_key(&node)
+    }
+
+    fn add(&self, node: NodeId) {
+        *self.0.lock().entry(node).or_default() += 1;
+    }
+
+    fn remove(&self, node: NodeId) {
+        let mut counts = self.0.lock();
+        match counts.get_mut(&node) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = counts.remove(&node),
+        }
+    }
+}
 
 /// Stands in for the caller's capabilities, where the kernel does not pass on its own verdict.
 pub(super) fn is_root(request: &Request) -> bool {
@@ -31,41 +61,50 @@ impl Connection {
         let mut caching = FopenFlags::empty();
         caching.set(FopenFlags::FOPEN_KEEP_CACHE, !self.may_have_data_in_holes(ino));
         if flags & (libc::O_ACCMODE | libc::O_TRUNC) == libc::O_RDONLY {
-            return self.view.open(ino).map(|()| (UNMAPPABLE, caching));
+            return self.view.open(ino).map(|()| (READING, caching));
         }
-        let node = self.view.writable(ino)?;
+        let (node, work) = (self.view.writable(ino)?, self.view.work());
+        let handle = self.handle_for(node, flags);
+        let mut opened = work.require_current(node);
         if flags & libc::O_TRUNC != 0 {
             let change = AttrChange { size: Some(0), drop_setid, ..AttrChange::default() };
-            self.view.work().set_attrs(node, &change)?;
+            opened = opened.and_then(|()| work.set_attrs(node, &change).map(|_| ()));
         }
-        Ok((self.handle_for(node, flags), caching))
+        opened.map(|()| (handle, caching)).inspect_err(|_| _ = self.close_file(ino, handle))
     }
 
     /// `SEEK_DATA` knows nothing of stores through a mapping until the kernel writes them back, and
     /// `cp` would skip them. The kernel does write them when it drops a file's cache on opening.
     fn may_have_data_in_holes(&self, ino: Ino) -> bool {
         let Ok(node) = self.view.writable(ino) else { return false };
-        let is_mappable = self.mappable.lock().contains_key(&node);
+        let is_mappable = self.mappable.contains(node);
         is_mappable && self.view.work().stat(node).is_ok_and(|stat| stat.allocated < stat.size)
     }
 
     pub(super) fn handle_for(&self, node: NodeId, flags: i32) -> FileHandle {
-        if flags & libc::O_ACCMODE != libc::O_RDWR {
-            return UNMAPPABLE;
-        }
-        *self.mappable.lock().entry(node).or_default() += 1;
-        MAPPABLE
+        let handle = match flags & libc::O_ACCMODE {
+            libc::O_RDWR => MAPPABLE,
+            libc::O_WRONLY => WRITING,
+            _ => READING,
+        };
+        self.open_files(handle).inspect(|files| files.add(node));
+        handle
     }
 
     pub(super) fn close_file(&self, ino: Ino, handle: FileHandle) -> Result<()> {
-        if handle == MAPPABLE {
-            let (node, mut mappable) = (self.view.writable(ino)?, self.mappable.lock());
-            match mappable.get_mut(&node) {
-                Some(count @ 2..) => *count -= 1,
-                _ => _ = mappable.remove(&node),
-            }
+        if let Some(files) = self.open_files(handle) {
+            files.remove(self.view.writable(ino)?);
         }
         Ok(())
+    }
+
+    /// Where handles of this kind are counted, if they are.
+    fn open_files(&self, handle: FileHandle) -> Option<&OpenFiles> {
+        match handle {
+            MAPPABLE => Some(&self.mappable),
+            WRITING => Some(&self.write_only),
+            _ => None,
+        }
     }
 
     /// Makes `change`, and sets whichever of the user and the group is given.

@@ -99,6 +99,7 @@ impl State {
             checkpointed,
             tidy_limits,
             is_discarded: false,
+            is_ahead_of_mounts: false,
         })
     }
 

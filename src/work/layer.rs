@@ -28,6 +28,9 @@ pub(crate) trait Watcher: Send + Sync {
     fn flush_mappings(&self) -> Result<()>;
 
     fn invalidate(&self, stale: &[Stale]);
+
+    /// Unlike the others, this is called with the layer locked, and must not wait for a request.
+    fn open_for_writing(&self) -> Vec<NodeId>;
 }
 
 /// A branch's newest revision plus the edits since.
@@ -57,6 +60,8 @@ pub(super) struct State {
     pub tidy_limits: TidyLimits,
     /// Set once the branch is deleted, or has been handed to another layer.
     pub is_discarded: bool,
+    /// Set from a change of the base until the mounts have been told of it.
+    pub is_ahead_of_mounts: bool,
 }
 
 impl Work {

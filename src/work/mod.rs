@@ -37,6 +37,7 @@ pub(crate) mod tests;
 mod tidy;
 mod tree;
 mod verify;
+mod writers;
 
 pub(crate) use acl::{ACCESS as ACCESS_ACL, DEFAULT as DEFAULT_ACL};
 pub(crate) use attributes::{AttrChange, XattrMode};

@@ -54,6 +54,7 @@ impl Turn<'_> {
         let mut stale = Vec::new();
         let outcome = change(&mut stale);
         self.work.watchers().iter().for_each(|watcher| watcher.invalidate(&stale));
+        self.work.state.lock().is_ahead_of_mounts = false;
         outcome
     }
 
@@ -64,7 +65,9 @@ impl Turn<'_> {
         also: impl FnOnce(&mut Transaction) -> Result<T>,
         stale: &mut Vec<Stale>,
     ) -> Result<T> {
-        let (history, mut state) = (&self.work.history, self.work.state.lock());
+        // A mount's last reference must not be dropped while the layer is locked.
+        let (history, watchers) = (&self.work.history, self.work.watchers());
+        let mut state = self.work.lock_between_writers(&watchers, &footing.root)?;
         let mut transaction = history.begin()?;
         let value = also(&mut transaction)?;
         let old = state.rest_on(&*history.store, footing, stale)?;
@@ -85,7 +88,7 @@ impl State {
     ) -> Result<Footing> {
         let (mut moves, roots) = (Vec::new(), (Some(&self.staged), Some(&new.root)));
         self.tree.plan_rebase(source, NodeId::ROOT, roots, &mut moves)?;
-        self.checkpointed = None;
+        (self.checkpointed, self.is_ahead_of_mounts) = (None, true);
         stale.extend(self.tree.rebase(moves)?);
         Ok(Footing {
             branch: replace(&mut self.branch, new.branch),

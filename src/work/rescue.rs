@@ -49,13 +49,23 @@ impl<'a> Rescue<'a> {
         mut step: impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<T> {
         let (rules, mut attempt) = (turn.ignore_rules()?, 1);
-        let value = loop {
+        let (value, writers) = loop {
+            let writers = turn.work.files_being_written();
             match step(self) {
                 Err(error) if error.fault() == Fault::PendingEdits && attempt < ATTEMPTS => {}
-                outcome => break outcome?,
+                outcome => break (outcome?, writers),
             }
             attempt += 1;
         };
+        let open = turn.work.open_for_writing();
+        for (node, path) in writers {
+            if open.contains(&node) && turn.work.path(node).is_none() {
+                self.progress.warn(&format!(
+                    "{path} was open for writing and has been replaced; what is written to it \
+                     before it is opened again will be lost"
+                ));
+            }
+        }
         // Rules that cannot be read let no snapshot through, so they expose nothing.
         if let Ok(new_rules) = turn.ignore_rules() {
             let exposed = turn.work.state.lock().tree.no_longer_ignored([&rules, &new_rules]);
