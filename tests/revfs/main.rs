@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod backup;
+mod branches;
 mod browse;
 mod browser;
 mod bundles;
@@ -20,6 +21,8 @@ mod lazy;
 mod library;
 mod life_cycle;
 mod log;
+mod merge;
+mod merge_against_git;
 mod model;
 mod packaging;
 mod picture;
@@ -27,8 +30,11 @@ mod posix;
 mod programs;
 mod publishing;
 mod purge;
+mod recipes;
 mod remotes;
+mod replacing;
 mod replicas;
+mod restore;
 mod s3;
 mod sandbox;
 mod settings;
