@@ -134,7 +134,9 @@ fn require_vacant(point: &Path, launcher: &Launcher) -> Result<()> {
             Err(Error::failed("the directory is not empty")
                 .with_hint("name a new or empty directory"))
         }
-        Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error.into()),
+        Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+            Err(Error::from(error).with_hint("name a new or empty directory"))
+        }
         _ => Ok(()),
     }
 }
