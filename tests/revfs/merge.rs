@@ -201,7 +201,8 @@ fn a_forgotten_base_is_warned_of_and_loses_nothing() {
 #[test]
 fn upkeep_spares_what_a_waiting_merge_needs() {
     let sandbox = conflicted();
-    sandbox.sh("revfs branch -d other; revfs unmount mnt; revfs forget 2 || true");
+    sandbox.sh("revfs branch -d other; revfs unmount mnt");
+    sandbox.refuses("revfs forget 2", 1, "unfinished merge into main");
     let said = sandbox.sh(
         "revfs mount repo mnt; echo 12 >mnt/work/f; revfs status >/dev/null; revfs compact >/dev/null
         revfs unmount mnt; cp -a repo copy

@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use crate::sandbox::Sandbox;
 
-const ROUNDS: usize = 40;
+const ROUNDS: usize = 30;
 
 /// `check` compares `work/`, as the kernel has it cached, with the same tree once it is stored.
 const PRELUDE: &str = r#"

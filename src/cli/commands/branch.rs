@@ -2,59 +2,45 @@ use std::collections::BTreeSet;
 
 use super::Command;
 use crate::cli::Context;
+use crate::cli::refs::{RefAction, RefArgs};
 use crate::daemon::Exit;
 use crate::error::{Error, Result};
-use crate::history::RefName;
+use crate::history::{RefName, Revision};
 
 /// List the branches, or start one at a revision
 #[derive(clap::Args)]
 pub(in crate::cli) struct Branch {
-    /// The new branch
-    name: Option<String>,
-
-    /// The revision to start from
-    #[arg(value_name = "REV", default_value = "latest")]
-    revision: String,
-
-    /// Delete these branches; their revisions stay
-    #[arg(short, long, value_name = "NAME", num_args = 1.., conflicts_with = "name")]
-    delete: Vec<String>,
-
-    /// List each branch with its newest revision
-    #[arg(short, long, conflicts_with_all = ["name", "delete"])]
-    verbose: bool,
+    #[command(flatten)]
+    args: RefArgs,
 }
 
 impl Command for Branch {
     fn run(&self, cx: &Context) -> Result<Exit> {
-        match &self.name {
-            Some(name) => self.create(cx, &RefName::new(name)?)?,
-            None if self.delete.is_empty() => self.list(cx)?,
-            None => self.delete.iter().try_for_each(|name| delete(cx, &RefName::new(name)?))?,
+        match self.args.action(cx)? {
+            RefAction::List { is_verbose } => list(cx, is_verbose)?,
+            RefAction::Create(name, revision) => create(cx, &name, &revision)?,
+            RefAction::Delete(names) => names.iter().try_for_each(|name| delete(cx, name))?,
         }
         Ok(Exit::Done)
     }
 }
 
-impl Branch {
-    fn list(&self, cx: &Context) -> Result<()> {
-        let (history, current) = (cx.history(), cx.branch()?);
-        // The current branch is listed even before its first revision.
-        let names = history.branches("").map(|row| Ok(row?.0)).chain([Ok(current.clone())]);
-        for name in names.collect::<Result<BTreeSet<_>>>()? {
-            let mut value = cx.ref_json(&name, history.head(&name)?.as_ref())?;
-            value["current"] = (name == current).into();
-            let mark = if name == current { '*' } else { ' ' };
-            cx.report(&value, || format!("{mark} {}", cx.ref_line(&value, self.verbose)))?;
-        }
-        Ok(())
+fn list(cx: &Context, is_verbose: bool) -> Result<()> {
+    let (history, current) = (cx.history(), cx.branch()?);
+    // The current branch is listed even before its first revision.
+    let names = history.branches("").map(|row| Ok(row?.0)).chain([Ok(current.clone())]);
+    for name in names.collect::<Result<BTreeSet<_>>>()? {
+        let mut value = cx.ref_json(&name, history.head(&name)?.as_ref())?;
+        value["current"] = (name == current).into();
+        let mark = if name == current { '*' } else { ' ' };
+        cx.report(&value, || format!("{mark} {}", cx.ref_line(&value, is_verbose)))?;
     }
+    Ok(())
+}
 
-    fn create(&self, cx: &Context, name: &RefName) -> Result<()> {
-        let start = cx.resolve(&self.revision)?;
-        cx.repo().create_branch(name, &start, cx)?;
-        if cx.json { cx.line(cx.ref_json(name, Some(&start))?) } else { Ok(()) }
-    }
+fn create(cx: &Context, name: &RefName, start: &Revision) -> Result<()> {
+    cx.repo().create_branch(name, start, cx)?;
+    if cx.json { cx.line(cx.ref_json(name, Some(start))?) } else { Ok(()) }
 }
 
 fn delete(cx: &Context, name: &RefName) -> Result<()> {
