@@ -1,11 +1,14 @@
 //! What the commands that use remotes and bundles share: addresses, passwords and reports.
 
 use std::ffi::OsStr;
+use std::fs::{File, Permissions};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
+use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use serde_json::{Value, json};
 
@@ -79,7 +82,7 @@ impl Context<'_> {
     fn location(&self, remote: &OsStr, create: bool) -> Result<Location> {
         if let Some(path) = as_folder(remote) {
             self.require_outside_repository(path)?;
-            return Location::folder(self.open_dir(path, create)?);
+            return Ok(Location::folder(self.open_folder(path, create)?));
         }
         let address = remote.to_str().and_then(|text| text.strip_prefix("s3://"));
         let address = address.ok_or_else(|| {
@@ -89,6 +92,19 @@ impl Context<'_> {
         })?;
         let env = |name: &str| self.env(name).map(|value| value.to_string_lossy().into_owned());
         Location::bucket(S3Settings::new(address, &env)?)
+    }
+
+    /// A new folder is the owner's alone, as the repository is: it holds every file's content.
+    fn open_folder(&self, path: &Path, create: bool) -> Result<File> {
+        match self.open_dir(path, false) {
+            Err(error) if create && error.is(Errno::ENOENT) => {
+                let folder = self.open_dir(path, true)?;
+                // FAT has no modes.
+                _ = folder.set_permissions(Permissions::from_mode(0o700));
+                Ok(folder)
+            }
+            opened => opened,
+        }
     }
 
     fn require_outside_repository(&self, folder: &Path) -> Result<()> {

@@ -49,6 +49,7 @@ fn a_clone_of_an_encrypted_remote_replaces_the_original() {
         revfs sync --password-file password sealed >&2; revfs sync plain >&2; rm -r repo",
     );
     assert_eq!(ids.lines().count(), 3);
+    assert_eq!(sandbox.sh("stat -c %a plain"), "700\n");
     let id = ids.lines().last().unwrap().split(' ').nth(1).unwrap();
     for secret in [&content[..32], b"confidential", id.as_bytes(), &hex::decode(id).unwrap()] {
         assert!(holds(&sandbox, "plain", secret) && !holds(&sandbox, "sealed", secret));

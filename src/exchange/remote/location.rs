@@ -30,9 +30,9 @@ pub(crate) struct Location {
 }
 
 impl Location {
-    pub fn folder(handle: File) -> Result<Self> {
+    pub fn folder(handle: File) -> Self {
         let address = Address::Folder(path_to(&handle).into());
-        Ok(Self { address, volume: Arc::new(Folder::opened(handle)) })
+        Self { address, volume: Arc::new(Folder::opened(handle)) }
     }
 
     pub fn bucket(settings: S3Settings) -> Result<Self> {

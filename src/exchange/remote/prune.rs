@@ -110,6 +110,7 @@ impl Session<'_> {
             if is_bare {
                 forgotten.insert(revision.id);
             } else {
+                forgotten.remove(&revision.id);
                 walk(
                     &*self.repo.store,
                     Part::dir(history.commit(&revision)?.tree),

@@ -86,6 +86,16 @@ fn a_pack_of_many_groups_and_blocks_reads_back() {
 }
 
 #[test]
+fn an_object_that_is_added_twice_reads_back() {
+    let objects = objects(3, 30);
+    assert!(reads_back(
+        pack(&[&objects[..], &objects].concat(), &Key::Plain),
+        &Key::Plain,
+        &objects
+    ));
+}
+
+#[test]
 fn every_changed_byte_is_noticed() {
     let objects = objects(6, 30);
     for key in &KEYS {

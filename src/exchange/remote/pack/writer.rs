@@ -54,7 +54,6 @@ impl<W: Write> PackWriter<W> {
         self.written
     }
 
-    /// Adds an object that is not in the pack yet.
     pub fn add(&mut self, id: Id, mut object: Object) -> Result<()> {
         let (open, limit) = match object.kind {
             ObjectKind::Chunk => (&mut self.data, DATA_GROUP_BYTES),
@@ -78,6 +77,8 @@ impl<W: Write> PackWriter<W> {
         self.write_batch()?;
         let mut index = std::mem::take(&mut self.index);
         index.sort_unstable();
+        // A commit that was forgotten and then made again is added under both of its numbers.
+        index.dedup_by_key(|entry| entry.0);
         let mut blocks = Vec::new();
         for entries in index.chunks(BLOCK_ENTRIES) {
             blocks.push((entries[0].0, self.write_section(Block(entries.to_vec()).to_bytes())?));
