@@ -19,7 +19,7 @@ pub(crate) enum Role {
 }
 
 impl Object {
-    /// The same objects as [`Object::references`], each with its role.
+    /// The same objects as [`Object::parts`], each with its role.
     pub fn children(&self) -> Result<Vec<(Role, Id)>> {
         let (payload, mut children) = (self.payload.clone(), Vec::new());
         match self.kind {

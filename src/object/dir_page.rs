@@ -2,7 +2,7 @@
 
 use super::pager::{self, MAX_ITEMS, MAX_LEVEL};
 use super::{
-    Content, Decoder, DirId, DirRef, Encode, Encoder, Entry, Id, Kind, LinkRange, Name, ObjectKind,
+    Decoder, DirId, DirRef, Encode, Encoder, Entry, Id, Kind, LinkRange, Name, ObjectKind,
     malformed,
 };
 use crate::error::Result;
@@ -40,16 +40,6 @@ impl DirPage {
         };
         let item_weight = |item| size_of::<DirItem>() + 64 + heap(item);
         128 + self.items.iter().map(item_weight).sum::<usize>()
-    }
-
-    pub(super) fn references(&self) -> Vec<Id> {
-        let id = |item: &DirItem| match &item.target {
-            Target::Page(dir) | Target::Entry(Entry { content: Content::Dir(dir), .. }) => {
-                Some(dir.id.0)
-            }
-            Target::Entry(entry) => entry.as_file().map(|file| file.id.0),
-        };
-        self.items.iter().filter_map(id).collect()
     }
 }
 

@@ -38,11 +38,6 @@ impl FilePage {
     pub(super) fn size(&self) -> Option<u64> {
         self.pieces.iter().try_fold(0u64, |sum, piece| sum.checked_add(piece.size()))
     }
-
-    pub(super) fn references(&self) -> Vec<Id> {
-        let id = |piece: &Piece| if let Piece::Data(data) = piece { Some(data.id.0) } else { None };
-        self.pieces.iter().filter_map(id).collect()
-    }
 }
 
 impl Encode for FilePage {

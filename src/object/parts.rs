@@ -27,7 +27,8 @@ impl Part {
 }
 
 impl Object {
-    /// As `references`, with the kind of each.
+    /// The objects that this one needs in order to be read whole, in the order of a walk.
+    /// A commit needs its root directory; its parents are not counted.
     pub fn parts(&self) -> Result<Vec<Part>> {
         let payload = self.payload.clone();
         Ok(match self.kind {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use sha1::{Digest, Sha1};
 
-use super::{Commit, CommitId, DirId, DirPage, Encode, FilePage, Id, malformed};
+use super::{Commit, CommitId, DirId, DirPage, Encode, Id, malformed};
 use crate::error::{Context, Error, Result};
 
 /// The version of the object encoding, which every id covers.
@@ -52,18 +52,6 @@ impl Object {
             return Err(Error::damage(format!("object {id} is a {:?}, not a {kind:?}", self.kind)));
         }
         T::from_bytes(self.payload).context(|| format!("object {id}"))
-    }
-
-    /// The objects that this one needs in order to be read whole, in the order of a walk.
-    /// A commit needs its root directory; its parents are not counted.
-    pub fn references(&self) -> Result<Vec<Id>> {
-        let payload = self.payload.clone();
-        Ok(match self.kind {
-            ObjectKind::Chunk => Vec::new(),
-            ObjectKind::FilePage => FilePage::from_bytes(payload)?.references(),
-            ObjectKind::DirPage => DirPage::from_bytes(payload)?.references(),
-            ObjectKind::Commit => vec![Commit::from_bytes(payload)?.tree.id.0],
-        })
     }
 }
 

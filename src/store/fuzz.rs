@@ -45,7 +45,7 @@ fn objects() -> Vec<Object> {
     while let Some(id) = wanted.pop() {
         // The sink keeps no chunks.
         if let Some(object) = seen.insert(id).then(|| sink.object(id).ok()).flatten() {
-            wanted.extend(object.references().unwrap());
+            wanted.extend(object.parts().unwrap().iter().map(|part| part.id));
             objects.push(object);
         }
     }
@@ -59,7 +59,7 @@ fn no_object_makes_a_decoder_panic_or_take_much_memory() {
         let of_kind = objects.iter().filter(|object| object.kind == kind);
         let samples: Vec<_> = of_kind.map(|object| object.payload.to_vec()).collect();
         fuzz(&samples, 10_000, 512 << 10, |payload| {
-            Object { kind, payload: payload.to_vec().into() }.references().is_ok()
+            Object { kind, payload: payload.to_vec().into() }.parts().is_ok()
         });
     }
 }

@@ -35,7 +35,10 @@ impl Session<'_> {
         self.progress.stage("Repairing", Unit::Items, Some(ids.len() as u64));
         let (writer, mut count, mut wanted) = (self.repo.store.writer(), 0, Vec::new());
         let unless_damaged = |error: crate::Error| match error.fault() {
-            Fault::Damage => Ok(self.progress.warn(&error.to_string())),
+            Fault::Damage => {
+                self.progress.warn(&error.to_string());
+                Ok(())
+            }
             _ => Err(error),
         };
         for id in ids {
