@@ -11,13 +11,15 @@ use crate::error::Result;
 use crate::history::{
     Impact, PatchLine, Patcher, PathFilter, Revision, diff_trees, file_changes, find_renames,
 };
-use crate::object::{DirRef, Entry, Name, Source, Time, TreePath, descend};
+use crate::object::{DirRef, Entry, Name, Time, TreePath, descend};
 use crate::progress::Unwatched;
 
 /// A patch is made just to learn its size if the files in it add up to no more than this.
 const QUICK_PATCH_BYTES: u64 = 16 << 20;
 /// What a changed entry counts for, besides its content.
 const ENTRY_BYTES: u64 = 1 << 10;
+/// The memory that it takes to remember whether a pair of directories holds changes.
+const ANSWER_BYTES: usize = 128;
 
 pub(super) struct Changes;
 
@@ -145,19 +147,14 @@ struct Tree {
 
 impl Tree {
     /// What this tree shows for a name that has these entries.
-    fn node(
-        &self,
-        source: &dyn Source,
-        old: Option<Entry>,
-        new: Option<Entry>,
-    ) -> Result<Option<Node>> {
+    fn node(&self, scope: &Scope, old: Option<Entry>, new: Option<Entry>) -> Result<Option<Node>> {
         let is_modified = self.part == Part::Modified
             && Impact::between(old.as_ref(), new.as_ref()) > Impact::Trivial;
         let [old_dir, new_dir] = [&old, &new].map(|entry| entry.as_ref().map(Entry::as_dir));
         let shown = match (old_dir, new_dir, self.part) {
             (Some(Some(old)), Some(Some(new)), _) => {
                 let below = Self { old, new, ..*self };
-                let is_shown = is_modified || descend(|| below.holds_any(source))?;
+                let is_shown = is_modified || descend(|| below.holds_any(scope))?;
                 return Ok(is_shown.then(|| Node::folder(below)));
             }
             (Some(None), Some(None), _) => new.filter(|_| is_modified),
@@ -168,28 +165,35 @@ impl Tree {
         Ok(shown.map(Node::Stored))
     }
 
-    fn entries(&self, source: &dyn Source) -> impl Iterator<Item = Result<(Name, Node)>> {
+    fn entries(&self, scope: &Scope) -> impl Iterator<Item = Result<(Name, Node)>> {
         let entry = move |step: Result<_>| {
             let (name, old, new): (Name, _, _) = step?;
-            Ok(self.node(source, old, new)?.map(|node| (name.detached(), node)))
+            Ok(self.node(scope, old, new)?.map(|node| (name.detached(), node)))
         };
-        self.old.compare(self.new, source).map(entry).filter_map(Result::transpose)
+        self.old.compare(self.new, &*scope.repo.store).map(entry).filter_map(Result::transpose)
     }
 
-    fn holds_any(&self, source: &dyn Source) -> Result<bool> {
-        Ok(self.entries(source).next().transpose()?.is_some())
+    /// The answer is kept, or each step down a deep tree would search all the rest of it again.
+    fn holds_any(&self, scope: &Scope) -> Result<bool> {
+        let (known, key) = (&scope.listings.holds_changes, (self.part, self.old.id, self.new.id));
+        if let Some(answer) = known.get(&key) {
+            return Ok(answer);
+        }
+        let answer = self.entries(scope).next().transpose()?.is_some();
+        known.insert(key, answer, ANSWER_BYTES);
+        Ok(answer)
     }
 }
 
 impl Folder for Tree {
     fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
         let (store, name) = (&*scope.repo.store, name.as_bytes());
-        self.node(store, self.old.get(store, name)?, self.new.get(store, name)?)
+        self.node(scope, self.old.get(store, name)?, self.new.get(store, name)?)
     }
 
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
         let numbered = || {
-            let entries = (1..).zip(self.entries(&*scope.repo.store));
+            let entries = (1..).zip(self.entries(scope));
             entries.map(|(next, entry)| entry.map(|(name, node)| (next, name, node))).collect()
         };
         let subject = Subject::Changes(self.part, self.old.id, self.new.id, self.time);

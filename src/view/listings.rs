@@ -3,6 +3,7 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
+use super::changes::Part;
 use super::node::{Lister, Node};
 use crate::error::Result;
 use crate::history::RevNo;
@@ -18,7 +19,7 @@ const ENTRY_BYTES: usize = 256;
 pub(super) enum Subject {
     Refs(super::refs::RefKind, String, Time),
     Versions(TreePath, RevNo, Time),
-    Changes(super::changes::Part, DirId, DirId, Time),
+    Changes(Part, DirId, DirId, Time),
 }
 
 /// Entries with their offsets, in the order of those.
@@ -42,13 +43,19 @@ impl Listing {
 }
 
 pub(super) struct Listings {
+    /// Whether one part of `changes/` shows anything for an old and a new directory.
+    pub holds_changes: Cache<(Part, DirId, DirId), bool>,
     kept: Cache<Subject, Arc<Listing>>,
     hasher: std::hash::RandomState,
 }
 
 impl Listings {
     pub fn new() -> Self {
-        Self { kept: Cache::new(KEPT_BYTES), hasher: std::hash::RandomState::new() }
+        Self {
+            holds_changes: Cache::new(KEPT_BYTES / 8),
+            kept: Cache::new(KEPT_BYTES),
+            hasher: std::hash::RandomState::new(),
+        }
     }
 
     pub fn get(
