@@ -68,9 +68,12 @@ impl Folder for PathHistory {
         {
             return Ok(Some(version));
         }
-        let within = scope.history().ancestry(head.number, Follow::AllParents)?;
-        let child = self.0.join(name);
-        Ok(scope.history().ever_had(&child, &within)?.then(|| Node::folder(Self(child))))
+        let (history, child) = (scope.history(), self.0.join(name));
+        // Asking the index costs a scan for each directory above, and most paths are still there.
+        let now = history.root(&head).and_then(|root| root.find(&*scope.repo.store, &child));
+        let is_known = matches!(now, Ok(Some(_)))
+            || history.ever_had(&child, &*history.ancestry(head.number, Follow::AllParents)?)?;
+        Ok(is_known.then(|| Node::folder(Self(child))))
     }
 
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
