@@ -27,7 +27,7 @@ fn history_of(graph: &[(Vec<u32>, i64)]) -> (History, tempfile::TempDir) {
     }
     writer.flush().unwrap();
     let mut transaction = history.begin().unwrap();
-    ids.into_iter().for_each(|id| _ = transaction.add(id).unwrap());
+    ids.into_iter().for_each(|id| _ = transaction.add_indexed(id, None).unwrap());
     transaction.commit(Durability::Kill).unwrap();
     drop(writer);
     (history, scratch)

@@ -81,11 +81,7 @@ impl Transaction<'_> {
     ///
     /// Its objects must be flushed before `commit`, and its parents added before it. Parents that
     /// the repository has never had, as at the edge of a shallow clone, are left out.
-    pub fn add(&mut self, id: CommitId) -> Result<Revision> {
-        self.add_indexed(id, None)
-    }
-
-    /// As `add`, with the path events worked out beforehand so that the transaction is short.
+    /// With `events` worked out beforehand, the transaction is short.
     pub fn add_indexed(&mut self, id: CommitId, events: Option<PathEvents>) -> Result<Revision> {
         if let Some(known) = self.known(id)? {
             return Ok(known);
