@@ -113,6 +113,8 @@ impl Database {
             Ok(rocks) => (rocks, None),
             // Opening writes a few files. History stays readable on a full or read-only disk.
             Err(error) if error.is(Errno::ENOSPC) || error.is(Errno::EROFS) => {
+                tracing::warn!("the repository is read-only until it is opened again: {error}");
+                let error = error.with_hint("once the disk takes writes, unmount and mount again");
                 let options = options(DBRecoveryMode::TolerateCorruptedTailRecords)?;
                 (
                     DB::open_cf_descriptors_read_only(&options, path, families(&blocks), false)?,

@@ -47,11 +47,16 @@ fn fill_and_free(load: &Load, filler: &str, rng: &mut fastrand::Rng) {
     sandbox.sh("revfs mount repo mnt; cmp pending mnt/work/pending");
     load.check(&load.returned());
 
+    sandbox.sh(&format!("rm {filler}"));
+    // A daemon that started with no room at all may have opened the database only for reading.
+    if filler.starts_with("disk/") && sandbox.run("touch mnt/work/room").status != 0 {
+        sandbox.refuses("revfs snapshot", 1, "unmount and mount again");
+        sandbox.unmount("umount mnt");
+        sandbox.sh("revfs mount repo mnt");
+    }
     // The log gives back its dead space within a second or so.
-    sandbox.sh(&format!(
-        "rm {filler}
-         until head -c 8M /dev/zero > mnt/work/room; do sleep 0.1; (( SECONDS < 30 )); done"
-    ));
+    sandbox
+        .sh("until head -c 8M /dev/zero > mnt/work/room; do sleep 0.1; (( SECONDS < 30 )); done");
     work_normally(rng.u64(..));
     load.check(&load.returned());
     sandbox.sh("cmp pending mnt/latest/pending");
