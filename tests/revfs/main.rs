@@ -15,6 +15,7 @@ mod diff;
 mod disk;
 mod first_minute;
 mod forget;
+mod format;
 mod git;
 mod git_model;
 mod ignore;
