@@ -14,7 +14,7 @@ FAST_IMPORT = (
 @kept
 def history(name, which):
     """A clone with only the branches and tags, which is what every side is given."""
-    sh(f"git clone -q --bare {getattr(Options, which)} {name}")
+    sh(f"git clone -q --bare --no-local {getattr(Options, which)} {name}")
 
 
 @kept

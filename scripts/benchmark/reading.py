@@ -6,7 +6,7 @@ from inputs import large, read_into_cache, rounds, squashfs, stored, tree, tree_
 from measure import Result, Sample, answering, memory_mib, mounted, revfs_mount, sh, timed
 
 FIND = "find . -type f -size +500k"
-GREP = "grep -rl seqcount_ww_mutex_t ."
+GREP = "grep -rl ww_mutex_lock_slow ."
 
 
 def mount_of(side, data):
