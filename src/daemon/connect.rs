@@ -5,7 +5,10 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+
 use super::protocol::{Greeting, PROTOCOL, Step, receive, send};
+use super::stranger::Wary;
 use super::{Call, Client, Exit, Handler, Host, Invocation, launch};
 use crate::error::{Error, Result};
 use crate::store::RepoDir;
@@ -93,6 +96,10 @@ fn converse(
             format!("revfs {} cannot talk to the daemon (pid {pid})", env!("CARGO_PKG_VERSION"));
         return Err(Error::failed(message).with_hint(restart));
     }
+    let owner = getsockopt(socket, PeerCredentials)?.uid();
+    let wary = (owner != invocation.uid).then(|| Wary::new(client, invocation));
+    let (client, invocation) =
+        wary.as_ref().map_or((client, invocation), |wary| (wary, &wary.invocation));
     send(socket, invocation, &[], None)?;
     while let Some(frame) = receive::<Step>(socket)? {
         match frame.message {

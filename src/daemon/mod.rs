@@ -12,6 +12,7 @@ mod mount;
 mod protocol;
 mod readiness;
 mod server;
+mod stranger;
 
 pub(crate) use connect::{Hosting, run};
 pub(crate) use host::{Handler, Host};
