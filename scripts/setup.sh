@@ -66,6 +66,6 @@ build_release() {
     revfs=$target/release/revfs
 }
 
-command -v cargo >/dev/null || fail "cargo is missing; install Rust 1.89 or later with rustup"
+command -v cargo >/dev/null || fail "cargo is missing; install Rust 1.92 or later with rustup"
 need_packages g++ libclang-dev fuse3
 need_rocksdb

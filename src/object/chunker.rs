@@ -3,7 +3,6 @@
 //! Where a piece ends is decided by the `WINDOW` bytes from its start. So once the cuts of an
 //! edited file fall in step with those of the old one, the old pieces are reused unread.
 
-use std::io::{self, Read};
 use std::ops::Range;
 
 use fastcdc::v2020;
@@ -38,21 +37,6 @@ pub(crate) fn write_bytes(sink: &dyn Sink, bytes: &[u8]) -> Result<FileRef> {
         return put_chunk(sink, bytes);
     }
     write_spans(sink, |add| add(Span::Bytes(bytes)))
-}
-
-/// Stores all that `input` yields as a file.
-pub(crate) fn write_stream(sink: &dyn Sink, input: &mut dyn Read) -> Result<FileRef> {
-    write_spans(sink, |add| {
-        let mut buffer = vec![0; 64 << 10];
-        loop {
-            match input.read(&mut buffer) {
-                Ok(0) => return Ok(()),
-                Ok(count) => add(Span::Bytes(&buffer[..count]))?,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
-    })
 }
 
 /// Stores the file that is made of the spans which `produce` adds, in order.

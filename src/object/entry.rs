@@ -9,7 +9,7 @@ use super::{Decoder, DirId, Encode, Encoder, FileId, Id, Time, malformed};
 use crate::error::Result;
 
 /// The most that the names and values of one file's xattrs add up to.
-pub(crate) const MAX_XATTR_BYTES: usize = 256 << 10;
+const MAX_XATTR_BYTES: usize = 256 << 10;
 
 const MAX_SYMLINK: usize = 4095;
 

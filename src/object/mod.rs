@@ -22,14 +22,12 @@ mod tests;
 mod time;
 
 pub(crate) use children::Role;
-pub(crate) use chunker::{Span, write_bytes, write_spans, write_stream};
+pub(crate) use chunker::{Span, write_bytes, write_spans};
 pub(crate) use codec::{Decoder, Encode, Encoder, malformed};
 pub(crate) use commit::{Author, Commit, Header};
-pub(crate) use dir::{DirCursor, Step};
 pub(crate) use dir_page::DirPage;
 pub(crate) use entry::{
-    Attrs, Content, Device, DirRef, Entry, FileRef, Kind, Link, LinkId, LinkRange, MAX_XATTR_BYTES,
-    Owner, Xattrs,
+    Attrs, Content, Device, DirRef, Entry, FileRef, Kind, Link, LinkId, LinkRange, Owner, Xattrs,
 };
 pub(crate) use file_page::FilePage;
 pub(crate) use id::{CommitId, DirId, FileId, Id};

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
+use super::dir::Step;
 use super::*;
 use crate::error::{Error, Result};
 
@@ -192,7 +193,10 @@ fn a_file_id_does_not_depend_on_how_it_was_written() {
         });
         let file = write_bytes(&store, &bytes).unwrap();
         assert_eq!(spliced.unwrap(), file, "seed {seed}");
-        assert_eq!(write_stream(&store, &mut &bytes[..]).unwrap(), file, "seed {seed}");
+        let in_parts = write_spans(&store, |add| {
+            bytes.chunks(4099).try_for_each(|part| add(Span::Bytes(part)))
+        });
+        assert_eq!(in_parts.unwrap(), file, "seed {seed}");
         assert!(file.read(&store, 0, usize::MAX).unwrap() == bytes, "seed {seed}");
     }
 }

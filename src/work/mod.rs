@@ -51,5 +51,5 @@ pub(crate) use node::{NodeId, Stat};
 pub(crate) use purge::Purged;
 pub(crate) use repo::Repo;
 pub(crate) use rescue::Rescue;
-pub(crate) use snapshot::{CommitNote, Snapshot, Turn};
+pub(crate) use snapshot::{CommitNote, Turn};
 pub(crate) use verify::Findings;
