@@ -36,6 +36,13 @@ impl Store {
     }
 }
 
+impl Upkeep<'_> {
+    /// Returns once the commands that are now adding revisions have also named them.
+    pub fn outlast_writers(&self, progress: &dyn Progress) -> Result<()> {
+        self.store.shared.writers.outlast(progress)
+    }
+}
+
 /// The writers that are alive.
 #[derive(Default)]
 pub(super) struct Writers {

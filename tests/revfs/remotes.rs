@@ -285,3 +285,12 @@ fn remotes_and_bundles_of_the_first_format_still_open() {
         assert_eq!(sh(&sandbox, &script), expected);
     }
 }
+
+#[test]
+fn a_tag_whose_revision_was_forgotten_here_is_reported() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir data; revfs init repo; revfs snapshot --from data; touch data/new
+        revfs snapshot --from data; revfs sync remote; revfs clone remote other
+        revfs -R other tag old 1; revfs -R other sync remote; revfs forget 1");
+    sandbox.refuses("revfs sync remote", 0, "its revision has been forgotten here");
+}

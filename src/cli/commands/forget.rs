@@ -84,6 +84,7 @@ impl Command for Forget {
         let rules = if self.revisions.is_empty() { self.policy.rules()? } else { Vec::new() };
         let upkeep = cx.store().upkeep(cx)?;
         let all: Vec<Revision> = cx.history().revisions_from(RevNo(1)).collect::<Result<_>>()?;
+        upkeep.outlast_writers(cx)?;
         let mut reasons = protected(cx)?;
         let doomed = if rules.is_empty() {
             self.named(cx, &reasons)?

@@ -72,6 +72,8 @@ impl Merge {
         name: &str,
         message: Option<Vec<u8>>,
     ) -> Result<Exit> {
+        // Otherwise `forget` could drop the other side just before the merge lays claim to it.
+        let _upkeep = cx.store().upkeep(cx)?;
         let (merged, saved) = cx.rescuing(&format!("merging {name}"), |rescue| {
             let turn = work.turn();
             let usual = || format!("Merge {name} into {}", work.branch()).into();

@@ -39,16 +39,18 @@ pub(super) fn reconcile(
     progress: &dyn Progress,
 ) -> Result<Vec<Update>> {
     let (history, mut offers) = (&*repo.history, Vec::new());
+    let (reconciler, mut updates) = (Reconciler { repo, history, progress }, Vec::new());
     for (device, refs) in devices {
         for shared in &refs.all {
-            let number = history.number_of(shared.target)?;
-            let revision = number.map_or(Ok(None), |number| history.find(number))?;
-            offers.extend(revision.map(|revision| Offer { device, shared, revision }));
+            let Some(number) = history.number_of(shared.target)? else { continue };
+            match history.find(number)? {
+                Some(revision) => offers.push(Offer { device, shared, revision }),
+                None => reconciler.warn_of_forgotten(device, shared)?,
+            }
         }
     }
     // The newest goes first, so that a head which it includes is not taken for a rival.
     offers.sort_by_key(|offer| (offer.shared.kind, Reverse(offer.revision.number)));
-    let (reconciler, mut updates) = (Reconciler { repo, history, progress }, Vec::new());
     for offer in offers {
         progress.advance(0)?;
         updates.extend(reconciler.consider(&offer)?);
@@ -119,6 +121,17 @@ impl Reconciler<'_> {
         }
     }
 
+    /// Says so if a branch or tag that was never here cannot arrive, since its revision is gone.
+    fn warn_of_forgotten(&self, device: &Device, shared: &SharedRef) -> Result<()> {
+        let SharedRef { kind, name, target, .. } = shared;
+        if !self.was_heard(*kind, name, *target)? && self.target(*kind, name)?.is_none() {
+            self.progress.warn(&format!(
+                "{name} of {device} is left out, since its revision has been forgotten here"
+            ));
+        }
+        Ok(())
+    }
+
     /// Sets `DEVICE/NAME`. If the user has made that a branch of their own, it is left alone.
     fn set_aside(&self, offer: &Offer, outcome: Outcome) -> Result<Option<Update>> {
         let SharedRef { kind, name, .. } = offer.shared;
@@ -129,7 +142,10 @@ impl Reconciler<'_> {
                 Some(old) if self.includes(*kind, old, &offer.revision)? => {
                     Ok(Update { kind: *kind, name, revision: old.clone(), outcome })
                 }
-                Some(old) if !self.was_heard(*kind, &name, old.id)? => {
+                Some(old)
+                    if !self.was_heard(*kind, &name, old.id)?
+                        && !self.includes(*kind, &offer.revision, old)? =>
+                {
                     Err(Error::failed(format!("{name} has been changed here")))
                 }
                 _ => self.set(offer, &name, old.as_ref(), outcome),

@@ -126,6 +126,8 @@ impl Session<'_> {
 
     fn receive(&self, holdings: &Holdings, is_lazy: bool) -> Result<Exchanged> {
         let (history, store) = (&*self.repo.history, &*self.repo.store);
+        // While a writer lives, `forget` waits: the arrivals have no branches or tags until the end.
+        let _writing = store.writer();
         let fetched_before = lazy::fetched(store.dir().path());
         let arrivals = Arrivals::fetch(history, &holdings.catalog, self.progress)?;
         if is_lazy {
