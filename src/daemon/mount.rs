@@ -134,6 +134,7 @@ impl Mount {
             }
             drop(running);
         });
+        self.connection.view.forget_all();
         // It has been logged, and the edits stay pending.
         _ = self.end();
     }

@@ -89,6 +89,13 @@ impl View {
         }
     }
 
+    /// Gives back what the kernel still held when the mount ended. This is not left to `Drop`,
+    /// which may run on a thread that has the layer locked.
+    pub fn forget_all(&self) {
+        let holds = std::mem::take(&mut *self.work_holds.lock());
+        holds.into_iter().for_each(|(node, count)| self.work().release(node, count));
+    }
+
     pub fn forget(&self, ino: Ino, count: u64) {
         match self.address(ino) {
             Address::Work(node) => {
@@ -367,15 +374,6 @@ impl View {
             Node::Stored(Entry { content: Content::Submodule(_), .. }) => Ok(DirRef::empty()),
             _ => Err(Errno::ENOTDIR.into()),
         }
-    }
-}
-
-impl Drop for View {
-    fn drop(&mut self) {
-        self.work_holds
-            .get_mut()
-            .drain()
-            .for_each(|(node, count)| self.scope.work.release(node, count));
     }
 }
 

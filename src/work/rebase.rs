@@ -65,7 +65,6 @@ impl Turn<'_> {
         also: impl FnOnce(&mut Transaction) -> Result<T>,
         stale: &mut Vec<Stale>,
     ) -> Result<T> {
-        // A mount's last reference must not be dropped while the layer is locked.
         let (history, watchers) = (&self.work.history, self.work.watchers());
         let mut state = self.work.lock_between_writers(&watchers, &footing.root)?;
         let mut transaction = history.begin()?;
