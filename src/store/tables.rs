@@ -6,7 +6,7 @@ use super::Store;
 use crate::error::Result;
 use crate::object::{Encode, Time};
 
-/// A table. Its value is the first byte of each of its keys; `docs/design.md` has the layouts.
+/// A table. Its value is the first byte of each of its keys; `docs/format.md` has the layouts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub(crate) enum Table {

@@ -70,3 +70,14 @@ fn a_damaged_pack_fails_only_the_files_in_it() {
     sandbox.sh("mv remote moved; revfs sync --lazy moved; revfs unmount mnt; rm repo/lazy/cache/*
         revfs mount repo mnt; cmp data/b mnt/revs/1/b");
 }
+
+#[test]
+fn a_purge_empties_the_cache() {
+    let (sandbox, _) = lazy_clone("");
+    let cached = || json(&sandbox, "revfs stats --json")["cached_bytes"].as_u64().unwrap();
+    sandbox.sh("revfs checkout 1 out -- ff");
+    assert!(cached() >= 300_000);
+    sandbox.sh("revfs purge ff");
+    assert_eq!(cached(), 0);
+    sandbox.sh("revfs checkout latest rest; cmp data/f rest/f; test ! -e rest/ff");
+}

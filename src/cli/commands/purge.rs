@@ -8,6 +8,7 @@ use crate::cli::report::with_path;
 use crate::daemon::Exit;
 use crate::error::{Error, Result};
 use crate::exchange::git::disown;
+use crate::exchange::remote::empty_lazy_cache;
 use crate::object::TreePath;
 use crate::progress::Progress;
 use crate::work::Purged;
@@ -39,7 +40,9 @@ impl Command for Purge {
             cx.repo().plan_purge(&path, cx)?
         } else {
             let _arranging = cx.host.arranging.lock();
-            cx.repo().purge(&path, disown, cx)?
+            let purged = cx.repo().purge(&path, disown, cx)?;
+            empty_lazy_cache(cx.store().dir())?;
+            purged
         };
         cx.report(&self.to_json(&path, &purged), || self.summary(&path, &purged))?;
         warn_of_copies(cx, &purged);

@@ -80,6 +80,15 @@ pub(crate) fn attach_lazy_remote(store: &Store) {
     }
 }
 
+/// Deletes all that a lazy clone has cached. It is fetched again when it is needed.
+pub(crate) fn empty_lazy_cache(dir: &RepoDir) -> Result<()> {
+    let cache = dir.path().join(CACHE);
+    for file in unless_gone(fs::read_dir(&cache))?.into_iter().flatten() {
+        unless_gone(fs::remove_file(file?.path())).context(|| cache.display())?;
+    }
+    Ok(())
+}
+
 /// Stores what every mount and snapshot of this revision reads, so that both work with the
 /// remote away: the first page of its root, and its ignore file with the pages that lead there.
 pub(super) fn keep_essentials(history: &History, head: &Revision) -> Result<()> {

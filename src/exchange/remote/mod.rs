@@ -31,7 +31,7 @@ mod walk;
 
 pub(crate) use bundle::{Bundle, Selection, create_bundle};
 pub(crate) use identity::Device;
-pub(crate) use lazy::{LazyUsage, attach_lazy_remote, is_lazy};
+pub(crate) use lazy::{LazyUsage, attach_lazy_remote, empty_lazy_cache, is_lazy};
 pub(crate) use location::Location;
 pub(crate) use password::Password;
 pub(crate) use reconcile::{Outcome, Update};
