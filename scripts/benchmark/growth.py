@@ -2,6 +2,7 @@
 
 import collections
 import os
+import pathlib
 import subprocess
 import time
 
@@ -57,6 +58,11 @@ def snapshot_after_writing(path):
     return timed("revfs -R mnt snapshot").value
 
 
+def first_name(path):
+    with os.scandir(path) as names:
+        return next(names)
+
+
 def revisions():
     def measure(count):
         repo = long_line(str(count))
@@ -67,6 +73,7 @@ def revisions():
                 yield "idle memory", "MiB", memory_mib(daemon, "VmRSS")
                 names = [f"revs/{count // 2}", "revs/main~3", "at/2001-09-09T02:00Z"]
                 yield "resolve three names", "ms", milliseconds(lambda: [os.stat(f"mnt/{n}") for n in names])
+                yield "first name in `revs/`", "ms", milliseconds(lambda: first_name("mnt/revs"))
                 yield "snapshot", "ms", snapshot_after_writing("mnt/work/f0")
 
     yield from at_both_sizes("revisions", 100_000, measure)
@@ -79,12 +86,26 @@ def entries():
             with revfs_mount(repo):
                 names = [f"mnt/revs/1/d/{n:07}" for n in range(0, count, count // 20)]
                 yield "cold lookup", "ms", milliseconds(lambda: [os.stat(n) for n in names]) / len(names)
+                versions = f"mnt/history/d/{count // 3:07}"
+                yield "one file's versions", "ms", milliseconds(lambda: first_name(versions))
                 yield "snapshot", "ms", snapshot_after_writing(f"mnt/work/d/{count // 2:07}")
 
     yield from at_both_sizes("entries", 100_000, measure)
 
 
+def slowest_touch_during_snapshot():
+    waits = []
+    with subprocess.Popen("revfs -R mnt snapshot".split(), stdout=subprocess.DEVNULL) as snapshot:
+        while snapshot.poll() is None:
+            waits.append(milliseconds(pathlib.Path("mnt/work/touched").touch))
+            time.sleep(0.005)
+    assert snapshot.returncode == 0
+    return max(waits)
+
+
 def file_size():
+    waits = {}
+
     def measure(mib):
         sh("rm -rf huge.revfs")
         with revfs_mount("huge.revfs"), open("mnt/work/file", "wb", buffering=0) as out:
@@ -92,8 +113,7 @@ def file_size():
             noise = os.urandom(1 << 20)
             for block in range(mib):
                 out.write(noise.translate(os.urandom(256)))
-                if block % 1024 == 1023:
-                    sh("revfs -R mnt snapshot")
+            waits[mib] = slowest_touch_during_snapshot()
         for turn in rounds():
             with revfs_mount("huge.revfs") as daemon:
                 yield "`stat`", "ms", milliseconds(lambda: os.stat("mnt/latest/file"))
@@ -106,6 +126,8 @@ def file_size():
         sh("rm -rf huge.revfs")
 
     yield from at_both_sizes("MiB file", 1024, measure)
+    sides = {"revfs": [Sample(waits[max(waits)])], "limit": [Sample(1000)]}
+    yield Result("growth", f"Slowest `touch` while {max(waits):,} MiB are committed", "ms", sides, "limit", 1)
 
 
 def walked_revisions():
