@@ -126,9 +126,7 @@ impl Mount {
     fn live(&self, serve: impl FnOnce() -> Result<()>) {
         let (running, stopped) = mpsc::channel::<()>();
         std::thread::scope(|scope| {
-            if !self.plan.options.read_only {
-                scope.spawn(move || self.run_timers(&stopped));
-            }
+            scope.spawn(move || self.run_timers(&stopped));
             if let Err(error) = serve() {
                 tracing::error!("the connection for {} failed: {error}", self.plan.point.display());
             }
@@ -140,7 +138,8 @@ impl Mount {
     }
 
     fn run_timers(&self, stopped: &mpsc::Receiver<()>) {
-        let (every, mut last) = (self.plan.snapshot_every, Instant::now());
+        let is_writable = !self.plan.options.read_only;
+        let (every, mut last) = (self.plan.snapshot_every.filter(|_| is_writable), Instant::now());
         let until_due =
             |last: Instant| every.map_or(TIDY_EVERY, |every| every.saturating_sub(last.elapsed()));
         while stopped.recv_timeout(until_due(last).min(TIDY_EVERY))
@@ -150,7 +149,8 @@ impl Mount {
                 _ = self.snapshot_unattended("Timed snapshot");
                 last = Instant::now();
             }
-            if let Err(error) = self.work().tidy() {
+            self.connection.shed_inodes();
+            if is_writable && let Err(error) = self.work().tidy() {
                 tracing::warn!("cannot shorten the log of pending edits: {error}");
             }
         }

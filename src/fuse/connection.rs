@@ -19,6 +19,8 @@ use crate::view::{Ino, Landmarks, View};
 use crate::work::{NodeId, Stale, Watcher};
 
 const READ_AHEAD_KIB: &str = "1024";
+const FUSE_NOTIFY_PRUNE: u32 = 9;
+const PRUNE_BATCH: usize = 4096;
 /// The folders beside `revs/` that have files from revisions in them.
 const SHOWING_REVISIONS: [&str; 3] = ["history", "changes", "info"];
 
@@ -78,6 +80,19 @@ impl Connection {
     /// Whether the kernel has let go of the mount.
     pub fn is_closed(&self) -> bool {
         self.pacer.is_closed()
+    }
+
+    /// Asks the kernel to forget what a walk of history has left behind. It keeps whatever is in use.
+    pub fn shed_inodes(&self) {
+        for inodes in self.view.left_behind().chunks(PRUNE_BATCH) {
+            // fuser has no call for this: a `fuse_out_header`, a `fuse_notify_prune_out`, the numbers.
+            let (length, count) = (32 + 8 * inodes.len() as u32, inodes.len() as u32);
+            let header = [length, FUSE_NOTIFY_PRUNE, 0, 0, count, 0, 0, 0].map(u32::to_ne_bytes);
+            let mut message = header.as_flattened().to_vec();
+            message.extend(inodes.iter().flat_map(|ino| ino.0.to_ne_bytes()));
+            // Before Linux 6.18 it is refused, and the kernel forgets only when memory is short.
+            _ = nix::unistd::write(&self.pacer.device, &message);
+        }
     }
 
     fn notify(&self, send: impl FnOnce(&Notifier) -> std::io::Result<()>) {

@@ -16,7 +16,7 @@ const POLL_FOR: Duration = Duration::from_micros(60);
 const RESERVE_NAP: Duration = Duration::from_millis(2);
 
 pub(super) struct Pacer {
-    device: OwnedFd,
+    pub device: OwnedFd,
     /// With a single core, polling would only keep the client from running.
     may_poll: bool,
     /// The threads that are in the kernel's queue or polling it.

@@ -13,6 +13,11 @@ use crate::history::RevNo;
 use crate::object::{Kind, Name};
 use crate::work::NodeId;
 
+/// With more nodes than this, those that a walk of history has left behind are given up.
+const ROOMY_TABLE: usize = 30_000;
+/// A node is left behind once this many other revisions have been entered without meeting it.
+const RECENT_VISITS: u64 = 32;
+
 /// An inode number of one mount.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Ino(pub u64);
@@ -66,6 +71,8 @@ pub(super) struct Held {
     pub parent: Ino,
     key: u64,
     holds: u64,
+    /// The number under which it was last met, and on which visit.
+    met: (Ino, u64),
 }
 
 pub(super) struct Table {
@@ -73,15 +80,31 @@ pub(super) struct Table {
     /// The index for each key. It outlives the node for a hard link, which keeps its number.
     indexes: FxHashMap<u64, u32>,
     last_index: u32,
+    /// The revision that was last entered, and how many times that has changed.
+    visit: (RevNo, u64),
+    swept_at_visit: u64,
     hasher: RandomState,
 }
 
 impl Table {
     pub fn new(root: Node) -> Self {
-        let root =
-            Held { node: root, path: PathKey(1), parent: Ino::ROOT, key: 0, holds: u64::MAX / 2 };
+        let root = Held {
+            node: root,
+            path: PathKey(1),
+            parent: Ino::ROOT,
+            key: 0,
+            holds: u64::MAX / 2,
+            met: (Ino::ROOT, 0),
+        };
         let held = FxHashMap::from_iter([(0, Box::new(root))]);
-        Self { held, indexes: FxHashMap::default(), last_index: 0, hasher: RandomState::new() }
+        Self {
+            held,
+            indexes: FxHashMap::default(),
+            last_index: 0,
+            visit: (RevNo(0), 0),
+            swept_at_visit: 0,
+            hasher: RandomState::new(),
+        }
     }
 
     pub fn get(&self, index: u32) -> Option<&Held> {
@@ -94,6 +117,11 @@ impl Table {
 
     /// Takes a reference to `node`, which is `name` in the directory `parent`.
     pub fn hold(&mut self, parent: Ino, above: PathKey, name: &Name, node: Node) -> Ino {
+        if let Address::Revision(revision) = parent.address()
+            && revision != self.visit.0
+        {
+            self.visit = (revision, self.visit.1 + 1);
+        }
         let path = PathKey(self.hasher.hash_one((above, name, version(&node))));
         let (mut key, revision) = match (&node, parent.address()) {
             // The names of a hard link are one file.
@@ -112,15 +140,29 @@ impl Table {
             match self.held.get_mut(&index) {
                 Some(held) if is_same(&held.node, &node) => {
                     held.holds += 1;
-                    return Ino::of_table(index, revision);
+                    held.met = (Ino::of_table(index, revision), self.visit.1);
+                    return held.met.0;
                 }
                 Some(_) => key = key.wrapping_add(1),
                 None => break index,
             }
         };
         self.indexes.insert(key, index);
-        self.held.insert(index, Box::new(Held { node, path, parent, key, holds: 1 }));
-        Ino::of_table(index, revision)
+        let met = (Ino::of_table(index, revision), self.visit.1);
+        self.held.insert(index, Box::new(Held { node, path, parent, key, holds: 1, met }));
+        met.0
+    }
+
+    /// The stored nodes that the kernel should be asked to forget. It keeps them for as long as
+    /// the machine has memory to spare, and so would this table.
+    pub fn left_behind(&mut self) -> Vec<Ino> {
+        let now = self.visit.1;
+        if self.held.len() <= ROOMY_TABLE || now < self.swept_at_visit + RECENT_VISITS {
+            return Vec::new();
+        }
+        self.swept_at_visit = now;
+        let stored = self.held.values().filter(|held| matches!(held.node, Node::Stored(_)));
+        stored.filter(|held| held.met.1 + RECENT_VISITS < now).map(|held| held.met.0).collect()
     }
 
     pub fn release(&mut self, index: u32, count: u64) {
@@ -156,5 +198,25 @@ fn is_same(a: &Node, b: &Node) -> bool {
     match (a, b) {
         (Node::Stored(a), Node::Stored(b)) => a == b,
         _ => version(a) == version(b),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::object::{Content, Entry, Time};
+
+    #[test]
+    fn only_what_recent_revisions_lack_is_left_behind() {
+        let fifo = |secs| Node::Stored(Entry::new(Content::Fifo, 0, Time::from_secs(secs)));
+        let (mut table, name) = (Table::new(Node::Work), Name::new("f").unwrap());
+        let mut meet = |revision, secs| {
+            table.hold(Ino::of_revision(RevNo(revision)), PathKey::REVISION_ROOT, &name, fifo(secs))
+        };
+        let old: Vec<Ino> = (1..=ROOMY_TABLE as i64).map(|secs| meet(1, secs)).collect();
+        let shared: Vec<Ino> = (1..50).map(|revision| meet(revision, 0)).collect();
+        let left = table.left_behind();
+        assert!(left.len() == old.len() && !left.contains(&shared[0]));
+        assert!(table.left_behind().is_empty());
     }
 }

@@ -276,6 +276,11 @@ impl View {
         }
     }
 
+    /// The inodes that a walk of history has left behind, once there are enough to matter.
+    pub fn left_behind(&self) -> Vec<Ino> {
+        self.table.lock().left_behind()
+    }
+
     /// The stored entries that the kernel holds, and may read even if their revisions are forgotten.
     pub fn held_entries(&self) -> Vec<Entry> {
         let stored =
