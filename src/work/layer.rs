@@ -111,7 +111,7 @@ impl Work {
         state.log.synced = state.log.synced.max(sequence);
         if state.checkpointed.is_some() {
             // An empty record says so, which lets replay tell later damage from a torn end.
-            _ = state.log.append(&[], &[]);
+            _ = state.log.append(&[], &[]).and_then(|()| state.log.pad());
         }
         Ok(())
     }

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{ErrorKind, IoSlice};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -20,6 +21,7 @@ use crate::error::{Context, Result};
 /// segment at a time, so deleting what filled a disk must leave whole segments dead.
 const MIN_SEGMENT_BYTES: u64 = 4 << 20;
 const MAX_SEGMENT_BYTES: u64 = 128 << 20;
+const PADDING_BYTES: usize = 256 << 10;
 pub(super) const MAGIC: [u8; 4] = *b"rvl1";
 
 /// Where a log stood at a checkpoint.
@@ -82,6 +84,8 @@ pub(super) struct Log {
     /// The segment that is being appended to.
     active: Option<Arc<Segment>>,
     active_limit: u64,
+    /// Where the zeros end that follow the active segment's records.
+    padded_to: u64,
     next_segment: u64,
     /// The first segment after the last cut.
     cut_at: u64,
@@ -116,6 +120,7 @@ impl Log {
             segments,
             active: None,
             active_limit: 0,
+            padded_to: 0,
             next_segment,
             cut_at: next_segment,
             sequence,
@@ -155,7 +160,7 @@ impl Log {
         let (number, path) = (self.next_segment, self.segment_path(self.next_segment));
         let file = File::options().read(true).write(true).create_new(true).open(&path)?;
         let segment = Segment::new(number, path, Some(file), 0);
-        self.next_segment += 1;
+        (self.next_segment, self.padded_to) = (number + 1, 0);
         self.segments.insert(number, segment.clone());
         self.active = Some(segment.clone());
         Ok(segment)
@@ -186,6 +191,18 @@ impl Log {
         }
         segment.len.store(at, SeqCst);
         self.sequence += 1;
+        Ok(())
+    }
+
+    /// Writes zeros ahead of the records, for a writer that syncs often. Syncing an overwrite needs
+    /// no commit of the underlying filesystem's journal, as syncing a longer file does.
+    pub fn pad(&mut self) -> Result<()> {
+        let Some(segment) = &self.active else { return Ok(()) };
+        let end = segment.len.load(SeqCst);
+        if self.padded_to < end {
+            segment.file()?.write_all_at(&vec![0; PADDING_BYTES], end)?;
+            self.padded_to = end + PADDING_BYTES as u64;
+        }
         Ok(())
     }
 
