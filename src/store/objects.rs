@@ -19,8 +19,12 @@ use crate::object::{DirId, DirPage, DirRef, Encode, FileRef, Id, Object, ObjectK
 
 const GROUP_CACHE_BYTES: usize = 32 << 20;
 const PAGE_CACHE_BYTES: usize = 16 << 20;
-/// How many groups are decompressed ahead of a reader that moves forward.
-const READ_AHEAD: u64 = 6;
+/// A reader that moves by no more than this many groups is taken to be walking through them.
+const WALKING_STEP: u64 = 12;
+/// How far ahead of such a reader groups are loaded, in bytes and in groups.
+const READ_AHEAD_BYTES: usize = 6 << 20;
+const MAX_READ_AHEAD: usize = 24;
+const READ_AHEAD_BACKLOG: usize = 6;
 const STRIPES: usize = 64;
 
 /// How ids are computed. Only tests of the collision guard replace it.
@@ -120,7 +124,7 @@ impl Store {
             }
             let object = self.shared.member(group.as_deref(), id, place)?;
             if place.is_chunk {
-                self.read_ahead_of(place.group);
+                self.read_ahead_of(place.group, group.map_or(0, |group| group.weight()));
             }
             return Ok(Some(object));
         }
@@ -147,17 +151,20 @@ impl Store {
         Ok(page)
     }
 
-    /// Loads and hashes the groups after this one, if the reader seems to be walking forward.
-    fn read_ahead_of(&self, GroupNo(current): GroupNo) {
-        let previous = self.last_read.swap(current, Relaxed);
-        if current <= previous || current > previous + READ_AHEAD {
+    /// Loads and hashes groups well ahead of this one, if the reader seems to be walking. Those that
+    /// the background has no time for are left to the reader, so that both work and neither waits.
+    fn read_ahead_of(&self, GroupNo(current): GroupNo, weight: usize) {
+        let step = self.last_read.swap(current, Relaxed).abs_diff(current);
+        if !(1..=WALKING_STEP).contains(&step) {
             return;
         }
-        let last = current + READ_AHEAD;
-        let done = Some(self.read_ahead_to.swap(last, Relaxed)).filter(|done| *done <= last);
-        for number in done.unwrap_or(0).max(current) + 1..=last {
+        let last = current + (READ_AHEAD_BYTES / weight.max(1)).clamp(1, MAX_READ_AHEAD) as u64;
+        let done = self.read_ahead_to.load(Relaxed);
+        let done = if (current..=last + WALKING_STEP).contains(&done) { done } else { current };
+        self.read_ahead_to.store(done.max(last), Relaxed);
+        for number in done + 1..=last {
             let shared = self.shared.clone();
-            self.read_ahead.offer(2 * READ_AHEAD as usize, move || {
+            self.read_ahead.offer(READ_AHEAD_BACKLOG, move || {
                 // A reader that needs this group will meet any error for itself.
                 if let Ok(Some(group)) = shared.group(GroupNo(number)) {
                     group.hash_ahead(shared.hash);
