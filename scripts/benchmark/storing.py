@@ -31,6 +31,8 @@ def one_edit():
                         assert newest_checksum(tool, repo, data, "Makefile") == expected, tool
     finally:
         sh(f"cp -p Makefile.kept {data}/Makefile; rm -rf edited-*")
+        # borg remembers the edited copy, and would take the original for a replay of old data.
+        sh("rm -rf .config/borg .cache/borg")
     yield Result("1", "Snapshot after one edit", "ms", sides | {"revfs": in_mount}, "git", 1 / 30)
     yield Result("4", "`snapshot --from` after one edit", "ms", sides, "git", 1)
 

@@ -50,7 +50,7 @@ def build():
         return
     parts = "Makefile Kconfig scripts include arch/x86"
     prepare = f"tar c -C {os.path.abspath(tree())} {parts} | tar x"
-    command = f"make -s -j{os.cpu_count()} ARCH=x86 scripts_basic build_config".split()
+    command = f"make -s -j{os.cpu_count()} ARCH=x86 build_config".split()
     yield compare("build", "Build Linux's `kconfig` from C", command, "ls scripts/kconfig/*.o scripts/kconfig/conf", prepare)
 
 
