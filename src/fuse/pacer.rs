@@ -9,9 +9,14 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use parking_lot::Mutex;
 
 /// How long a thread polls before it sleeps in the kernel's queue.
 const POLL_FOR: Duration = Duration::from_micros(60);
+/// Polling that took this long lost its core, and rests for `REST` times as long as it lost.
+const CORE_WAS_TAKEN: Duration = Duration::from_micros(500);
+const REST: u32 = 16;
+const MAX_SLICE: Duration = Duration::from_millis(20);
 /// The longest that a slow request holds up the others is twice this.
 const RESERVE_NAP: Duration = Duration::from_millis(2);
 
@@ -19,6 +24,7 @@ pub(super) struct Pacer {
     pub device: OwnedFd,
     /// With a single core, polling would only keep the client from running.
     may_poll: bool,
+    resting_until: Mutex<Instant>,
     /// The threads that are in the kernel's queue or polling it.
     listening: AtomicUsize,
     completed: AtomicU64,
@@ -26,7 +32,13 @@ pub(super) struct Pacer {
 
 impl Pacer {
     pub fn new(device: OwnedFd, threads: usize, cores: usize) -> Self {
-        Self { device, may_poll: cores > 1, listening: threads.into(), completed: 0.into() }
+        Self {
+            device,
+            may_poll: cores > 1,
+            resting_until: Mutex::new(Instant::now()),
+            listening: threads.into(),
+            completed: 0.into(),
+        }
     }
 
     /// Serves one request, and returns when this thread should fetch the next.
@@ -35,11 +47,7 @@ impl Pacer {
         request();
         let mut seen = self.completed.fetch_add(1, Relaxed) + 1;
         if self.listening.compare_exchange(0, 1, Relaxed, Relaxed).is_ok() {
-            let start = Instant::now();
-            while self.may_poll && self.events().is_empty() && start.elapsed() < POLL_FOR {
-                std::thread::yield_now();
-            }
-            return;
+            return self.poll_briefly();
         }
         loop {
             std::thread::sleep(RESERVE_NAP);
@@ -49,6 +57,21 @@ impl Pacer {
             }
         }
         self.listening.fetch_add(1, Relaxed);
+    }
+
+    /// A thread that gives way to a busy process waits out its whole time slice, where one that
+    /// sleeps in the queue is woken at once. So polling rests whenever that has happened.
+    fn poll_briefly(&self) {
+        let start = Instant::now();
+        if !self.may_poll || start < *self.resting_until.lock() {
+            return;
+        }
+        while self.events().is_empty() && start.elapsed() < POLL_FOR {
+            std::thread::yield_now();
+        }
+        if start.elapsed() > CORE_WAS_TAKEN {
+            *self.resting_until.lock() = Instant::now() + REST * start.elapsed().min(MAX_SLICE);
+        }
     }
 
     /// Whether the kernel has ended the connection.
