@@ -23,6 +23,8 @@ const PJDFSTEST_CONFIG: &str = r#"
 const FSX_CONFIG: &str = "
     flen = 1048576
     [weights]
+    # fsx never unmaps after this operation, and each mapping slows every later truncation.
+    mapread = 0.2
     close_open = 1
     invalidate = 1
     truncate = 3
