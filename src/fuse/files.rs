@@ -52,24 +52,15 @@ pub(super) fn is_root(request: &Request) -> bool {
 }
 
 impl Connection {
-    pub(super) fn open_file(
-        &self,
-        ino: Ino,
-        flags: i32,
-        drop_setid: bool,
-    ) -> Result<(FileHandle, FopenFlags)> {
+    pub(super) fn open_file(&self, ino: Ino, flags: i32) -> Result<(FileHandle, FopenFlags)> {
         let mut caching = FopenFlags::empty();
         caching.set(FopenFlags::FOPEN_KEEP_CACHE, !self.may_have_data_in_holes(ino));
-        if flags & (libc::O_ACCMODE | libc::O_TRUNC) == libc::O_RDONLY {
+        if flags & libc::O_ACCMODE == libc::O_RDONLY {
             return self.view.open(ino).map(|()| (READING, caching));
         }
         let (node, work) = (self.view.writable(ino)?, self.view.work());
         let handle = self.handle_for(node, flags);
-        let mut opened = work.require_current(node);
-        if flags & libc::O_TRUNC != 0 {
-            let change = AttrChange { size: Some(0), drop_setid, ..AttrChange::default() };
-            opened = opened.and_then(|()| work.set_attrs(node, &change).map(|_| ()));
-        }
+        let opened = work.require_current(node);
         opened.map(|()| (handle, caching)).inspect_err(|_| _ = self.close_file(ino, handle))
     }
 

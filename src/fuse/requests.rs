@@ -30,10 +30,11 @@ const MAX_REQUEST_BYTES: u32 = 1 << 20;
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         self.capabilities = config.capabilities();
+        // Not `FUSE_ATOMIC_O_TRUNC`: with it a file is emptied before the kernel has checked that it
+        // may be, as it may not while it is being executed.
         let mut wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_ATOMIC_O_TRUNC
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
@@ -210,7 +211,7 @@ impl Filesystem for Requests {
         _: &Request,
         ino: INodeNo,
         OpenFlags(flags): OpenFlags,
-        drop_setid: bool,
+        _: bool,
         reply: ReplyOpen,
     ) {
         if !self.connection.view.is_writable()
@@ -219,7 +220,7 @@ impl Filesystem for Requests {
             return reply.error(fuser::Errno::ENOSYS);
         }
         let send = |reply: ReplyOpen, (handle, caching)| reply.opened(handle, caching);
-        self.answer(reply, send, |_| self.connection.open_file(Ino(ino.0), flags, drop_setid));
+        self.answer(reply, send, |_| self.connection.open_file(Ino(ino.0), flags));
     }
 
     fn release(

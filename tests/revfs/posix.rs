@@ -251,3 +251,18 @@ fn locks_exclude_and_statfs_reports_the_disk() {
         ["mnt/work", "repo"].map(|path| sandbox.sh(&format!("stat -fc '%b %S %l' {path}")));
     assert_eq!(ours, disk);
 }
+
+#[test]
+fn a_refused_truncation_leaves_a_running_program_whole() {
+    use nix::fcntl::{OFlag, open};
+
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("cp /bin/sleep mnt/work/sleep");
+    let path = sandbox.path("mnt/work/sleep");
+    let mut program = std::process::Command::new(&path).arg("60").spawn().unwrap();
+    let opened = open(&path, OFlag::O_RDONLY | OFlag::O_TRUNC, nix::sys::stat::Mode::empty());
+    program.kill().unwrap();
+    program.wait().unwrap();
+    assert_eq!(opened.unwrap_err(), nix::errno::Errno::ETXTBSY);
+    sandbox.sh("cmp /bin/sleep mnt/work/sleep");
+}
