@@ -8,7 +8,7 @@ use crate::sandbox::Sandbox;
 fn shares_a_repository_with_the_command_in_turn() {
     let sandbox = Sandbox::mounted();
     let (path, source) = (sandbox.path("repo"), sandbox.path("src"));
-    sandbox.sh("mkdir mnt/work/d src && echo one > mnt/work/d/f && touch src/{g,h.tmp}");
+    sandbox.sh("mkdir mnt/work/d src; echo one > mnt/work/d/f; touch src/{g,h.tmp}");
     assert!(Repository::open(&path).err().unwrap().to_string().contains("in use"));
     sandbox.sh("revfs snapshot --tag v1; revfs unmount mnt; echo 'exclude = [\"*.tmp\"]' > repo/config.toml");
 
@@ -25,5 +25,5 @@ fn shares_a_repository_with_the_command_in_turn() {
     assert!(snapshot(&path).is_err());
     assert_eq!([snapshot(&source).unwrap(), snapshot(&source).unwrap()], [2, 2]);
     drop(repository);
-    assert_eq!(sandbox.sh("revfs mount repo mnt && ls mnt/work"), "g\n");
+    assert_eq!(sandbox.sh("revfs mount repo mnt; ls mnt/work"), "g\n");
 }
