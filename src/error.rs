@@ -9,11 +9,17 @@ use serde::{Deserialize, Serialize};
 /// The result of anything in revfs that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// The class of a failure, which decides the exit status and the errno.
+/// The class of a failure, for a program to match on. It also decides a command's exit status.
+///
+/// A later release may add kinds, and may give one to a failure that is `Failed` today.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Fault {
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// Anything that has no other kind.
     Failed,
-    /// The command line asks for something that makes no sense.
+    /// The repository is mounted, or another process has it open.
+    InUse,
+    /// The caller asks for something that makes no sense.
     Usage,
     /// A revision, reference or path that the user named does not exist.
     NotFound,
@@ -32,30 +38,33 @@ pub(crate) enum Fault {
 /// A failure, with a message for people.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Error {
-    fault: Fault,
+    // A command and a daemon of different releases exchange errors, so the name is fixed.
+    #[serde(rename = "fault")]
+    kind: ErrorKind,
     message: String,
     hint: Option<String>,
 }
 
 impl Error {
-    pub(crate) fn new(fault: Fault, message: impl Display) -> Self {
-        Self { fault, message: message.to_string(), hint: None }
+    pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
+        Self { kind, message: message.to_string(), hint: None }
     }
 
     pub(crate) fn failed(message: impl Display) -> Self {
-        Self::new(Fault::Failed, message)
+        Self::new(ErrorKind::Failed, message)
     }
 
     pub(crate) fn usage(message: impl Display) -> Self {
-        Self::new(Fault::Usage, message)
+        Self::new(ErrorKind::Usage, message)
     }
 
     pub(crate) fn not_found(message: impl Display) -> Self {
-        Self::new(Fault::NotFound, message)
+        Self::new(ErrorKind::NotFound, message)
     }
 
     pub(crate) fn damage(message: impl Display) -> Self {
-        Self::new(Fault::Damage, message).with_hint("run `revfs verify` to see what is affected")
+        Self::new(ErrorKind::Damage, message)
+            .with_hint("run `revfs verify` to see what is affected")
     }
 
     /// Says what the user might try.
@@ -70,12 +79,13 @@ impl Error {
         self
     }
 
-    pub(crate) fn fault(&self) -> Fault {
-        self.fault
+    /// The class of the failure.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
     }
 
     pub(crate) fn is(&self, errno: Errno) -> bool {
-        self.fault == Fault::Os(errno as i32)
+        self.kind == ErrorKind::Os(errno as i32)
     }
 
     /// What the user might try, if there is an obvious next step.
@@ -94,7 +104,7 @@ impl std::error::Error for Error {}
 
 impl From<Errno> for Error {
     fn from(errno: Errno) -> Self {
-        Self::new(Fault::Os(errno as i32), errno.desc())
+        Self::new(ErrorKind::Os(errno as i32), errno.desc())
     }
 }
 

@@ -3,22 +3,29 @@
 //! [`Repository`] reads revisions and commits directories with no mount. [`run_cli`] is the whole
 //! `revfs` command.
 
-// Most modules are layers, each of which uses only those before it: object, store, history, work,
-// exchange and publish, view, fuse, daemon, web, cli.
+#![warn(clippy::disallowed_types)]
+
+// `docs/contributing.md` says what each module is for. `layers.rs` has their order, and tests it.
+mod backup;
 mod cli;
 mod config;
 mod daemon;
 mod descriptors;
 mod error;
-mod exchange;
 mod fuse;
 #[cfg(test)]
 mod fuzz;
+mod git;
 mod history;
+mod library;
+mod lock;
+mod mount_table;
 mod object;
+mod paths;
 mod progress;
 mod publish;
-mod repository;
+mod remote;
+mod repo;
 mod store;
 mod text;
 mod view;
@@ -26,5 +33,5 @@ mod web;
 mod work;
 
 pub use cli::run_cli;
-pub use error::{Error, Result};
-pub use repository::Repository;
+pub use error::{Error, ErrorKind, Result};
+pub use library::{FileType, Metadata, Repository, Revision};

@@ -24,9 +24,9 @@ pub(crate) trait Progress: Sync {
 }
 
 /// The listener of work that no user is watching. Warnings go to the daemon's log.
-pub(crate) struct Unwatched;
+pub(crate) struct NoProgress;
 
-impl Progress for Unwatched {
+impl Progress for NoProgress {
     fn stage(&self, _: &str, _: Unit, _: Option<u64>) {}
 
     fn advance(&self, _: u64) -> Result<()> {

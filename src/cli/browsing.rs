@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::Context;
 use super::report::{Colour, printable, with_path};
 use crate::error::Result;
-use crate::history::{Follow, Occurrence, PathFilter, RevNo, Revision};
+use crate::history::{Follow, Occurrence, PathFilter, RevNo, Revision, find_occurrences};
 use crate::object::{Commit, TreePath};
 use crate::progress::{Progress, Unit};
 
@@ -80,7 +80,7 @@ impl SearchArea {
         let within = head.map(|head| cx.history().ancestry(head.number, Follow::AllParents));
         let (within, filter) = (within.transpose()?, cx.path_filter(&self.paths)?);
         cx.stage("Listing versions", Unit::Items, None);
-        cx.history().occurrences((&filter, within.as_deref()), wanted, cx)
+        find_occurrences(cx.history(), (&filter, within.as_deref()), wanted, cx)
     }
 }
 

@@ -7,24 +7,27 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use jiff::ZonedDateTime;
 use jiff::tz::TimeZone;
 use nix::fcntl::OFlag;
-use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::launcher::normalize;
 use crate::config::{Config, login_author};
 use crate::daemon::{Call, Client, Host, Invocation, Mount};
 use crate::error::{Context as _, Error, Result};
 use crate::history::{History, RefName, Revision};
+use crate::lock::{Mutex, Rank};
+use crate::mount_table::MountDevice;
 use crate::object::{Author, Owner, TreePath};
+use crate::paths::normalize;
 use crate::progress::{Progress, Unit};
+use crate::repo::{Caller, Repo};
 use crate::store::Store;
-use crate::work::{CommitNote, Repo, Work};
+use crate::work::{CommitNote, Work};
 
 const OUTPUT_BUFFER_BYTES: usize = 32 << 10;
 const REPORT_EVERY: Duration = Duration::from_millis(100);
@@ -47,8 +50,10 @@ impl<'a> Context<'a> {
         client: &'a dyn Client,
         json: bool,
     ) -> Self {
-        let (output, reported) =
-            (Mutex::new((Vec::new(), Instant::now())), Mutex::new(Instant::now()));
+        let (output, reported) = (
+            Mutex::new(Rank::Output, (Vec::new(), Instant::now())),
+            Mutex::new(Rank::Output, Instant::now()),
+        );
         Self { host, invocation, client, json, output, position: AtomicU64::new(0), reported }
     }
 
@@ -66,21 +71,28 @@ impl<'a> Context<'a> {
 
     /// The live mount through which the repository was named.
     pub fn mount(&self) -> Option<Arc<Mount>> {
-        self.host.mount_on(self.invocation.mount.as_ref()?.0)
+        self.host.mount_on(self.mount_device()?)
+    }
+
+    fn mount_device(&self) -> Option<MountDevice> {
+        self.invocation.mount.as_ref().map(|(device, _)| *device)
+    }
+
+    pub fn caller(&self) -> Caller<'_> {
+        Caller { mount: self.mount_device(), zone: self.now().time_zone().clone(), progress: self }
     }
 
     /// The branch of that mount, or else the repository's current branch.
     pub fn branch(&self) -> Result<RefName> {
-        self.mount()
-            .map_or_else(|| self.history().current_branch(), |mount| Ok(mount.work().branch()))
+        self.repo().branch_of(self.mount_device())
     }
 
     pub fn work(&self) -> Result<Arc<Work>> {
-        self.repo().work(&self.branch()?)
+        self.repo().work_of(self.mount_device())
     }
 
     pub fn resolve(&self, name: &str) -> Result<Revision> {
-        self.history().resolve(name, &self.branch()?, &self.now())
+        self.repo().resolve(&self.caller(), name)
     }
 
     /// A path in a revision. As in Git it starts from the current directory, if that is inside
@@ -126,7 +138,7 @@ impl<'a> Context<'a> {
 
     /// The repository's settings as they are now.
     pub fn config(&self) -> Result<Config> {
-        Config::load(self.store().dir().path())
+        self.repo().config()
     }
 
     /// A note by the user: `REVFS_AUTHOR`, the setting `author`, or the login name at this host.

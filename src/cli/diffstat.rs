@@ -2,8 +2,7 @@
 
 use super::Context;
 use super::changes::shown_path;
-use super::report::Colour;
-use super::report::counted;
+use super::report::{Colour, counted};
 use crate::error::Result;
 use crate::history::{FileChange, LineCounts, Patcher, Placed};
 

@@ -2,12 +2,14 @@
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use super::terminal::Terminal;
 use crate::daemon::{self, Exit, Hosting, Invocation};
-use crate::error::{Context, Error, Result};
-use crate::fuse::MountRecord;
+use crate::error::{Error, Result};
+use crate::mount_table::MountRecord;
+use crate::paths::resolve;
+use crate::repo;
 use crate::store::RepoDir;
 
 /// The environment variables that a command may depend on, by prefix.
@@ -27,16 +29,10 @@ pub(super) struct Target {
 }
 
 impl Target {
-    /// Refuses a directory in the repository or in one of its mounts. A daemon that worked in its
-    /// own mount could end up waiting for itself.
+    /// Refuses a path in the repository or in one of its mounts. This is asked in the user's
+    /// process, since the daemon may see other mounts.
     pub fn require_outside(&self, path: &Path, hint: &str) -> Result<()> {
-        let path = resolve(path)?;
-        let place = match MountRecord::holding(&path)? {
-            Some(mount) if mount.repository == self.dir.path() => "a mount of the repository",
-            _ if path.starts_with(self.dir.path()) => "the repository",
-            _ => return Ok(()),
-        };
-        Err(Error::failed(format!("it is in {place} itself")).with_hint(hint))
+        repo::require_outside(&self.dir, path).map_err(|error| error.with_hint(hint))
     }
 }
 
@@ -94,24 +90,4 @@ impl Launcher {
 
 fn is_repository_in(path: &Path, mount: &MountRecord) -> bool {
     path != Path::new(".") && path != mount.point && RepoDir::exists_at(path)
-}
-
-/// `path` made absolute and free of symlinks. Its end need not exist, and may be a dead mount.
-pub(super) fn resolve(path: &Path) -> Result<PathBuf> {
-    let absolute = std::path::absolute(path).context(|| path.display())?;
-    let mut real = absolute.ancestors().filter_map(|head| Some((head.canonicalize().ok()?, head)));
-    let Some((real, head)) = real.next() else { return Ok(absolute) };
-    Ok(normalize(&real.join(absolute.strip_prefix(head).unwrap_or(&absolute))))
-}
-
-/// `path` with `.` and `..` worked out as text.
-pub(super) fn normalize(path: &Path) -> PathBuf {
-    let mut normal = PathBuf::new();
-    for component in path.components() {
-        match component {
-            Component::ParentDir => _ = normal.pop(),
-            other => normal.push(other),
-        }
-    }
-    normal
 }

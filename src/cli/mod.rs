@@ -28,7 +28,7 @@ use self::context::Context;
 use self::launcher::Launcher;
 use self::mount_helper::{MOUNT_FAILURE, MountHelper};
 use crate::daemon::{Client, Exit, Host, Invocation};
-use crate::error::{Error, Fault, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 /// Every revision of a repository, as a directory
 #[derive(Parser)]
@@ -93,12 +93,16 @@ fn handle(host: &Arc<Host>, invocation: &Invocation, client: &dyn Client) -> Res
 
 /// The one place that prints an error. Returns the exit status.
 fn report_failure(error: &Error) -> u8 {
-    let status = match error.fault() {
-        Fault::Abandoned => return 0,
-        Fault::Usage => 2,
-        Fault::Damage => Exit::Damaged as u8,
-        Fault::Conflicts => Exit::Conflicts as u8,
-        Fault::Failed | Fault::NotFound | Fault::PendingEdits | Fault::Os(_) => 1,
+    let status = match error.kind() {
+        ErrorKind::Abandoned => return 0,
+        ErrorKind::Usage => 2,
+        ErrorKind::Damage => Exit::Damaged as u8,
+        ErrorKind::Conflicts => Exit::Conflicts as u8,
+        ErrorKind::Failed
+        | ErrorKind::InUse
+        | ErrorKind::NotFound
+        | ErrorKind::PendingEdits
+        | ErrorKind::Os(_) => 1,
     };
     let hint = error.hint().map(|hint| format!("hint: {hint}\n")).unwrap_or_default();
     _ = write!(

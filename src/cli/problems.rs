@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use super::Context;
 use super::report::with_path;
+use crate::backup::Problem;
 use crate::daemon::Exit;
-use crate::error::{Fault, Result};
-use crate::exchange::directory::Problem;
+use crate::error::{ErrorKind, Result};
 use crate::progress::Progress;
 
 impl Context<'_> {
@@ -37,7 +37,7 @@ impl Context<'_> {
         for Problem { path, error } in problems {
             self.tell(format_args!("  {path}: {error}"))?;
         }
-        let is_damaged = problems.iter().any(|problem| problem.error.fault() == Fault::Damage);
+        let is_damaged = problems.iter().any(|problem| problem.error.kind() == ErrorKind::Damage);
         Ok(if is_damaged { Exit::Damaged } else { Exit::Incomplete })
     }
 }

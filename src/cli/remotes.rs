@@ -13,13 +13,12 @@ use nix::fcntl::OFlag;
 use serde_json::{Value, json};
 
 use super::Context;
-use super::launcher::resolve;
 use crate::error::{Context as _, Error, Result};
-use crate::exchange::remote::{
-    Device, Exchanged, Location, Outcome, Password, RefKind, S3Settings, Session, Update,
-};
-use crate::fuse::MountRecord;
+use crate::history::RefKind;
+use crate::paths::resolve;
 use crate::progress::Progress;
+use crate::remote::{Device, Exchanged, Location, Outcome, Password, S3Settings, Session, Update};
+use crate::repo;
 use crate::text::{MAX_TYPED_FILE, decode_typed};
 
 /// This many things that have not arrived are named.
@@ -76,7 +75,13 @@ impl Context<'_> {
         create: bool,
     ) -> Result<Session<'_>> {
         let (password, device) = (password.read(self)?, self.device()?);
-        Session::open(self.repo(), self.location(remote, create)?, device, password.as_ref(), self)
+        Session::open(
+            &self.repo().branches,
+            self.location(remote, create)?,
+            device,
+            password.as_ref(),
+            self,
+        )
     }
 
     fn location(&self, remote: &OsStr, create: bool) -> Result<Location> {
@@ -108,10 +113,8 @@ impl Context<'_> {
     }
 
     fn require_outside_repository(&self, folder: &Path) -> Result<()> {
-        let (real, own) =
-            (resolve(&Path::new(&self.invocation.cwd).join(folder))?, self.store().dir().path());
-        let in_mount = MountRecord::holding(&real)?.is_some_and(|mount| mount.repository == own);
-        let flaw = if in_mount || real.starts_with(own) {
+        let real = resolve(&Path::new(&self.invocation.cwd).join(folder))?;
+        let flaw = if repo::is_inside(self.store().dir(), &real)? {
             "it is inside the repository or its mount"
         } else if crate::store::RepoDir::exists_at(&real) {
             "it is a repository"

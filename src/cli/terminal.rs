@@ -1,19 +1,20 @@
 //! The user's end of a command: standard streams, progress bars, and the user's own files.
 
 use std::fs::File;
-use std::io::{ErrorKind, IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use parking_lot::Mutex;
 
 use super::report::printable;
 use crate::daemon::{Answer, Call, Client, announce_readiness};
-use crate::error::{Context, Error, Fault, Result};
-use crate::fuse::{self, MountRecord};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::fuse::{self};
+use crate::lock::Mutex;
+use crate::mount_table::MountRecord;
 use crate::progress::Unit;
 
 /// Work that is over sooner than this shows no bar.
@@ -40,7 +41,7 @@ impl Terminal {
         let mut stdout = std::io::stdout().lock();
         let written = self.above_bar(|| stdout.write_all(bytes).and_then(|()| stdout.flush()));
         written.map_err(|error| match error.kind() {
-            ErrorKind::BrokenPipe => Error::new(Fault::Abandoned, "the output was closed"),
+            io::ErrorKind::BrokenPipe => Error::new(ErrorKind::Abandoned, "the output was closed"),
             _ => Error::from(error).during("cannot write the output"),
         })
     }

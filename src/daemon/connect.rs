@@ -5,14 +5,15 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
 
 use super::protocol::{Greeting, PROTOCOL, Step, receive, send};
 use super::stranger::Wary;
 use super::{Call, Client, Exit, Handler, Host, Invocation, launch};
 use crate::error::{Error, Result};
+use crate::repo::Repo;
 use crate::store::RepoDir;
-use crate::work::Repo;
 
 /// How long a command waits before it says that it is waiting.
 const QUIET_WAIT: Duration = Duration::from_millis(500);
@@ -114,8 +115,8 @@ fn converse(
             Step::Finished(outcome) => {
                 // A daemon with nothing left to do closes the repository before the socket.
                 _ = receive::<Step>(socket);
-                return outcome.map(Some).map_err(|error| match error.fault() {
-                    crate::error::Fault::Usage if version != env!("CARGO_PKG_VERSION") => {
+                return outcome.map(Some).map_err(|error| match error.kind() {
+                    crate::error::ErrorKind::Usage if version != env!("CARGO_PKG_VERSION") => {
                         error.with_hint(restart)
                     }
                     _ => error,

@@ -9,7 +9,8 @@ use serde::de::DeserializeOwned;
 use super::protocol::{Greeting, MAX_FRAME, Step, receive, send};
 use super::{Call, Exit, Invocation};
 use crate::error::{Error, Result};
-use crate::fuse::{AttachOptions, MountDevice};
+use crate::fuse::AttachOptions;
+use crate::mount_table::MountDevice;
 use crate::progress::Unit;
 
 fn fuzz_frames<T: Serialize + DeserializeOwned>(messages: &[T]) {

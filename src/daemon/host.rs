@@ -4,12 +4,11 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-
 use super::{Client, Exit, Invocation, Mount};
 use crate::error::Result;
-use crate::fuse::MountDevice;
-use crate::work::Repo;
+use crate::lock::{Condvar, Mutex};
+use crate::mount_table::MountDevice;
+use crate::repo::Repo;
 
 /// How long commands get to notice that a signal is stopping the daemon.
 const GRACE: Duration = Duration::from_secs(1);
@@ -19,9 +18,6 @@ pub(crate) type Handler = fn(&Arc<Host>, &Invocation, &dyn Client) -> Result<Exi
 
 pub(crate) struct Host {
     pub repo: Arc<Repo>,
-    /// Held while a mount is made or changes its branch. Taken before any other lock.
-    pub arranging: Mutex<()>,
-    /// Never held while another lock is taken.
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -40,9 +36,7 @@ pub(super) struct Admitted(pub Arc<Host>);
 
 impl Host {
     pub fn new(repo: Repo) -> Arc<Self> {
-        crate::exchange::remote::attach_lazy_remote(&repo.store);
-        let (arranging, state, changed) = Default::default();
-        Arc::new(Self { repo: Arc::new(repo), arranging, state, changed })
+        Arc::new(Self { repo: Arc::new(repo), state: Mutex::default(), changed: Condvar::new() })
     }
 
     pub fn mounts(&self) -> Vec<Arc<Mount>> {
@@ -62,7 +56,7 @@ impl Host {
     pub fn settle(&self) {
         let is_ending =
             |state: &mut State| state.mounts.iter().any(|mount| mount.connection.is_closed());
-        self.changed.wait_while(&mut self.state.lock(), is_ending);
+        self.state.lock().wait_while(&self.changed, is_ending);
     }
 
     pub(super) fn add(&self, mount: Arc<Mount>) {
@@ -70,6 +64,7 @@ impl Host {
     }
 
     pub(super) fn remove(&self, mount: &Arc<Mount>) {
+        self.repo.mounts.remove(&**mount);
         self.state.lock().mounts.retain(|other| !Arc::ptr_eq(other, mount));
         self.changed.notify_all();
     }
@@ -90,10 +85,11 @@ impl Host {
     /// commands are still running.
     pub(super) fn wait_until_idle(&self) -> Option<Vec<UnixStream>> {
         let mut state = self.state.lock();
-        self.changed
-            .wait_while(&mut state, |s| !s.is_stopping && (s.commands > 0 || !s.mounts.is_empty()));
+        state.wait_while(&self.changed, |s| {
+            !s.is_stopping && (s.commands > 0 || !s.mounts.is_empty())
+        });
         state.is_stopping = true;
-        self.changed.wait_while_for(&mut state, |state| state.commands > 0, GRACE);
+        state.wait_while_for(&self.changed, |state| state.commands > 0, GRACE);
         (state.commands == 0).then(|| std::mem::take(&mut state.farewell))
     }
 

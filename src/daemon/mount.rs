@@ -1,21 +1,21 @@
 //! One mount, from attaching it to the commit that ends it.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::{Call, Client, Host};
 use crate::error::{Error, Result};
-use crate::fuse::{AttachOptions, Connection, MountRecord, Ownership, detach};
+use crate::fuse::{AttachOptions, Connection, Ownership, detach};
 use crate::history::RefName;
-use crate::object::Time;
-use crate::progress::Unwatched;
-use crate::store::{Batch, Durability, Table};
+use crate::lock::Mutex;
+use crate::mount_table::{MountDevice, MountRecord};
+use crate::object::{Entry, Time};
+use crate::progress::NoProgress;
+use crate::repo::{self, Mounted};
 use crate::view::View;
 use crate::work::{CommitNote, Work};
 
@@ -48,10 +48,11 @@ pub(crate) struct Mount {
 impl Host {
     /// Has the client attach a mount, and serves it until it ends.
     pub fn mount(self: &Arc<Self>, plan: MountPlan, client: &dyn Client) -> Result<Arc<Mount>> {
-        let _arranging = self.arranging.lock();
-        let branch = plan.branch.clone().map_or_else(|| self.repo.history.current_branch(), Ok)?;
-        self.require_room_for(&plan, &branch)?;
-        let view = View::new(self.repo.clone(), self.repo.work(&branch)?, !plan.options.read_only);
+        let reservation =
+            self.repo.mounts.reserve(plan.branch.as_ref(), !plan.options.read_only)?;
+        let branch = &reservation.branch;
+        let view =
+            View::new(self.repo.clone(), self.repo.branches.work(branch)?, !plan.options.read_only);
         let view = view.with_root(&plan.root, &plan.point)?;
         let (repository, point) = (self.repo.store.dir().path().into(), plan.point.clone().into());
         let attached = client.perform(Call::Attach { repository, point, options: plan.options })?;
@@ -65,7 +66,7 @@ impl Host {
         })?;
         let commit_at_end = AtomicBool::new(!plan.options.read_only);
         let mount = Arc::new(Mount { connection, plan, commit_at_end, failure: Mutex::default() });
-        mount.record_branch();
+        self.repo.mounts.add(&reservation, &mount);
         tracing::info!("mounted {branch} at {}", mount.plan.point.display());
         self.add(mount.clone());
         let (host, served) = (Arc::downgrade(self), mount.clone());
@@ -75,53 +76,35 @@ impl Host {
         });
         Ok(mount)
     }
+}
 
-    /// The branch that a writable mount at `point` had when its daemon died.
-    pub fn branch_left_at(&self, point: &Path) -> Result<Option<RefName>> {
-        let name = self.repo.store.get_raw(Table::State, &record_key(point))?;
-        name.map(|name| RefName::from_key(&name)).transpose()
+impl Mounted for Mount {
+    fn point(&self) -> &Path {
+        &self.plan.point
     }
 
-    fn require_room_for(&self, plan: &MountPlan, branch: &RefName) -> Result<()> {
-        if plan.branch.is_some()
-            && self.repo.history.head(branch)?.is_none()
-            && *branch != self.repo.history.current_branch()?
-        {
-            return Err(Error::not_found(format!("there is no branch {branch}"))
-                .with_hint("create it with `revfs branch`"));
-        }
-        let is_writer =
-            |mount: &&Arc<Mount>| !mount.plan.options.read_only && mount.work().branch() == *branch;
-        match self.mounts().iter().find(is_writer) {
-            Some(other) if !plan.options.read_only => Err(Error::failed(format!(
-                "{branch} is already mounted for writing at {}",
-                other.plan.point.display()
-            ))
-            .with_hint("pass --read-only, or --branch with another branch")),
-            _ => Ok(()),
-        }
+    fn device(&self) -> MountDevice {
+        self.connection.device
+    }
+
+    fn work(&self) -> &Arc<Work> {
+        self.connection.view.work()
+    }
+
+    fn is_writable(&self) -> bool {
+        !self.plan.options.read_only
+    }
+
+    fn is_pinned(&self) -> bool {
+        self.plan.branch.is_some()
+    }
+
+    fn held_entries(&self) -> Vec<Entry> {
+        self.connection.view.held_entries()
     }
 }
 
 impl Mount {
-    pub fn work(&self) -> &Arc<Work> {
-        self.connection.view.work()
-    }
-
-    /// Notes which branch is mounted here, so that `revfs unmount` can commit it after a crash.
-    pub fn record_branch(&self) {
-        self.write_record(|batch, key| batch.put(Table::State, key, self.work().branch().key()));
-    }
-
-    fn write_record(&self, change: impl FnOnce(&mut Batch, &[u8])) {
-        if !self.plan.options.read_only {
-            let mut batch = Batch::default();
-            change(&mut batch, &record_key(&self.plan.point));
-            // A full disk must not stop history from being mounted.
-            _ = self.connection.view.repo().store.write(batch, Durability::Kill);
-        }
-    }
-
     /// Serves the kernel, with the timers beside it, and commits when the kernel lets go.
     fn live(&self, serve: impl FnOnce() -> Result<()>) {
         let (running, stopped) = mpsc::channel::<()>();
@@ -159,7 +142,7 @@ impl Mount {
     fn snapshot_unattended(&self, message: &'static str) -> Result<()> {
         let utc_offset = jiff::ZonedDateTime::now().offset().seconds();
         let note = CommitNote { message: message.into(), utc_offset, ..self.plan.note.clone() };
-        let outcome = self.work().turn().snapshot(&note, &Unwatched).map(|_| ());
+        let outcome = repo::snapshot(self.work(), note, &NoProgress).map(|_| ());
         if let Err(error) = &outcome {
             tracing::error!(
                 "a snapshot of {} failed, and its edits stay pending: {error}",
@@ -174,7 +157,7 @@ impl Mount {
         let commits = self.commit_at_end.load(SeqCst);
         let outcome =
             if commits { self.snapshot_unattended(Self::UNMOUNT_MESSAGE) } else { Ok(()) };
-        self.write_record(|batch, key| batch.delete(Table::State, key));
+        self.connection.view.repo().mounts.clear_record(self);
         tracing::info!("unmounted {}", self.plan.point.display());
         outcome
     }
@@ -192,8 +175,4 @@ impl Mount {
         }
         self.end()
     }
-}
-
-fn record_key(point: &Path) -> Vec<u8> {
-    [b"mount ", point.as_os_str().as_bytes()].concat()
 }

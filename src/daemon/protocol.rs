@@ -14,7 +14,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::descriptors::{receive_with_fd, send_with_fd};
 use crate::error::{Error, Result};
-use crate::fuse::{AttachOptions, MountDevice};
+use crate::fuse::AttachOptions;
+use crate::mount_table::MountDevice;
 use crate::progress::Unit;
 
 pub(super) const PROTOCOL: u32 = 1;

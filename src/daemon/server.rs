@@ -9,18 +9,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::socket::{Shutdown, getsockopt, shutdown, sockopt::PeerCredentials};
-use parking_lot::Mutex;
+use nix::sys::socket::sockopt::PeerCredentials;
+use nix::sys::socket::{Shutdown, getsockopt, shutdown};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::connect::socket_path;
 use super::protocol::{Answer, Greeting, PROTOCOL, Step, receive, send};
 use super::{Call, Client, Handler, Host, Invocation};
-use crate::error::{Error, Fault, Result};
-use crate::fuse::MountDevice;
+use crate::error::{Error, ErrorKind, Result};
+use crate::lock::Mutex;
+use crate::mount_table::MountDevice;
+use crate::repo::Repo;
 use crate::store::{RepoDir, RepoLock};
-use crate::work::Repo;
 
 /// A client that connects and says nothing may not keep the daemon alive for longer.
 const INVOCATION_TIMEOUT: Duration = Duration::from_secs(30);
@@ -44,7 +45,7 @@ pub(super) fn serve(
             "other commands must wait for this daemon, which has no control socket: {error}"
         );
     });
-    let (signal_handle, commands) = (signals.handle(), Mutex::new(Vec::new()));
+    let (signal_handle, commands) = (signals.handle(), Mutex::leaf(Vec::new()));
     let take = |socket| commands.lock().extend(start_command(&host, handler, socket));
     take(first);
 
@@ -72,7 +73,7 @@ pub(super) fn serve(
     if farewell.is_some() {
         commands.into_inner().into_iter().for_each(|command| _ = command.join());
     }
-    host.repo.close();
+    host.repo.branches.close();
     drop(host);
     drop(farewell);
     ended
@@ -144,7 +145,7 @@ struct Remote<'a> {
 impl Client for Remote<'_> {
     fn perform(&self, call: Call) -> Result<Answer> {
         let _turn = self.turn.lock();
-        let gone = |_| Error::new(Fault::Abandoned, "the command was interrupted");
+        let gone = |_| Error::new(ErrorKind::Abandoned, "the command was interrupted");
         if let Call::Output(bytes) = &call {
             for part in bytes.chunks(OUTPUT_FRAME_BYTES) {
                 send(self.socket, &Step::Call(Call::Output(Vec::new())), part, None)

@@ -14,9 +14,9 @@ use nix::mount::{MntFlags, MsFlags};
 use nix::unistd::{getgid, getuid};
 use serde::{Deserialize, Serialize};
 
-use super::mount_table::{FILESYSTEM_TYPE, MountRecord};
 use crate::descriptors::receive_with_fd;
 use crate::error::{Error, Result};
+use crate::mount_table::{FILESYSTEM_TYPE, MountRecord};
 use crate::object::quote;
 
 const MAX_WAIT: Duration = Duration::from_secs(2);

@@ -9,12 +9,13 @@ use std::sync::{Arc, OnceLock};
 use fuser::{Config, INodeNo, Notifier, Session, SessionACL};
 use nix::sched::{CloneFlags, unshare};
 
+use super::Ownership;
 use super::files::OpenFiles;
 use super::pacer::Pacer;
 use super::serving::Requests;
-use super::{MountDevice, Ownership};
 use crate::error::{Context, Result};
 use crate::history::{Observer, RevNo};
+use crate::mount_table::MountDevice;
 use crate::view::{Ino, Landmarks, View};
 use crate::work::{NodeId, Stale, Watcher};
 

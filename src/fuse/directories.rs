@@ -11,7 +11,7 @@ use super::replies::{attributes, device, errno, file_type, lifetime};
 use crate::error::Result;
 use crate::object::{Content, DirRef, Entry, FileRef, Name, Owner, Time};
 use crate::view::{Found, Ino, Lookup, View};
-use crate::work::{Creation, RenameMode, Stat};
+use crate::work::{Creation, RenameMode, Stat, ops};
 
 /// `.` and `..` take the first two directory offsets.
 const DOT_ENTRIES: u64 = 2;
@@ -59,7 +59,7 @@ pub(super) fn create(
     new: Creation,
 ) -> Result<Found> {
     let (dir, child) = (view.writable(Ino(dir.0))?, child.map(name).transpose()?);
-    Ok(view.found_in_work(view.work().create(dir, child.as_ref(), new)?))
+    Ok(view.found_in_work(ops::create(view.work(), dir, child.as_ref(), new)?))
 }
 
 pub(super) fn rename_mode(flags: u32) -> Result<RenameMode> {

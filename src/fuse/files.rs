@@ -4,15 +4,15 @@ use std::ops::Range;
 
 use fuser::{FileHandle, FopenFlags, Request};
 use nix::errno::Errno;
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::Connection;
 use crate::error::Result;
+use crate::lock::Mutex;
 use crate::object::Owner;
 use crate::store::Store;
 use crate::view::{Ino, View};
-use crate::work::{AttrChange, NodeId, Stat};
+use crate::work::{AttrChange, NodeId, Stat, ops};
 
 /// A handle says how its file was opened.
 const READING: FileHandle = FileHandle(0);
@@ -110,7 +110,7 @@ impl Connection {
             let old = work.stat(node)?.owner.unwrap_or(self.ownership.mounter);
             change.owner = Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) });
         }
-        work.set_attrs(node, &change)
+        ops::set_attrs(work, node, &change)
     }
 }
 
@@ -127,10 +127,10 @@ pub(super) fn allocate(
         0 => {
             let needed = (range.end - range.start).saturating_add(Store::RESERVE);
             view.repo().store.dir().require_room(needed)?;
-            view.work().extend(node, if keep_size { 0 } else { range.end }, drop_setid)
+            ops::extend(view.work(), node, if keep_size { 0 } else { range.end }, drop_setid)
         }
         libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
-            view.work().zero(node, range, keep_size, drop_setid)
+            ops::zero(view.work(), node, range, keep_size, drop_setid)
         }
         _ => Err(Errno::EOPNOTSUPP.into()),
     }

@@ -4,10 +4,9 @@ mod attach;
 mod connection;
 mod directories;
 mod files;
-mod mount_table;
 mod ownership;
 mod pacer;
-mod priming;
+mod prefill;
 mod replies;
 mod requests;
 mod serving;
@@ -16,5 +15,4 @@ mod tests;
 
 pub(crate) use attach::{AttachOptions, attach, detach, open_device};
 pub(crate) use connection::Connection;
-pub(crate) use mount_table::{MountDevice, MountRecord};
 pub(crate) use ownership::Ownership;

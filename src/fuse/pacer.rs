@@ -5,12 +5,14 @@
 //! them in its place. They return when requests stop completing or begin to pile up.
 
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{UsageWho, getrusage};
-use parking_lot::Mutex;
+
+use crate::lock::Mutex;
 
 /// How long a thread polls before it sleeps in the kernel's queue. The client has to wake
 /// first, which in a virtual machine can take most of this.
@@ -37,7 +39,7 @@ impl Pacer {
         Self {
             device,
             may_poll: cores > 1,
-            resting_until: Mutex::new(Instant::now()),
+            resting_until: Mutex::leaf(Instant::now()),
             listening: threads.into(),
             completed: 0.into(),
         }

@@ -6,7 +6,7 @@ use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyStatfs, ReplyXattr};
 use nix::sys::statvfs::Statvfs;
 
 use super::Ownership;
-use crate::error::{Error, Fault};
+use crate::error::{Error, ErrorKind};
 use crate::object::{Device, Kind, Name, Owner};
 use crate::store::Store;
 use crate::view::Found;
@@ -58,15 +58,16 @@ pub(super) fn file_type(kind: Kind) -> FileType {
 
 /// An errno cannot carry a cause, so failures that are not refusals go to the log.
 pub(super) fn errno(error: &Error) -> Errno {
-    match error.fault() {
-        Fault::Os(code) => Errno::from_i32(code),
-        Fault::NotFound => Errno::ENOENT,
-        Fault::Failed
-        | Fault::Usage
-        | Fault::Damage
-        | Fault::PendingEdits
-        | Fault::Conflicts
-        | Fault::Abandoned => {
+    match error.kind() {
+        ErrorKind::Os(code) => Errno::from_i32(code),
+        ErrorKind::NotFound => Errno::ENOENT,
+        ErrorKind::Failed
+        | ErrorKind::InUse
+        | ErrorKind::Usage
+        | ErrorKind::Damage
+        | ErrorKind::PendingEdits
+        | ErrorKind::Conflicts
+        | ErrorKind::Abandoned => {
             tracing::error!("{error}");
             Errno::EIO
         }

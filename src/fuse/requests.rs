@@ -23,7 +23,7 @@ use super::replies::{send_disk, send_xattr};
 use super::serving::Requests;
 use crate::object::{Content, DirRef, FileRef, Time};
 use crate::view::{Found, Ino};
-use crate::work::{AttrChange, XattrMode};
+use crate::work::{AttrChange, XattrMode, ops};
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 
@@ -171,19 +171,24 @@ impl Filesystem for Requests {
         let send = |reply, found| self.send_entry(reply, found);
         self.answer(reply, send, |view| {
             let (node, dir) = (view.writable(Ino(ino.0))?, view.writable(Ino(dir.0))?);
-            Ok(view.found_in_work(view.work().link(node, dir, &name(new_name)?)?))
+            Ok(view.found_in_work(ops::link(view.work(), node, dir, &name(new_name)?)?))
         });
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, child: &OsStr, reply: ReplyEmpty) {
         self.confirm(reply, |view| {
-            view.work().remove(view.writable(Ino(dir.0))?, &name(child)?, false)
+            ops::remove(view.work(), view.writable(Ino(dir.0))?, &name(child)?, false)
         });
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, child: &OsStr, reply: ReplyEmpty) {
         self.confirm(reply, |view| {
-            view.work().remove(view.writable_at(Ino(dir.0), child.as_bytes())?, &name(child)?, true)
+            ops::remove(
+                view.work(),
+                view.writable_at(Ino(dir.0), child.as_bytes())?,
+                &name(child)?,
+                true,
+            )
         });
     }
 
@@ -201,7 +206,12 @@ impl Filesystem for Requests {
         self.confirm(reply, |view| {
             let from = view.writable_at(Ino(dir.0), old.as_bytes())?;
             let to = view.writable_at(Ino(new_dir.0), new.as_bytes())?;
-            view.work().rename((from, &name(old)?), (to, &name(new)?), rename_mode(flags.bits())?)
+            ops::rename(
+                view.work(),
+                (from, &name(old)?),
+                (to, &name(new)?),
+                rename_mode(flags.bits())?,
+            )
         });
     }
 
@@ -221,7 +231,7 @@ impl Filesystem for Requests {
         }
         let send = |reply: ReplyOpen, (handle, caching)| reply.opened(handle, caching);
         self.answer(reply, send, |_| {
-            self.prime(Ino(ino.0));
+            self.prefill(Ino(ino.0));
             self.connection.open_file(Ino(ino.0), flags)
         });
     }
@@ -269,7 +279,7 @@ impl Filesystem for Requests {
         let drop_setid = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let send = |reply: ReplyWrite, ()| reply.written(data.len() as u32);
         self.answer(reply, send, |view| {
-            view.work().write(view.writable(Ino(ino.0))?, offset, data, drop_setid)
+            ops::write(view.work(), view.writable(Ino(ino.0))?, offset, data, drop_setid)
         });
     }
 
@@ -340,7 +350,7 @@ impl Filesystem for Requests {
             _ => XattrMode::Set,
         };
         self.confirm(reply, |view| {
-            view.work().set_xattr(view.writable(Ino(ino.0))?, name.as_bytes(), value, mode)
+            ops::set_xattr(view.work(), view.writable(Ino(ino.0))?, name.as_bytes(), value, mode)
         });
     }
 
@@ -358,7 +368,7 @@ impl Filesystem for Requests {
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         self.confirm(reply, |view| {
-            view.work().remove_xattr(view.writable(Ino(ino.0))?, name.as_bytes())
+            ops::remove_xattr(view.work(), view.writable(Ino(ino.0))?, name.as_bytes())
         });
     }
 
@@ -411,7 +421,7 @@ impl Filesystem for Requests {
         let send = |reply: ReplyWrite, copied| reply.written(copied as u32);
         self.answer(reply, send, |view| {
             let (source, node) = (view.copy_source(Ino(from.0))?, view.writable(Ino(to.0))?);
-            view.work().copy(source, range, (node, offset), !is_root(request))
+            ops::copy(view.work(), source, range, (node, offset), !is_root(request))
         });
     }
 }

@@ -10,7 +10,7 @@ use fuser::{
 
 use super::Connection;
 use super::directories::create;
-use super::priming::Gates;
+use super::prefill::Gates;
 use super::replies::{Refuse, attributes, errno, lifetime};
 use crate::error::Result;
 use crate::view::{Found, View};

@@ -3,30 +3,31 @@ use std::sync::Arc;
 
 use super::*;
 use crate::history::RefName;
+use crate::mount_table::MountRecord;
 use crate::object::{ObjectKind, Owner};
-use crate::progress::Unwatched;
+use crate::repo::Repo;
 use crate::view::View;
-use crate::work::CommitNote;
-use crate::work::tests::{new_repo, reopen_with_hash, write_file};
+use crate::work::testing::{commit, new_branches, reopen_with_hash, write_file};
 
 #[test]
 fn a_panic_fails_one_request_and_not_the_mount() {
-    let ((repo, dir), branch) = (new_repo(), RefName::new("main").unwrap());
-    let work = repo.work(&branch).unwrap();
+    let (branches, dir) = new_branches();
+    let branch = RefName::main();
+    let work = branches.work(&branch).unwrap();
     write_file(&work, "bad", b"poison");
     write_file(&work, "good", b"fine");
-    work.turn().snapshot(&CommitNote::default(), &Unwatched).unwrap();
-    drop((work, repo));
-    let repo = Arc::new(reopen_with_hash(dir.path(), |kind, payload| {
+    commit(&work);
+    drop((work, branches));
+    let repo = Arc::new(Repo::new(reopen_with_hash(dir.path(), |kind, payload| {
         assert_ne!(payload, b"poison", "this panic is the point of the test");
         ObjectKind::id_of(kind, payload)
-    }));
+    })));
 
     let scratch = tempfile::tempdir().unwrap();
     let point = scratch.path().canonicalize().unwrap();
     let fd = attach(dir.path(), &point, AttachOptions::default()).unwrap();
     let place = (MountRecord::at(&point).unwrap().unwrap().device, point.clone());
-    let view = View::new(repo.clone(), repo.work(&branch).unwrap(), true);
+    let view = View::new(repo.clone(), repo.branches.work(&branch).unwrap(), true);
     let ownership = Ownership { mounter: Owner { uid: 0, gid: 0 }, uid: None, gid: None };
     let (_, serve) = Connection::open(view, fd, place, ownership).unwrap();
     let server = std::thread::spawn(serve);

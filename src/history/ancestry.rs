@@ -2,11 +2,10 @@
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
-use std::sync::Arc;
 
-use super::{History, RevNo, Revision};
+use super::{RevNo, Revision};
 use crate::error::Result;
-use crate::store::{Scan, Table};
+use crate::store::{Scan, Store, Table};
 
 /// Stepping over this many records is cheaper than seeking past them.
 const SEEK_DISTANCE: u32 = 16;
@@ -30,50 +29,42 @@ impl Ancestry {
         self.runs.get(index).is_some_and(|(_, last)| number <= *last)
     }
 
+    /// About how many bytes of memory it takes.
+    pub(super) fn weight(&self) -> usize {
+        128 + size_of_val(&self.runs[..])
+    }
+
     /// The numbers, newest first.
     pub fn numbers(&self) -> impl Iterator<Item = RevNo> {
         self.runs.iter().flat_map(|(first, last)| (first.0..=last.0).rev().map(RevNo))
     }
 }
 
-impl History {
-    pub fn ancestry(&self, head: RevNo, follow: Follow) -> Result<Arc<Ancestry>> {
-        let key = (head, follow, self.changed());
-        if let Some(known) = self.ancestries.get(&key) {
-            return Ok(known);
+/// Walks back from `head`, crossing each run in one step.
+pub(super) fn find_ancestry(store: &Store, head: RevNo, follow: Follow) -> Result<Ancestry> {
+    let parents = if follow == Follow::FirstParents { 1 } else { usize::MAX };
+    let mut runs: Vec<(RevNo, RevNo)> = Vec::new();
+    let (mut wanted, mut records) = (BinaryHeap::from([head]), Descent::new(store));
+    // Every wanted number from this one up has been dealt with.
+    let mut reached = RevNo(u32::MAX);
+    while let Some(number) = wanted.pop() {
+        if number >= reached {
+            continue;
         }
-        let parents = if follow == Follow::FirstParents { 1 } else { usize::MAX };
-        let mut runs: Vec<(RevNo, RevNo)> = Vec::new();
-        let (mut wanted, mut records) = (BinaryHeap::from([head]), Descent::new(self));
-        // Every wanted number from this one up has been dealt with.
-        let mut reached = RevNo(u32::MAX);
-        while let Some(number) = wanted.pop() {
-            if number >= reached {
-                continue;
-            }
-            reached = number;
-            let Some(revision) = records.get(number)? else { continue };
-            match runs.last_mut() {
-                Some((first, _)) if first.0 <= number.0 + 1 => *first = revision.run_start,
-                _ => runs.push((revision.run_start, number)),
-            }
-            if revision.run_start < number {
-                reached = RevNo(revision.run_start.0 + 1);
-                wanted.push(revision.run_start);
-            } else {
-                wanted.extend(revision.parents.iter().take(parents));
-            }
+        reached = number;
+        let Some(revision) = records.get(number)? else { continue };
+        match runs.last_mut() {
+            Some((first, _)) if first.0 <= number.0 + 1 => *first = revision.run_start,
+            _ => runs.push((revision.run_start, number)),
         }
-        let bytes = 128 + size_of_val(&runs[..]);
-        let ancestry = Arc::new(Ancestry { runs });
-        self.ancestries.insert(key, ancestry.clone(), bytes);
-        Ok(ancestry)
+        if revision.run_start < number {
+            reached = RevNo(revision.run_start.0 + 1);
+            wanted.push(revision.run_start);
+        } else {
+            wanted.extend(revision.parents.iter().take(parents));
+        }
     }
-
-    /// Whether `older` is `newer` or one of its ancestors.
-    pub fn is_ancestor(&self, older: RevNo, newer: RevNo) -> Result<bool> {
-        Ok(older <= newer && self.ancestry(newer, Follow::AllParents)?.contains(older))
-    }
+    Ok(Ancestry { runs })
 }
 
 /// Reads the records of falling revision numbers with one cursor.
@@ -84,8 +75,8 @@ pub(super) struct Descent<'a> {
 }
 
 impl<'a> Descent<'a> {
-    pub fn new(history: &'a History) -> Self {
-        let scan = history.store.scan(Table::Revisions, &[]).backward();
+    pub fn new(store: &'a Store) -> Self {
+        let scan = store.scan(Table::Revisions, &[]).backward();
         Self { scan, position: None }
     }
 

@@ -1,6 +1,6 @@
 //! The differences between two trees as people count them: file by file.
 
-use super::{History, Revision, diff_trees};
+use super::diff_trees;
 use crate::error::Result;
 use crate::object::{Entry, Source, TreePath};
 use crate::progress::Progress;
@@ -86,14 +86,6 @@ impl PathFilter {
     /// Whether `path`, or anything below it, is admitted.
     pub fn reaches(&self, path: &TreePath) -> bool {
         self.admits(path) || self.0.iter().any(|wanted| wanted.starts_with(path))
-    }
-}
-
-impl History {
-    /// The root of a revision's first parent, if it has one, and its own.
-    pub fn step(&self, revision: &Revision) -> Result<(Option<Entry>, Entry)> {
-        let old = self.first_parent(revision)?.map(|parent| self.root(&parent));
-        Ok((old.transpose()?, self.root(revision)?))
     }
 }
 

@@ -3,10 +3,9 @@
 use jiff::civil::{Date, DateTime};
 use jiff::{Span, Timestamp, ZonedDateTime};
 
-use super::{History, RevNo};
+use super::RevNo;
 use crate::error::{Error, Result};
 use crate::object::{Time, malformed, quote};
-use crate::store::Table;
 
 /// Sorts by time and then by number.
 pub(super) fn key(time: Time, number: RevNo) -> Vec<u8> {
@@ -14,35 +13,11 @@ pub(super) fn key(time: Time, number: RevNo) -> Vec<u8> {
     [&secs[..], &time.nanos.to_be_bytes(), &number.key()].concat()
 }
 
-fn from_key(key: &[u8]) -> Result<(Time, RevNo)> {
+pub(super) fn from_key(key: &[u8]) -> Result<(Time, RevNo)> {
     let parts = key.split_first_chunk().and_then(|(secs, rest)| Some((secs, rest.first_chunk()?)));
     let (secs, nanos) = parts.ok_or_else(|| malformed("a key of the date index"))?;
     let secs = (u64::from_be_bytes(*secs) ^ 1 << 63) as i64;
     Ok((Time { secs, nanos: u32::from_be_bytes(*nanos) }, RevNo::from_key(key)?))
-}
-
-impl History {
-    /// The times and numbers of all revisions from `start` on, in order of time.
-    pub fn dates_from(&self, start: Time) -> impl Iterator<Item = Result<(Time, RevNo)>> {
-        self.dates_after(start, RevNo(0))
-    }
-
-    /// As `dates_from`, less the revisions of that very time that are numbered up to `last`.
-    pub fn dates_after(
-        &self,
-        start: Time,
-        last: RevNo,
-    ) -> impl Iterator<Item = Result<(Time, RevNo)>> {
-        let first = key(start, RevNo(last.0.saturating_add(1)));
-        self.store.scan(Table::Dates, &[]).starting_at(&first).map(|row| from_key(&row?.0))
-    }
-
-    /// When a revision was made, even if it has been forgotten since.
-    pub fn time_of(&self, number: RevNo) -> Result<Option<Time>> {
-        let known = self.find(number).transpose();
-        let known = known.or_else(|| self.record(Table::Forgotten, number).transpose());
-        Ok(known.transpose()?.map(|revision| revision.time))
-    }
 }
 
 /// Reads a moment such as `2026-12-01`, `2026-12-01T14:00+01:00`, `yesterday` or `3 hours ago`.

@@ -1,7 +1,7 @@
 //! Walking one tree, and the differences between two.
 
 use crate::error::Result;
-use crate::object::{DirRef, Entry, Source, TreePath, descend};
+use crate::object::{DirRef, Entry, Source, TreePath, with_stack};
 
 /// One path whose entry differs. At least one side is there.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub(crate) fn diff_trees(
     };
     for step in old.compare(new, source) {
         let (name, old, new) = step?;
-        descend(|| diff_trees(source, &path.join(&name), old, new, visit))?;
+        with_stack(|| diff_trees(source, &path.join(&name), old, new, visit))?;
     }
     Ok(())
 }

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{History, PathEvents, RevNo, Revision, Transaction, dates};
+use super::{History, PathEvents, RevNo, Revision, Transaction};
 use crate::error::{Error, Result};
+use crate::history::indexes::events_of;
 use crate::progress::{Progress, Unit};
 use crate::store::{Durability, Table};
 
@@ -24,67 +25,49 @@ struct Bridging<'a> {
     events: BTreeMap<RevNo, PathEvents>,
 }
 
-impl History {
-    /// The revisions that a branch or tag names, each with one such name.
-    pub fn referenced(&self) -> Result<BTreeMap<RevNo, String>> {
-        let tags =
-            self.tags("").map(|row| row.map(|(name, tag)| (tag.target, format!("tag {name}"))));
-        let heads =
-            self.branches("").map(|row| row.map(|(name, head)| (head, format!("head of {name}"))));
-        tags.chain(heads).collect()
-    }
+/// Forgets all of `doomed` in one durable step. The caller holds the store's `MaintenanceLock`.
+pub(crate) fn forget_revisions(
+    history: &History,
+    doomed: &BTreeSet<RevNo>,
+    progress: &dyn Progress,
+) -> Result<()> {
+    let mut plan = Bridging::new(history, doomed);
+    progress.stage("Bridging the gaps", Unit::Items, None);
+    plan.catch_up(progress)?;
+    let (mut stale_keys, planned) = (plan.stale_path_keys()?, plan.events.len());
 
-    /// Forgets all of `doomed` in one durable step. The caller holds the store's `Upkeep`.
-    pub fn forget(&self, doomed: &BTreeSet<RevNo>, progress: &dyn Progress) -> Result<()> {
-        let mut plan = Bridging::new(self, doomed);
-        progress.stage("Bridging the gaps", Unit::Items, None);
-        plan.catch_up(progress)?;
-        let (mut stale_keys, planned) = (plan.stale_path_keys()?, plan.events.len());
-
-        // The long work is done, so snapshots wait only for what they have added meanwhile.
-        let mut transaction = self.begin()?;
-        plan.catch_up(&crate::progress::Unwatched)?;
-        if plan.events.len() > planned {
-            stale_keys = plan.stale_path_keys()?;
-        }
-        if let Some((number, name)) =
-            self.referenced()?.into_iter().find(|(n, _)| doomed.contains(n))
-        {
-            let error = Error::failed(format!("revision {number} has just become the {name}"));
-            return Err(error.with_hint("nothing was forgotten; try again"));
-        }
-        stale_keys.iter().for_each(|key| transaction.batch.delete(Table::Paths, key));
-        plan.gone.iter().for_each(|revision| transaction.remove(revision));
-        for revision in &plan.rewritten {
-            transaction.batch.put(Table::Revisions, &revision.number.key(), &revision.to_record());
-        }
-        plan.events
-            .iter()
-            .for_each(|(number, events)| events.write(*number, &mut transaction.batch));
-        transaction.commit(Durability::PowerLoss)
+    // The long work is done, so snapshots wait only for what they have added meanwhile.
+    let mut transaction = Transaction::begin(history)?;
+    plan.catch_up(&crate::progress::NoProgress)?;
+    if plan.events.len() > planned {
+        stale_keys = plan.stale_path_keys()?;
     }
-
-    /// The keys of the path events of the revisions that `is_stale` accepts.
-    pub(super) fn path_keys(&self, is_stale: impl Fn(RevNo) -> bool) -> Result<Vec<Vec<u8>>> {
-        let mut keys = Vec::new();
-        for row in self.store.scan(Table::Paths, &[]) {
-            let (key, _) = row?;
-            keys.extend(is_stale(RevNo::from_key(&key)?).then_some(key));
-        }
-        Ok(keys)
+    if let Some((number, name)) =
+        history.referenced()?.into_iter().find(|(n, _)| doomed.contains(n))
+    {
+        let error = Error::failed(format!("revision {number} has just become the {name}"));
+        return Err(error.with_hint("nothing was forgotten; try again"));
     }
+    stale_keys.iter().for_each(|key| transaction.batch.delete(Table::Paths, key));
+    plan.gone.iter().for_each(|revision| transaction.remove(revision));
+    for revision in &plan.rewritten {
+        transaction.batch.put(Table::Revisions, &revision.number.key(), &revision.to_record());
+    }
+    plan.events.iter().for_each(|(number, events)| events.write(*number, &mut transaction.batch));
+    transaction.commit(Durability::PowerLoss)
 }
 
-impl Transaction<'_> {
-    /// Its ids stay known, so that import and sync do not bring it back. Its path events and
-    /// whatever refers to it are left to the caller.
-    pub(super) fn remove(&mut self, revision: &Revision) {
-        let key = revision.number.key();
-        self.batch.delete(Table::Revisions, &key);
-        self.batch.put(Table::Forgotten, &key, &revision.to_record());
-        self.batch.delete(Table::Dates, &dates::key(revision.time, revision.number));
-        self.removed.push(revision.number);
+/// The keys of the path events of the revisions that `is_stale` accepts.
+pub(super) fn path_keys(
+    history: &History,
+    is_stale: impl Fn(RevNo) -> bool,
+) -> Result<Vec<Vec<u8>>> {
+    let mut keys = Vec::new();
+    for row in history.store.scan(Table::Paths, &[]) {
+        let (key, _) = row?;
+        keys.extend(is_stale(RevNo::from_key(&key)?).then_some(key));
     }
+    Ok(keys)
 }
 
 impl<'a> Bridging<'a> {
@@ -114,7 +97,7 @@ impl<'a> Bridging<'a> {
         if parents != old.parents {
             let events = history
                 .root(&old)
-                .and_then(|root| history.events_of(&*history.store, &root, &parents));
+                .and_then(|root| events_of(history, &*history.store, &root, &parents));
             let events = events
                 .map_err(|error| error.during(format!("cannot index revision {}", old.number)))?;
             self.events.insert(old.number, events);
@@ -160,7 +143,8 @@ impl<'a> Bridging<'a> {
     }
 
     fn stale_path_keys(&self) -> Result<Vec<Vec<u8>>> {
-        self.history
-            .path_keys(|number| self.doomed.contains(&number) || self.events.contains_key(&number))
+        path_keys(self.history, |number| {
+            self.doomed.contains(&number) || self.events.contains_key(&number)
+        })
     }
 }

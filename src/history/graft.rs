@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::diff_trees;
 use crate::error::Result;
 use crate::object::{
-    Content, DirRef, Entry, Link, LinkId, Name, Sink, Source, Time, TreePath, descend, malformed,
+    Content, DirRef, Entry, Link, LinkId, Name, Sink, Source, Time, TreePath, malformed, with_stack,
 };
 
 type Graft = (Vec<Name>, Option<Entry>);
@@ -47,7 +47,7 @@ fn graft_below(
     for group in grafts.chunk_by(|a, b| a.0[depth] == b.0[depth]) {
         let name = &group[0].0[depth];
         let (old, model) = (dir.get(sink, name.as_bytes())?, model_dir.get(sink, name.as_bytes())?);
-        let new = descend(|| graft_below(sink, old.clone(), model, group, depth + 1))?;
+        let new = with_stack(|| graft_below(sink, old.clone(), model, group, depth + 1))?;
         has_other_names |= old.is_some() != new.is_some();
         edits.extend((old != new).then(|| (name.clone(), new)));
     }
@@ -110,7 +110,7 @@ fn find_links(
         return Ok(());
     };
     let mut visit = |(name, child): (Name, Entry)| {
-        descend(|| find_links(source, &path.join(&name), &child, ids, found))
+        with_stack(|| find_links(source, &path.join(&name), &child, ids, found))
     };
     match possible.next() {
         None => dir.entries_linking(source, *first)?.into_iter().try_for_each(visit),

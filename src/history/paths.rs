@@ -100,187 +100,197 @@ fn path_of(key: &[u8]) -> Result<TreePath> {
     TreePath::parse(path).map_err(|_| malformed("a key of the path index"))
 }
 
-impl History {
-    /// Each revision of `within` that changed the entry at `path`, oldest first. For a directory,
-    /// changes to what it holds do not count.
-    ///
-    /// Objects are read only for the revisions in which a directory above came or went.
-    pub fn versions(&self, path: &TreePath, within: Option<&Ancestry>) -> Result<Vec<PathVersion>> {
-        let mut versions = self.carried(path, within)?;
-        for (revision, Event { impact, entry, .. }) in self.events(path, within)? {
-            versions.push(PathVersion { revision, entry, impact });
-        }
-        versions.sort_by_key(|version| version.revision);
-        Ok(versions)
+/// Each revision of `within` that changed the entry at `path`, oldest first. For a directory,
+/// changes to what it holds do not count.
+///
+/// Objects are read only for the revisions in which a directory above came or went.
+pub(crate) fn path_versions(
+    history: &History,
+    path: &TreePath,
+    within: Option<&Ancestry>,
+) -> Result<Vec<PathVersion>> {
+    let mut versions = carried(history, path, within)?;
+    for (revision, Event { impact, entry, .. }) in events(history, path, within)? {
+        versions.push(PathVersion { revision, entry, impact });
     }
+    versions.sort_by_key(|version| version.revision);
+    Ok(versions)
+}
 
-    /// The versions of `path` that came or went with a directory above it, in no order.
-    fn carried(&self, path: &TreePath, within: Option<&Ancestry>) -> Result<Vec<PathVersion>> {
-        let (mut versions, mut above) = (Vec::new(), path.clone());
-        while !above.is_root() {
-            above.pop();
-            let rest = path.strip_prefix(&above).unwrap_or_default();
-            for (revision, event) in self.events(&above, within)? {
-                if event.reach == Reach::Tree {
-                    let entry =
-                        event.entry.map_or(Ok(None), |top| top.find(&*self.store, &rest))?;
-                    let impact = self.impact_at(revision, path, entry.as_ref())?;
-                    versions.extend(impact.map(|impact| PathVersion { revision, entry, impact }));
-                }
+/// The versions of `path` that came or went with a directory above it, in no order.
+fn carried(
+    history: &History,
+    path: &TreePath,
+    within: Option<&Ancestry>,
+) -> Result<Vec<PathVersion>> {
+    let (mut versions, mut above) = (Vec::new(), path.clone());
+    while !above.is_root() {
+        above.pop();
+        let rest = path.strip_prefix(&above).unwrap_or_default();
+        for (revision, event) in events(history, &above, within)? {
+            if event.reach == Reach::Tree {
+                let entry = event.entry.map_or(Ok(None), |top| top.find(&*history.store, &rest))?;
+                let impact = impact_at(history, revision, path, entry.as_ref())?;
+                versions.extend(impact.map(|impact| PathVersion { revision, entry, impact }));
             }
         }
-        Ok(versions)
     }
+    Ok(versions)
+}
 
-    /// Each revision of `within` that changed `path` or anything below it, other than trivially.
-    pub fn revisions_touching(
-        &self,
-        path: &TreePath,
-        within: Option<&Ancestry>,
-    ) -> Result<BTreeSet<RevNo>> {
-        let mut numbers = BTreeSet::new();
-        for version in self.versions(path, within)? {
-            numbers.extend(self.is_news(path, &version)?.then_some(version.revision));
-        }
-        for row in self.rows_below(path) {
-            let (key, event) = row?;
-            let revision = RevNo::from_key(&key)?;
-            if within.is_none_or(|within| within.contains(revision)) && !numbers.contains(&revision)
-            {
-                let Event { impact, entry, .. } = Event::from_bytes(event)?;
-                let version = PathVersion { revision, entry, impact };
-                numbers.extend(self.is_news(&path_of(&key)?, &version)?.then_some(revision));
-            }
-        }
-        Ok(numbers)
+/// Each revision of `within` that changed `path` or anything below it, other than trivially.
+pub(crate) fn revisions_touching(
+    history: &History,
+    path: &TreePath,
+    within: Option<&Ancestry>,
+) -> Result<BTreeSet<RevNo>> {
+    let mut numbers = BTreeSet::new();
+    for version in path_versions(history, path, within)? {
+        numbers.extend(is_news(history, path, &version)?.then_some(version.revision));
     }
-
-    /// Whether a version, or anything in it, differs from every parent by more than a trifle.
-    fn is_news(&self, path: &TreePath, version: &PathVersion) -> Result<bool> {
-        let mut is_news = version.impact > Impact::Trivial;
-        // A directory that a merge brings in has one event, and may have been edited on the way.
-        if let Some(dir) =
-            version.entry.as_ref().filter(|entry| !is_news && entry.as_dir().is_some())
-        {
-            walk_tree(&*self.store, path, dir.clone(), &mut |path, entry| {
-                let impact = self.impact_at(version.revision, path, Some(entry))?;
-                is_news |= impact > Some(Impact::Trivial);
-                Ok(!is_news && impact.is_some())
-            })?;
+    for row in rows_below(history, path) {
+        let (key, event) = row?;
+        let revision = RevNo::from_key(&key)?;
+        if within.is_none_or(|within| within.contains(revision)) && !numbers.contains(&revision) {
+            let Event { impact, entry, .. } = Event::from_bytes(event)?;
+            let version = PathVersion { revision, entry, impact };
+            numbers.extend(is_news(history, &path_of(&key)?, &version)?.then_some(revision));
         }
-        Ok(is_news)
     }
+    Ok(numbers)
+}
 
-    /// Whether any revision of `within` has `path`.
-    pub fn ever_had(&self, path: &TreePath, within: &Ancestry) -> Result<bool> {
-        for row in self.store.scan(Table::Paths, &prefix(path)) {
-            // Even its removal shows that a parent had it.
-            if within.contains(RevNo::from_key(&row?.0)?) {
-                return Ok(true);
-            }
+/// Whether a version, or anything in it, differs from every parent by more than a trifle.
+fn is_news(history: &History, path: &TreePath, version: &PathVersion) -> Result<bool> {
+    let mut is_news = version.impact > Impact::Trivial;
+    // A directory that a merge brings in has one event, and may have been edited on the way.
+    if let Some(dir) = version.entry.as_ref().filter(|entry| !is_news && entry.as_dir().is_some()) {
+        walk_tree(&*history.store, path, dir.clone(), &mut |path, entry| {
+            let impact = impact_at(history, version.revision, path, Some(entry))?;
+            is_news |= impact > Some(Impact::Trivial);
+            Ok(!is_news && impact.is_some())
+        })?;
+    }
+    Ok(is_news)
+}
+
+/// Whether any revision of `within` has `path`.
+pub(crate) fn ever_had(history: &History, path: &TreePath, within: &Ancestry) -> Result<bool> {
+    for row in history.store.scan(Table::Paths, &prefix(path)) {
+        // Even its removal shows that a parent had it.
+        if within.contains(RevNo::from_key(&row?.0)?) {
+            return Ok(true);
         }
-        Ok(!self.carried(path, Some(within))?.is_empty())
     }
+    Ok(!carried(history, path, Some(within))?.is_empty())
+}
 
-    /// Every name that the directory `dir` held in any revision of `within`.
-    pub fn names_ever_in(
-        &self,
-        dir: &TreePath,
-        within: Option<&Ancestry>,
-    ) -> Result<BTreeSet<Name>> {
-        let mut names = BTreeSet::new();
-        let arrivals = self.versions(dir, within)?.into_iter().filter_map(|v| v.entry?.as_dir());
-        let mut previous = DirRef::empty();
-        for arrived in arrivals {
-            for step in previous.compare(arrived, &*self.store) {
-                names.insert(step?.0.detached());
-            }
-            previous = arrived;
+/// Every name that the directory `dir` held in any revision of `within`.
+pub(crate) fn names_ever_in(
+    history: &History,
+    dir: &TreePath,
+    within: Option<&Ancestry>,
+) -> Result<BTreeSet<Name>> {
+    let mut names = BTreeSet::new();
+    let arrivals =
+        path_versions(history, dir, within)?.into_iter().filter_map(|v| v.entry?.as_dir());
+    let mut previous = DirRef::empty();
+    for arrived in arrivals {
+        for step in previous.compare(arrived, &*history.store) {
+            names.insert(step?.0.detached());
         }
-        let prefix = [dir.as_bytes(), b"\0"].concat();
-        let mut scan = self.store.scan(Table::Paths, &prefix);
-        while let Some((key, _)) = scan.next().transpose()? {
-            let name = key.get(prefix.len()..key.len().saturating_sub(5)).unwrap_or_default();
-            let number = RevNo::from_key(&key)?;
-            if !name.is_empty() && within.is_none_or(|within| within.contains(number)) {
-                names.insert(Name::new(name).map_err(|_| malformed("a name in the path index"))?);
-                scan.seek(&[&prefix, name, b"\x01"].concat());
-            }
+        previous = arrived;
+    }
+    let prefix = [dir.as_bytes(), b"\0"].concat();
+    let mut scan = history.store.scan(Table::Paths, &prefix);
+    while let Some((key, _)) = scan.next().transpose()? {
+        let name = key.get(prefix.len()..key.len().saturating_sub(5)).unwrap_or_default();
+        let number = RevNo::from_key(&key)?;
+        if !name.is_empty() && within.is_none_or(|within| within.contains(number)) {
+            names.insert(Name::new(name).map_err(|_| malformed("a name in the path index"))?);
+            scan.seek(&[&prefix, name, b"\x01"].concat());
         }
-        Ok(names)
     }
+    Ok(names)
+}
 
-    fn events(&self, path: &TreePath, within: Option<&Ancestry>) -> Result<Vec<(RevNo, Event)>> {
-        let mut events = Vec::new();
-        for row in self.store.scan(Table::Paths, &prefix(path)) {
-            let (key, event) = row?;
-            let number = RevNo::from_key(&key)?;
-            if within.is_none_or(|within| within.contains(number)) {
-                events.push((number, Event::from_bytes(event)?));
-            }
+fn events(
+    history: &History,
+    path: &TreePath,
+    within: Option<&Ancestry>,
+) -> Result<Vec<(RevNo, Event)>> {
+    let mut events = Vec::new();
+    for row in history.store.scan(Table::Paths, &prefix(path)) {
+        let (key, event) = row?;
+        let number = RevNo::from_key(&key)?;
+        if within.is_none_or(|within| within.contains(number)) {
+            events.push((number, Event::from_bytes(event)?));
         }
-        Ok(events)
     }
+    Ok(events)
+}
 
-    /// The rows of all the paths below `dir`. For the root, its own are among them.
-    fn rows_below(&self, dir: &TreePath) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> {
-        let separators: &[&[u8]] = if dir.is_root() { &[b""] } else { &[b"\0", b"/"] };
-        let scan = |end: &&[u8]| self.store.scan(Table::Paths, &[dir.as_bytes(), end].concat());
-        separators.iter().flat_map(scan)
-    }
+/// The rows of all the paths below `dir`. For the root, its own are among them.
+fn rows_below(
+    history: &History,
+    dir: &TreePath,
+) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> {
+    let separators: &[&[u8]] = if dir.is_root() { &[b""] } else { &[b"\0", b"/"] };
+    let scan = |end: &&[u8]| history.store.scan(Table::Paths, &[dir.as_bytes(), end].concat());
+    separators.iter().flat_map(scan)
+}
 
-    /// The impact of `entry` being at `path` in a revision, unless a parent has the very same.
-    fn impact_at(
-        &self,
-        number: RevNo,
-        path: &TreePath,
-        entry: Option<&Entry>,
-    ) -> Result<Option<Impact>> {
-        let parents = self.revision(number)?.parents;
-        let mut impact = Impact::Presence;
-        for parent in &parents {
-            let theirs = self.root(&self.revision(*parent)?)?.find(&*self.store, path)?;
-            if theirs.as_ref() == entry {
-                return Ok(None);
-            }
-            impact = impact.min(Impact::between(theirs.as_ref(), entry));
+/// The impact of `entry` being at `path` in a revision, unless a parent has the very same.
+fn impact_at(
+    history: &History,
+    number: RevNo,
+    path: &TreePath,
+    entry: Option<&Entry>,
+) -> Result<Option<Impact>> {
+    let parents = history.revision(number)?.parents;
+    let mut impact = Impact::Presence;
+    for parent in &parents {
+        let theirs = history.root(&history.revision(*parent)?)?.find(&*history.store, path)?;
+        if theirs.as_ref() == entry {
+            return Ok(None);
         }
-        Ok((entry.is_some() || !parents.is_empty()).then_some(impact))
+        impact = impact.min(Impact::between(theirs.as_ref(), entry));
     }
+    Ok((entry.is_some() || !parents.is_empty()).then_some(impact))
+}
 
-    /// Shows `visit` every new content that a revision of `within` gave to any path that `filter`
-    /// admits, in no order. A directory counts when it appears.
-    pub fn visit_contents(
-        &self,
-        filter: &PathFilter,
-        within: Option<&Ancestry>,
-        visit: &mut dyn FnMut(&TreePath, RevNo, &Entry) -> Result<()>,
-    ) -> Result<()> {
-        for row in self.rows_below(&TreePath::root()) {
-            let (key, event) = row?;
-            let (top, number) = (path_of(&key)?, RevNo::from_key(&key)?);
-            if !filter.reaches(&top) || within.is_some_and(|within| !within.contains(number)) {
-                continue;
-            }
-            let Event { impact, entry: Some(entry), reach } = Event::from_bytes(event)? else {
-                continue;
+/// Shows `visit` every new content that a revision of `within` gave to any path that `filter`
+/// admits, in no order. A directory counts when it appears.
+pub(crate) fn visit_contents(
+    history: &History,
+    filter: &PathFilter,
+    within: Option<&Ancestry>,
+    visit: &mut dyn FnMut(&TreePath, RevNo, &Entry) -> Result<()>,
+) -> Result<()> {
+    for row in rows_below(history, &TreePath::root()) {
+        let (key, event) = row?;
+        let (top, number) = (path_of(&key)?, RevNo::from_key(&key)?);
+        if !filter.reaches(&top) || within.is_some_and(|within| !within.contains(number)) {
+            continue;
+        }
+        let Event { impact, entry: Some(entry), reach } = Event::from_bytes(event)? else {
+            continue;
+        };
+        // The first parent has nothing below such a directory, but a merge's others may.
+        let is_merge = reach == Reach::Tree && history.revision(number)?.parents.len() > 1;
+        walk_tree(&*history.store, &top, entry, &mut |path, entry| {
+            let impact = match *path == top {
+                true => Some(impact),
+                false if is_merge => impact_at(history, number, path, Some(entry))?,
+                false => Some(Impact::Presence),
             };
-            // The first parent has nothing below such a directory, but a merge's others may.
-            let is_merge = reach == Reach::Tree && self.revision(number)?.parents.len() > 1;
-            walk_tree(&*self.store, &top, entry, &mut |path, entry| {
-                let impact = match *path == top {
-                    true => Some(impact),
-                    false if is_merge => self.impact_at(number, path, Some(entry))?,
-                    false => Some(Impact::Presence),
-                };
-                if impact >= Some(Impact::Content) && filter.admits(path) && !path.is_root() {
-                    visit(path, number, entry)?;
-                }
-                Ok(reach == Reach::Tree && impact.is_some() && filter.reaches(path))
-            })?;
-        }
-        Ok(())
+            if impact >= Some(Impact::Content) && filter.admits(path) && !path.is_root() {
+                visit(path, number, entry)?;
+            }
+            Ok(reach == Reach::Tree && impact.is_some() && filter.reaches(path))
+        })?;
     }
+    Ok(())
 }
 
 /// The first byte has the impact in its two low bits, and the reach in the next.

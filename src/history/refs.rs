@@ -4,13 +4,28 @@ use std::fmt;
 
 use bytes::Bytes;
 
-use super::{History, RevNo, Revision, Transaction};
+use super::RevNo;
 use crate::error::{Error, Result};
 use crate::object::{Decoder, Encode, Encoder, Name, malformed, quote};
 use crate::store::Table;
 
-const CURRENT_BRANCH: &[u8] = b"current-branch";
 const MAX_REF_NAME: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum RefKind {
+    Branch,
+    Tag,
+}
+
+impl RefKind {
+    pub(super) fn table(self) -> Table {
+        match self {
+            Self::Branch => Table::Branches,
+            Self::Tag => Table::Tags,
+        }
+    }
+}
 
 /// The name of a branch or tag: one or more file names, joined by slashes.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
@@ -74,88 +89,5 @@ impl Encode for Tag {
 
     fn decode(input: &mut Decoder) -> Result<Self> {
         Ok(Self { target: input.get()?, annotations: input.get()? })
-    }
-}
-
-impl History {
-    /// The branch that commands and mounts use when they are given none.
-    pub fn current_branch(&self) -> Result<RefName> {
-        let name = self.store.get_raw(Table::State, CURRENT_BRANCH)?;
-        name.map_or_else(|| Ok(RefName::main()), |name| RefName::from_key(&name))
-    }
-
-    /// A branch's newest revision. A branch has none before its first commit.
-    pub fn head(&self, branch: &RefName) -> Result<Option<Revision>> {
-        let number = self.store.get(Table::Branches, branch.key())?;
-        number.map(|number| self.revision(number)).transpose()
-    }
-
-    pub fn tag(&self, name: &RefName) -> Result<Option<Tag>> {
-        self.store.get(Table::Tags, name.key())
-    }
-
-    /// The branches whose names start with `prefix`, in order.
-    pub fn branches(
-        &self,
-        prefix: &str,
-    ) -> impl Iterator<Item = Result<(RefName, RevNo)>> + use<'_> {
-        self.refs(Table::Branches, prefix)
-    }
-
-    /// The tags whose names start with `prefix`, in order.
-    pub fn tags(&self, prefix: &str) -> impl Iterator<Item = Result<(RefName, Tag)>> + use<'_> {
-        self.refs(Table::Tags, prefix)
-    }
-
-    fn refs<T: Encode>(
-        &self,
-        table: Table,
-        prefix: &str,
-    ) -> impl Iterator<Item = Result<(RefName, T)>> + use<'_, T> {
-        self.store.scan(table, prefix.as_bytes()).map(|row| {
-            let (key, value) = row?;
-            Ok((RefName::from_key(&key)?, T::from_bytes(value)?))
-        })
-    }
-
-    /// A reference in `table` that is a directory above `name`, or lies below it. The mount could
-    /// not show both.
-    pub fn nested_with(&self, table: Table, name: &RefName) -> Result<Option<RefName>> {
-        for (end, _) in name.0.match_indices('/') {
-            if self.store.get_raw(table, &name.key()[..end])?.is_some() {
-                return RefName::from_key(&name.key()[..end]).map(Some);
-            }
-        }
-        let below = self.store.scan(table, format!("{name}/").as_bytes()).next().transpose()?;
-        below.map(|(key, _)| RefName::from_key(&key)).transpose()
-    }
-}
-
-impl Transaction<'_> {
-    /// Moves a branch and nothing else. `Repo::advance` also brings its `work/` along.
-    pub fn set_head(&mut self, branch: &RefName, head: RevNo) -> Result<()> {
-        self.require_revision(head)?;
-        self.set_ref(Table::Branches, branch, &head)
-    }
-
-    pub fn set_tag(&mut self, name: &RefName, tag: &Tag) -> Result<()> {
-        self.require_revision(tag.target)?;
-        self.set_ref(Table::Tags, name, tag)
-    }
-
-    pub fn set_current_branch(&mut self, branch: &RefName) {
-        self.batch.put(Table::State, CURRENT_BRANCH, branch.key());
-    }
-
-    fn set_ref(&mut self, table: Table, name: &RefName, value: &impl Encode) -> Result<()> {
-        if self.history.store.get_raw(table, name.key())?.is_none()
-            && let Some(other) = self.history.nested_with(table, name)?
-        {
-            let message =
-                format!("{name} cannot exist beside {other}: one would be inside the other");
-            return Err(Error::failed(message).with_hint("choose another name"));
-        }
-        self.batch.put(table, name.key(), &value.to_bytes());
-        Ok(())
     }
 }

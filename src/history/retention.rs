@@ -53,46 +53,42 @@ struct Dated {
     offset: Offset,
 }
 
-impl History {
-    /// The revisions that any of `rules` keeps. They apply to each branch's history by itself, so
-    /// that a busy branch cannot crowd out a quiet one, and then to the revisions on no branch.
-    pub fn retained(
-        &self,
-        revisions: &[Revision],
-        rules: &[Rule],
-        progress: &dyn Progress,
-    ) -> Result<BTreeMap<RevNo, BTreeSet<&'static str>>> {
-        progress.stage("Applying the policy", Unit::Items, Some(revisions.len() as u64));
-        let dated = |revision: &Revision| {
-            progress.advance(1)?;
-            let offset =
-                Offset::from_seconds(self.commit(revision)?.utc_offset).unwrap_or(Offset::UTC);
-            Ok(Dated { number: revision.number, time: revision.time.timestamp(), offset })
-        };
-        let mut all: Vec<Dated> = revisions.iter().map(dated).collect::<Result<_>>()?;
-        all.sort_by_key(|revision| Reverse((revision.time, revision.number)));
+/// The revisions that any of `rules` keeps. They apply to each branch's history by itself, so
+/// that a busy branch cannot crowd out a quiet one, and then to the revisions on no branch.
+pub(crate) fn retained_revisions(
+    history: &History,
+    revisions: &[Revision],
+    rules: &[Rule],
+    progress: &dyn Progress,
+) -> Result<BTreeMap<RevNo, BTreeSet<&'static str>>> {
+    progress.stage("Applying the policy", Unit::Items, Some(revisions.len() as u64));
+    let dated = |revision: &Revision| {
+        progress.advance(1)?;
+        let offset =
+            Offset::from_seconds(history.commit(revision)?.utc_offset).unwrap_or(Offset::UTC);
+        Ok(Dated { number: revision.number, time: revision.time.timestamp(), offset })
+    };
+    let mut all: Vec<Dated> = revisions.iter().map(dated).collect::<Result<_>>()?;
+    all.sort_by_key(|revision| Reverse((revision.time, revision.number)));
 
-        let mut kept = BTreeMap::<_, BTreeSet<_>>::new();
-        let mut apply = |line: &[&Dated]| {
-            for rule in rules {
-                rule.select(line)
-                    .for_each(|number| _ = kept.entry(number).or_default().insert(rule.name()));
-            }
-        };
-        let mut on_no_branch: Vec<&Dated> = all.iter().collect();
-        for branch in self.branches("") {
-            progress.advance(0)?;
-            let ancestry = self.ancestry(branch?.1, Follow::AllParents)?;
-            apply(
-                &all.iter()
-                    .filter(|revision| ancestry.contains(revision.number))
-                    .collect::<Vec<_>>(),
-            );
-            on_no_branch.retain(|revision| !ancestry.contains(revision.number));
+    let mut kept = BTreeMap::<_, BTreeSet<_>>::new();
+    let mut apply = |line: &[&Dated]| {
+        for rule in rules {
+            rule.select(line)
+                .for_each(|number| _ = kept.entry(number).or_default().insert(rule.name()));
         }
-        apply(&on_no_branch);
-        Ok(kept)
+    };
+    let mut on_no_branch: Vec<&Dated> = all.iter().collect();
+    for branch in history.branches("") {
+        progress.advance(0)?;
+        let ancestry = history.ancestry(branch?.1, Follow::AllParents)?;
+        apply(
+            &all.iter().filter(|revision| ancestry.contains(revision.number)).collect::<Vec<_>>(),
+        );
+        on_no_branch.retain(|revision| !ancestry.contains(revision.number));
     }
+    apply(&on_no_branch);
+    Ok(kept)
 }
 
 impl Rule {

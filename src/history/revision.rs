@@ -1,17 +1,9 @@
 //! Revisions: commits with the numbers that this repository gave them.
 
 use std::fmt;
-use std::sync::{Arc, Weak};
 
-use parking_lot::Mutex;
-
-use super::timeline::Timeline;
-use super::{Ancestry, Follow, Observer};
-use crate::error::{Error, Result};
-use crate::object::{
-    Commit, CommitId, Decoder, Encode, Encoder, Entry, Id, Source, Time, malformed,
-};
-use crate::store::{Cache, Store, Table};
+use crate::error::Result;
+use crate::object::{CommitId, Decoder, Encode, Encoder, Time, malformed};
 
 /// A revision's number. Numbers start at 1, are never reused, and put parents before children.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
@@ -88,88 +80,5 @@ impl Revision {
             parents: input.get::<Vec<u32>>()?.into_iter().map(back).collect::<Result<_>>()?,
             run_start: back(input.get()?)?,
         })
-    }
-}
-
-/// All the revisions and references of a repository.
-pub(crate) struct History {
-    pub store: Arc<Store>,
-    /// Held for the length of a [`Transaction`](super::Transaction).
-    pub(super) writing: Mutex<()>,
-    /// When the last transaction ended. It only grows, so caches can use it as a version.
-    pub(super) changed: Mutex<Time>,
-    pub(super) observers: Mutex<Vec<Weak<dyn Observer>>>,
-    pub(super) ancestries: Cache<(RevNo, Follow, Time), Arc<Ancestry>>,
-    pub(super) timelines: Cache<(RevNo, Time), Timeline>,
-}
-
-impl History {
-    pub fn new(store: Arc<Store>) -> Self {
-        Self {
-            store,
-            writing: Mutex::default(),
-            changed: Mutex::new(Time::now()),
-            observers: Mutex::default(),
-            ancestries: Cache::new(4 << 20),
-            timelines: Cache::new(4 << 20),
-        }
-    }
-
-    pub fn changed(&self) -> Time {
-        *self.changed.lock()
-    }
-
-    /// The revision with this number, unless there never was one or it is forgotten.
-    pub fn find(&self, number: RevNo) -> Result<Option<Revision>> {
-        self.record(Table::Revisions, number)
-    }
-
-    pub fn revision(&self, number: RevNo) -> Result<Revision> {
-        self.find(number)?.ok_or_else(|| Error::not_found(format!("there is no revision {number}")))
-    }
-
-    pub(super) fn record(&self, table: Table, number: RevNo) -> Result<Option<Revision>> {
-        let record = self.store.get_raw(table, &number.key())?;
-        record.map(|record| Revision::from_record((number.key().to_vec(), record))).transpose()
-    }
-
-    /// The number that a commit has here, or had before it was forgotten.
-    pub fn number_of(&self, id: CommitId) -> Result<Option<RevNo>> {
-        self.store.get(Table::Numbers, &id.0.0)
-    }
-
-    /// The number that was given to the import of a Git commit.
-    pub fn number_of_git(&self, id: Id) -> Result<Option<RevNo>> {
-        self.store.get(Table::GitIds, &id.0)
-    }
-
-    /// The revisions from `first` on, oldest first.
-    pub fn revisions_from(&self, first: RevNo) -> impl Iterator<Item = Result<Revision>> {
-        let scan = self.store.scan(Table::Revisions, &[]).starting_at(&first.key());
-        scan.map(|row| Revision::from_record(row?))
-    }
-
-    /// The revisions up to `last`, newest first.
-    pub fn revisions_back_from(&self, last: RevNo) -> impl Iterator<Item = Result<Revision>> {
-        let scan = self.store.scan(Table::Revisions, &[]).backward().starting_at(&last.key());
-        scan.map(|row| Revision::from_record(row?))
-    }
-
-    /// What the forgotten revisions were, oldest first.
-    pub fn forgotten(&self) -> impl Iterator<Item = Result<Revision>> {
-        self.store.scan(Table::Forgotten, &[]).map(|row| Revision::from_record(row?))
-    }
-
-    pub fn commit(&self, revision: &Revision) -> Result<Commit> {
-        self.store.commit(revision.id)
-    }
-
-    /// The entry of a revision's root directory.
-    pub fn root(&self, revision: &Revision) -> Result<Entry> {
-        self.commit(revision).map(|commit| commit.root())
-    }
-
-    pub fn first_parent(&self, revision: &Revision) -> Result<Option<Revision>> {
-        revision.parents.first().map(|parent| self.revision(*parent)).transpose()
     }
 }

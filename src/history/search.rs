@@ -8,6 +8,7 @@ use regex::bytes::Regex;
 use super::patch::looks_binary;
 use super::{Ancestry, History, PathFilter, RevNo};
 use crate::error::Result;
+use crate::history::paths::visit_contents;
 use crate::object::{Content, FileId, FileRef, Source, TreePath};
 use crate::progress::Progress;
 use crate::store::Cache;
@@ -28,26 +29,24 @@ pub(crate) struct Occurrence {
     pub content: Content,
 }
 
-impl History {
-    /// Every version of each path that `filter` admits and that is `wanted`, by path and then by
-    /// revision. No file is read.
-    pub fn occurrences(
-        &self,
-        (filter, within): (&PathFilter, Option<&Ancestry>),
-        wanted: &dyn Fn(&TreePath) -> bool,
-        progress: &dyn Progress,
-    ) -> Result<Vec<Occurrence>> {
-        let mut found = Vec::new();
-        self.visit_contents(filter, within, &mut |path, revision, entry| {
-            if wanted(path) {
-                let content = entry.content.clone();
-                found.push(Occurrence { path: path.clone(), revision, content });
-            }
-            progress.advance(1)
-        })?;
-        found.sort_unstable_by(|a, b| (&a.path, a.revision).cmp(&(&b.path, b.revision)));
-        Ok(found)
-    }
+/// Every version of each path that `filter` admits and that is `wanted`, by path and then by
+/// revision. No file is read.
+pub(crate) fn find_occurrences(
+    history: &History,
+    (filter, within): (&PathFilter, Option<&Ancestry>),
+    wanted: &dyn Fn(&TreePath) -> bool,
+    progress: &dyn Progress,
+) -> Result<Vec<Occurrence>> {
+    let mut found = Vec::new();
+    visit_contents(history, filter, within, &mut |path, revision, entry| {
+        if wanted(path) {
+            let content = entry.content.clone();
+            found.push(Occurrence { path: path.clone(), revision, content });
+        }
+        progress.advance(1)
+    })?;
+    found.sort_unstable_by(|a, b| (&a.path, a.revision).cmp(&(&b.path, b.revision)));
+    Ok(found)
 }
 
 pub(crate) enum Hit {

@@ -2,6 +2,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::*;
+use crate::history::Transaction;
+use crate::history::forget::forget_revisions;
+use crate::history::names::resolve_name;
+use crate::history::timeline::revision_at;
 use crate::object::{Commit, Content, DirRef, Encode, Entry, Sink, Time};
 use crate::store::{Batch, Durability, RepoDir, RepoId, Store, Table};
 
@@ -26,7 +30,7 @@ fn history_of(graph: &[(Vec<u32>, i64)]) -> (History, tempfile::TempDir) {
         ids.push(writer.put_commit(&commit).unwrap());
     }
     writer.flush().unwrap();
-    let mut transaction = history.begin().unwrap();
+    let mut transaction = Transaction::begin(&history).unwrap();
     ids.into_iter().for_each(|id| _ = transaction.add_indexed(id, None).unwrap());
     transaction.commit(Durability::Kill).unwrap();
     drop(writer);
@@ -71,7 +75,7 @@ fn ancestries_and_moments_agree_with_a_walk() {
         }
         let secs = rng.i64(-20..i64::from(head) + 20);
         let expected = walk(head, 1).into_iter().find(|n| graph[n.0 as usize - 1].1 <= secs);
-        let found = history.revision_at(RevNo(head), Time::from_secs(secs)).unwrap();
+        let found = revision_at(&history, RevNo(head), Time::from_secs(secs)).unwrap();
         assert_eq!(found.map(|revision| revision.number), expected);
     }
 }
@@ -87,11 +91,11 @@ fn every_moment_is_found_in_long_runs_with_gaps() {
     for _ in 0..4 {
         for secs in -1..60 {
             let expected = kept.iter().rfind(|n| graph[**n as usize - 1].1 <= secs);
-            let found = history.revision_at(RevNo(200), Time::from_secs(secs)).unwrap();
+            let found = revision_at(&history, RevNo(200), Time::from_secs(secs)).unwrap();
             assert_eq!(found.map(|revision| revision.number.0), expected.copied(), "at {secs}");
         }
         let doomed = kept.extract_if(.., |number| *number < 200 && rng.bool()).map(RevNo);
-        history.forget(&doomed.collect(), &crate::progress::Unwatched).unwrap();
+        forget_revisions(&history, &doomed.collect(), &crate::progress::NoProgress).unwrap();
     }
 }
 
@@ -105,7 +109,12 @@ fn an_ambiguous_prefix_is_refused_and_more_digits_settle_it() {
     batch.put(Table::Numbers, &twin, &RevNo(2).to_bytes());
     history.store.write(batch, Durability::Kill).unwrap();
     let resolve = |digits: usize| {
-        history.resolve(&format!("{id:.digits$}"), &RefName::main(), &jiff::ZonedDateTime::now())
+        resolve_name(
+            &history,
+            &format!("{id:.digits$}"),
+            &RefName::main(),
+            &jiff::ZonedDateTime::now(),
+        )
     };
     let refusal = resolve(9).unwrap_err();
     assert!(refusal.to_string().contains("is ambiguous") && refusal.hint().is_some(), "{refusal}");

@@ -3,14 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Weak;
 
-use parking_lot::MutexGuard;
-
-use super::{History, PathEvents, RevNo, Revision, dates};
+use super::tables::{CURRENT_BRANCH, LAST_NUMBER};
+use super::{History, PathEvents, RefKind, RefName, RevNo, Revision, Tag, dates};
 use crate::error::{Error, Result};
+use crate::lock::MutexGuard;
 use crate::object::{CommitId, Encode, Entry, Source, Time};
 use crate::store::{Batch, Durability, Table};
-
-const LAST_NUMBER: &[u8] = b"last-number";
 
 /// Hears of each change to history before the command that made it returns.
 pub(crate) trait Observer: Send + Sync {
@@ -28,55 +26,43 @@ pub(crate) struct Transaction<'a> {
     last_number: RevNo,
     added: HashMap<CommitId, Revision>,
     pub(super) removed: Vec<RevNo>,
-    turn: MutexGuard<'a, ()>,
+    lock: MutexGuard<'a, ()>,
 }
 
-impl History {
-    pub fn begin(&self) -> Result<Transaction<'_>> {
-        let turn = self.writing.lock();
-        Ok(Transaction {
-            history: self,
+/// `number` if that revision exists, and otherwise what a purge put in its place or its nearest
+/// ancestors that exist.
+pub(super) fn bridge(history: &History, number: RevNo, found: &mut Vec<Revision>) -> Result<()> {
+    let (mut wanted, mut seen) = (vec![number], std::collections::HashSet::new());
+    while let Some(number) = wanted.pop() {
+        if !seen.insert(number) || found.iter().any(|known| known.number == number) {
+            continue;
+        }
+        if let Some(revision) = history.find(number)? {
+            found.push(revision);
+        } else if let Some(replacement) = history.replacement(number)? {
+            wanted.push(replacement);
+        } else {
+            let forgotten = history.record(Table::Forgotten, number)?;
+            wanted.extend(forgotten.iter().flat_map(|gone| gone.parents.iter().rev()));
+        }
+    }
+    Ok(())
+}
+
+impl<'a> Transaction<'a> {
+    /// Waits for the transaction that is open, if there is one.
+    pub fn begin(history: &'a History) -> Result<Self> {
+        let lock = history.writing.lock();
+        Ok(Self {
+            history,
             batch: Batch::default(),
-            last_number: self.last_number()?,
+            last_number: history.last_number()?,
             added: HashMap::new(),
             removed: Vec::new(),
-            turn,
+            lock,
         })
     }
 
-    /// The highest number that has been given out.
-    pub(super) fn last_number(&self) -> Result<RevNo> {
-        Ok(self.store.get(Table::State, LAST_NUMBER)?.unwrap_or(RevNo(0)))
-    }
-
-    pub fn observe(&self, observer: Weak<dyn Observer>) {
-        let mut observers = self.observers.lock();
-        observers.retain(|observer| observer.strong_count() > 0);
-        observers.push(observer);
-    }
-
-    /// `number` if that revision exists, and otherwise what a purge put in its place or its nearest
-    /// ancestors that exist.
-    pub(super) fn bridge(&self, number: RevNo, found: &mut Vec<Revision>) -> Result<()> {
-        let (mut wanted, mut seen) = (vec![number], std::collections::HashSet::new());
-        while let Some(number) = wanted.pop() {
-            if !seen.insert(number) || found.iter().any(|known| known.number == number) {
-                continue;
-            }
-            if let Some(revision) = self.find(number)? {
-                found.push(revision);
-            } else if let Some(replacement) = self.replacement(number)? {
-                wanted.push(replacement);
-            } else {
-                let forgotten = self.record(Table::Forgotten, number)?;
-                wanted.extend(forgotten.iter().flat_map(|gone| gone.parents.iter().rev()));
-            }
-        }
-        Ok(())
-    }
-}
-
-impl Transaction<'_> {
     /// Gives a commit the next number, unless it is a revision already.
     ///
     /// Its objects must be flushed before `commit`, and its parents added before it. Parents that
@@ -165,12 +151,60 @@ impl Transaction<'_> {
                 Some(added) => parents.push(added.clone()),
                 None => {
                     if let Some(number) = self.history.number_of(*id)? {
-                        self.history.bridge(number, &mut parents)?;
+                        bridge(self.history, number, &mut parents)?;
                     }
                 }
             }
         }
         Ok(parents)
+    }
+
+    /// Moves a branch and nothing else. `Branches::advance` also brings its `work/` along.
+    pub fn set_head(&mut self, branch: &RefName, head: RevNo) -> Result<()> {
+        self.require_revision(head)?;
+        self.set_ref(RefKind::Branch, branch, &head)
+    }
+
+    pub fn set_tag(&mut self, name: &RefName, tag: &Tag) -> Result<()> {
+        self.require_revision(tag.target)?;
+        self.set_ref(RefKind::Tag, name, tag)
+    }
+
+    /// Deletes a branch's name. Its revisions stay.
+    pub fn delete_branch(&mut self, name: &RefName) {
+        self.batch.delete(Table::Branches, name.key());
+    }
+
+    /// Deletes a tag. Its revision stays.
+    pub fn delete_tag(&mut self, name: &RefName) {
+        self.batch.delete(Table::Tags, name.key());
+    }
+
+    pub fn set_current_branch(&mut self, branch: &RefName) {
+        self.batch.put(Table::State, CURRENT_BRANCH, branch.key());
+    }
+
+    fn set_ref(&mut self, kind: RefKind, name: &RefName, value: &impl Encode) -> Result<()> {
+        let table = kind.table();
+        if self.history.store.get_raw(table, name.key())?.is_none()
+            && let Some(other) = self.history.nested_with(kind, name)?
+        {
+            let message =
+                format!("{name} cannot exist beside {other}: one would be inside the other");
+            return Err(Error::failed(message).with_hint("choose another name"));
+        }
+        self.batch.put(table, name.key(), &value.to_bytes());
+        Ok(())
+    }
+
+    /// Its ids stay known, so that import and sync do not bring it back. Its path events and
+    /// whatever refers to it are left to the caller.
+    pub(super) fn remove(&mut self, revision: &Revision) {
+        let key = revision.number.key();
+        self.batch.delete(Table::Revisions, &key);
+        self.batch.put(Table::Forgotten, &key, &revision.to_record());
+        self.batch.delete(Table::Dates, &dates::key(revision.time, revision.number));
+        self.removed.push(revision.number);
     }
 
     /// As `commit`, but free if nothing was changed.
@@ -189,7 +223,7 @@ impl Transaction<'_> {
             let tick = Time { secs: changed.secs + 1, nanos: 0 };
             *changed = Some(Time::now()).filter(|now| *now > *changed).unwrap_or(tick);
         }
-        drop(self.turn);
+        drop(self.lock);
         let observers: Vec<_> = history.observers.lock().iter().filter_map(Weak::upgrade).collect();
         observers.iter().for_each(|observer| observer.history_changed(&self.removed));
         Ok(())

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::{History, RefName, RevNo, Revision};
 use crate::error::{Error, Result};
-use crate::object::{Id, Role, Source, TreePath, descend};
+use crate::object::{Id, Role, Source, TreePath, with_stack};
 use crate::progress::{Progress, Unit};
 use crate::store::{Audit, Store};
 
@@ -90,7 +90,7 @@ impl<'a> Survey<'a> {
         };
         self.progress.advance(0)?;
         let below = match children {
-            Ok(children) => descend(|| self.below_all(children))?,
+            Ok(children) => with_stack(|| self.below_all(children))?,
             Err(error) => {
                 self.damaged.entry(id).or_insert_with(|| Damage::new(&error));
                 Below::from([(id, [TreePath::root()].into())])
@@ -127,32 +127,29 @@ impl Damage {
     }
 }
 
-impl History {
-    /// Every revision whose row can be read, in order, and what is wrong with the others.
-    pub fn readable_revisions(&self, flaws: &mut Vec<String>) -> Vec<Revision> {
-        let mut revisions: Vec<Revision> = Vec::new();
-        if self.revisions_from(RevNo(1)).try_for_each(|row| row.map(|r| revisions.push(r))).is_ok()
-        {
-            return revisions;
-        }
-        // A scan ends at damage, and lookups can go on past it.
-        let first = revisions.last().map_or(1, |last| last.number.0 + 1);
-        let newest = || self.revisions_back_from(RevNo::MAX).flatten().next().map(|r| r.number);
-        let last = self.last_number().ok().or_else(newest).map_or(first, |last| last.0);
-        let mut lost = Vec::new();
-        for number in (first..=last).map(RevNo) {
-            match self.find(number) {
-                Ok(found) => revisions.extend(found),
-                Err(error) => lost.push((number, error)),
-            }
-        }
-        if let (Some((first, error)), Some((last, _))) = (lost.first(), lost.last()) {
-            flaws.push(format!(
-                "the records of revisions {first} to {last} cannot all be read: {error}"
-            ));
-        }
-        revisions
+/// Every revision whose row can be read, in order, and what is wrong with the others.
+pub(crate) fn readable_revisions(history: &History, flaws: &mut Vec<String>) -> Vec<Revision> {
+    let mut revisions: Vec<Revision> = Vec::new();
+    if history.revisions_from(RevNo(1)).try_for_each(|row| row.map(|r| revisions.push(r))).is_ok() {
+        return revisions;
     }
+    // A scan ends at damage, and lookups can go on past it.
+    let first = revisions.last().map_or(1, |last| last.number.0 + 1);
+    let newest = || history.revisions_back_from(RevNo::MAX).flatten().next().map(|r| r.number);
+    let last = history.last_number().ok().or_else(newest).map_or(first, |last| last.0);
+    let mut lost = Vec::new();
+    for number in (first..=last).map(RevNo) {
+        match history.find(number) {
+            Ok(found) => revisions.extend(found),
+            Err(error) => lost.push((number, error)),
+        }
+    }
+    if let (Some((first, error)), Some((last, _))) = (lost.first(), lost.last()) {
+        flaws.push(format!(
+            "the records of revisions {first} to {last} cannot all be read: {error}"
+        ));
+    }
+    revisions
 }
 
 fn joined(above: &TreePath, below: &TreePath) -> TreePath {

@@ -10,7 +10,7 @@ use fastcdc::v2020;
 use super::file::Part;
 use super::file_page::Piece;
 use super::pager::Pager;
-use super::{FileId, FileRef, ObjectKind, Sink, descend, malformed};
+use super::{FileId, FileRef, ObjectKind, Sink, malformed, with_stack};
 use crate::error::Result;
 
 const MIN_CHUNK: usize = 16 << 10;
@@ -131,7 +131,7 @@ impl Chunker<'_> {
                     }
                     Piece::Data(child) if level > 0 => match child.load(self.sink)? {
                         Part::Page(page) if page.level + 1 == level => {
-                            descend(|| self.add_pieces(&page.pieces, page.level, start, copy))?;
+                            with_stack(|| self.add_pieces(&page.pieces, page.level, start, copy))?;
                         }
                         _ => return Err(malformed("a misplaced page")),
                     },

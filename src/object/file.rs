@@ -6,7 +6,7 @@ use std::ops::{ControlFlow, Range};
 use bytes::Bytes;
 
 use super::file_page::Piece;
-use super::{FileId, FilePage, FileRef, ObjectKind, Source, descend};
+use super::{FileId, FilePage, FileRef, ObjectKind, Source, with_stack};
 use crate::error::{Error, Result};
 
 /// What a [`FileRef`] names.
@@ -101,7 +101,7 @@ impl FileRef {
             if at < range.end && at + piece.size() > range.start {
                 let flow = match piece {
                     Piece::Data(child) if page.level > 0 => {
-                        descend(|| child.visit(source, at, range, visitor))?
+                        with_stack(|| child.visit(source, at, range, visitor))?
                     }
                     _ => visitor(at, piece)?,
                 };

@@ -20,6 +20,7 @@ mod pager;
 mod parts;
 mod scratch;
 mod source;
+mod stack;
 #[cfg(test)]
 mod tests;
 mod time;
@@ -39,9 +40,5 @@ pub(crate) use name::{Name, TreePath, quote};
 pub(crate) use parts::Part;
 pub(crate) use scratch::Scratch;
 pub(crate) use source::{MAX_OBJECT, Object, ObjectKind, Sink, Source};
+pub(crate) use stack::with_stack;
 pub(crate) use time::Time;
-
-/// Runs one level of a recursive tree walk, growing the stack first if it is nearly used up.
-pub(crate) fn descend<T>(level: impl FnOnce() -> T) -> T {
-    stacker::maybe_grow(256 << 10, 4 << 20, level)
-}

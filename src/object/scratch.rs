@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::{DirId, DirPage, Id, Object, ObjectKind, Sink, Source};
 use crate::error::Result;
+use crate::lock::Mutex;
 
 /// Keeps pages in memory, on top of another source. File data is hashed and dropped.
 pub(crate) struct Scratch<'a> {

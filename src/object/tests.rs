@@ -1,15 +1,16 @@
 //! Properties of the encoding: one byte sequence for each value, one tree for each content.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use parking_lot::Mutex;
 
 use super::dir::Step;
 use super::*;
 use crate::error::{Error, Result};
+use crate::lock::Mutex;
 
 #[derive(Default)]
 struct Memory {

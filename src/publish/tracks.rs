@@ -9,13 +9,13 @@ use serde_json::{Value, json};
 
 use super::{set_bytes, with_path};
 use crate::error::{Error, Result};
-use crate::history::{Follow, History, Revision};
+use crate::history::{Follow, History, Revision, path_versions};
 use crate::object::{
     Content, Entry, FileId, Kind, Name, Owner, Source, Time, TreePath, write_bytes,
 };
 use crate::progress::Progress;
 use crate::text::{MAX_TYPED_FILE, decode_typed};
-use crate::work::{NodeId, Turn, Work};
+use crate::work::{BranchLock, NodeId, Work, ops, replace_tree};
 
 /// The file at `path` follows the file at `target`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -71,10 +71,10 @@ impl Tracks {
 
     /// The tracks that `work/` has now.
     pub fn pending(work: &Work) -> Result<Self> {
-        let Some((id, stat)) = work.lookup(NodeId::ROOT, &Name::new(Self::FILE)?)? else {
+        let Some((id, stat)) = ops::lookup(work, NodeId::ROOT, &Name::new(Self::FILE)?)? else {
             return Ok(Self::default());
         };
-        let bytes = (stat.kind == Kind::File).then(|| work.read(id, 0, MAX_TYPED_FILE + 1));
+        let bytes = (stat.kind == Kind::File).then(|| ops::read(work, id, 0, MAX_TYPED_FILE + 1));
         work.release(id, 1);
         Ok(match bytes.transpose()? {
             Some(bytes) => Self::parse(&bytes),
@@ -105,7 +105,13 @@ impl Tracks {
     }
 
     /// Makes these the tracks of `work/`, as a pending edit. `staged` is what `turn` last staged.
-    pub fn save(&self, history: &History, turn: &Turn, staged: &Entry, owner: Owner) -> Result<()> {
+    pub fn save(
+        &self,
+        history: &History,
+        turn: &BranchLock,
+        staged: &Entry,
+        owner: Owner,
+    ) -> Result<()> {
         let text: String =
             self.marks.iter().map(|(track, mark)| format!("{}\n", track.to_json(*mark))).collect();
         if text.len() > MAX_TYPED_FILE {
@@ -127,7 +133,7 @@ impl Tracks {
         let mut root = Entry { content: Content::Dir(dir), ..staged.clone() };
         root.attrs.mtime = now;
         writer.flush()?;
-        turn.replace(&root, |_| Ok(()))
+        replace_tree(turn, &root, |_| Ok(()))
     }
 }
 
@@ -203,7 +209,7 @@ impl Track {
     ) -> Result<bool> {
         let line = history.ancestry(head.number, Follow::FirstParents)?;
         let mut has_differed = false;
-        for version in history.versions(&self.target, Some(&line))?.iter().rev() {
+        for version in path_versions(history, &self.target, Some(&line))?.iter().rev() {
             if file_id(version.entry.as_ref()) != Some(mark.content) {
                 has_differed = true;
             } else if history.revision(version.revision)?.time == mark.time {

@@ -9,10 +9,10 @@ use rocksdb::WriteBatch;
 
 use super::database::{Database, Family};
 use super::group::{GroupNo, Packing, Place, Summary};
-use super::{Batch, Durability, Inventory, Store, Table, Upkeep};
+use super::{Batch, Durability, Inventory, MaintenanceLock, Store, Table};
 use crate::error::{Error, Result};
 use crate::object::{Encode, Id, ObjectKind, Time};
-use crate::progress::{Progress, Unit, Unwatched};
+use crate::progress::{NoProgress, Progress, Unit};
 
 /// What rehashing found.
 pub(crate) struct Audit {
@@ -28,31 +28,28 @@ pub(crate) struct Incident {
     pub description: String,
 }
 
-impl Upkeep<'_> {
-    /// Reads every object from the disk and hashes it. Damage is a result and not an error.
-    pub fn audit(&self, progress: &dyn Progress) -> Result<Audit> {
-        self.store.drop_caches();
-        let inventory = self.store.inventory(progress)?;
-        progress.stage("Rehashing objects", Unit::Items, Some(inventory.count() as u64));
-        let check = |(number, positions): (GroupNo, Vec<u32>)| {
-            progress.advance(positions.len() as u64)?;
-            let rows = positions.iter().map(|position| inventory.rows[*position as usize]);
-            Ok(self.store.damaged_among(number, rows))
-        };
-        let damaged: Vec<_> =
-            inventory.by_group().into_par_iter().map(check).collect::<Result<_>>()?;
-        Ok(Audit { inventory, damaged: damaged.into_iter().flatten().collect() })
-    }
+/// Reads every object from the disk and hashes it. Damage is a result and not an error.
+pub(crate) fn audit(maintenance: &MaintenanceLock, progress: &dyn Progress) -> Result<Audit> {
+    maintenance.store.drop_caches();
+    let inventory = maintenance.store.inventory(progress)?;
+    progress.stage("Rehashing objects", Unit::Items, Some(inventory.count() as u64));
+    let check = |(number, positions): (GroupNo, Vec<u32>)| {
+        progress.advance(positions.len() as u64)?;
+        let rows = positions.iter().map(|position| inventory.rows[*position as usize]);
+        Ok(maintenance.store.damaged_among(number, rows))
+    };
+    let damaged: Vec<_> = inventory.by_group().into_par_iter().map(check).collect::<Result<_>>()?;
+    Ok(Audit { inventory, damaged: damaged.into_iter().flatten().collect() })
+}
 
-    /// Points the index at every object in every group that can be read.
-    pub fn rebuild_index(&self, progress: &dyn Progress) -> Result<()> {
-        self.store.drop_caches();
-        if self.store.inventory(progress)?.flaw.is_some() {
-            // New rows hide a damaged file from lookups, but only opening can get rid of it.
-            File::create(Database::reindex_marker(self.store.dir().path()))?;
-        }
-        self.store.index_groups(progress)
+/// Points the index at every object in every group that can be read.
+pub(crate) fn rebuild_index(maintenance: &MaintenanceLock, progress: &dyn Progress) -> Result<()> {
+    maintenance.store.drop_caches();
+    if maintenance.store.inventory(progress)?.flaw.is_some() {
+        // New rows hide a damaged file from lookups, but only opening can get rid of it.
+        File::create(Database::reindex_marker(maintenance.store.dir().path()))?;
     }
+    maintenance.store.index_groups(progress)
 }
 
 impl Store {
@@ -100,7 +97,7 @@ impl Store {
     pub(super) fn finish_reindexing(&self) -> Result<()> {
         let marker = Database::reindex_marker(self.dir().path());
         if marker.exists() && self.require_writable().is_ok() {
-            self.index_groups(&Unwatched)?;
+            self.index_groups(&NoProgress)?;
             fs::remove_file(marker)?;
         }
         Ok(())
@@ -127,7 +124,7 @@ impl Store {
             self.dir().require_room(Self::RESERVE + self.database().unflushed_bytes()?)?;
             self.database().write(batch, Durability::Kill)?;
         }
-        self.write(Batch::default(), Durability::PowerLoss)
+        self.sync()
     }
 
     /// A scan of the groups ends at the first damaged one, so the summaries are asked too.

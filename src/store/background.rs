@@ -3,8 +3,9 @@
 use std::num::NonZero;
 use std::sync::{Arc, LazyLock};
 
-use parking_lot::{Condvar, Mutex};
 use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use crate::lock::{Condvar, Mutex};
 
 /// Not rayon's global pool, whose threads may be the ones that wait for these jobs.
 static POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
@@ -43,7 +44,7 @@ impl Jobs {
     }
 
     pub fn wait(&self) {
-        self.0.changed.wait_while(&mut self.0.running.lock(), |running| *running > 0);
+        self.0.running.lock().wait_while(&self.0.changed, |running| *running > 0);
     }
 }
 

@@ -3,8 +3,9 @@
 use std::hash::Hash;
 
 use lru::LruCache;
-use parking_lot::Mutex;
 use rustc_hash::FxBuildHasher;
+
+use crate::lock::Mutex;
 
 pub(crate) struct Cache<K, V> {
     limit: usize,
@@ -19,7 +20,7 @@ struct State<K, V> {
 impl<K: Hash + Eq, V: Clone> Cache<K, V> {
     pub fn new(limit: usize) -> Self {
         let items = LruCache::unbounded_with_hasher(FxBuildHasher);
-        Self { limit, state: Mutex::new(State { items, bytes: 0 }) }
+        Self { limit, state: Mutex::leaf(State { items, bytes: 0 }) }
     }
 
     pub fn get(&self, key: &K) -> Option<V> {

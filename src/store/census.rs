@@ -7,7 +7,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 use super::objects::missing;
 use super::{Inventory, Store};
 use crate::error::Result;
-use crate::object::{CommitId, Id, Role, Source, descend};
+use crate::object::{CommitId, Id, Role, Source, with_stack};
 use crate::progress::{Progress, Unit};
 
 /// The chunks that start in one stretch of a file, of this length, are versions of each other.
@@ -151,7 +151,9 @@ impl Walk<'_> {
         }
         self.progress.advance(0)?;
         let children = self.store.local().object(id)?.children()?;
-        descend(|| children.iter().try_for_each(|(role, child)| self.visit(*child, inside, role)))
+        with_stack(|| {
+            children.iter().try_for_each(|(role, child)| self.visit(*child, inside, role))
+        })
     }
 
     fn step(&mut self, from: Lineage, role: &Role) -> Lineage {

@@ -13,7 +13,7 @@ use super::census::{Census, Roots};
 use super::database::Family;
 use super::group::{GroupNo, Packing, Summary};
 use super::repack::Repack;
-use super::{Batch, Durability, Store, Table, Upkeep};
+use super::{Batch, Durability, MaintenanceLock, Store, Table};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
 
@@ -52,17 +52,18 @@ struct OldGroup {
     live: Vec<u32>,
 }
 
-impl Upkeep<'_> {
-    /// Begins a collection. Its roots must be read after this has returned.
-    pub fn collection(&self, progress: &dyn Progress) -> Result<Collection<'_>> {
-        let shared = &self.store.shared;
-        *shared.writers.spared.lock() = Some(FxHashSet::default());
-        let collection =
-            Collection { store: self.store, horizon: GroupNo(shared.next_group.load(Relaxed)) };
-        // What the earlier writers rely on is not known until they have written their references.
-        shared.writers.outlast(progress)?;
-        Ok(collection)
-    }
+/// Begins a collection. Its roots must be read after this has returned.
+pub(crate) fn begin_collection<'a>(
+    maintenance: &'a MaintenanceLock,
+    progress: &dyn Progress,
+) -> Result<Collection<'a>> {
+    let shared = &maintenance.store.shared;
+    *shared.writers.spared.lock() = Some(FxHashSet::default());
+    let collection =
+        Collection { store: maintenance.store, horizon: GroupNo(shared.next_group.load(Relaxed)) };
+    // What the earlier writers rely on is not known until they have written their references.
+    shared.writers.outlast(progress)?;
+    Ok(collection)
 }
 
 impl Collection<'_> {
@@ -117,8 +118,8 @@ impl Collection<'_> {
     }
 
     fn census(&self, roots: &Roots, progress: &dyn Progress) -> Result<Census> {
-        Census::take(self.store, roots, progress).map_err(|error| match error.fault() {
-            crate::error::Fault::Damage => error.during("cannot tell what is in use").with_hint(
+        Census::take(self.store, roots, progress).map_err(|error| match error.kind() {
+            crate::error::ErrorKind::Damage => error.during("cannot tell what is in use").with_hint(
                 "nothing was removed; run `revfs verify`, and repair or forget the revisions that it names",
             ),
             _ => error,
@@ -222,7 +223,7 @@ impl Store {
 
     fn delete_groups(&self, numbers: impl Iterator<Item = GroupNo>) -> Result<()> {
         // The new copies must outlast a power cut before the old ones go.
-        self.write(Batch::default(), Durability::PowerLoss)?;
+        self.sync()?;
         for some in numbers.collect::<Vec<_>>().chunks(ROWS_PER_BATCH) {
             let mut batch = WriteBatch::default();
             for number in some {

@@ -2,12 +2,13 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType,
-    DBRecoveryMode, ErrorKind, LogLevel, Options, WriteBatch, WriteOptions,
+    DBRecoveryMode, LogLevel, Options, WriteBatch, WriteOptions,
 };
 
 use super::Durability;
@@ -99,7 +100,7 @@ impl Database {
         };
         let mut incident = None;
         let opened = open(DBRecoveryMode::TolerateCorruptedTailRecords).or_else(|error: Error| {
-            if error.fault() != crate::error::Fault::Damage {
+            if error.kind() != crate::error::ErrorKind::Damage {
                 return Err(error);
             }
             keep_logs(path)?;
@@ -225,7 +226,7 @@ impl From<rocksdb::Error> for Error {
         let mentions = |errno: &Errno| error.as_ref().contains(errno.desc());
         match [Errno::ENOSPC, Errno::EROFS].into_iter().find(mentions) {
             Some(errno) => Self::from(errno).during("cannot write to the database"),
-            None if error.kind() == ErrorKind::Corruption => Self::damage(error),
+            None if error.kind() == rocksdb::ErrorKind::Corruption => Self::damage(error),
             None => Self::failed(error),
         }
     }

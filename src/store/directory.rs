@@ -102,7 +102,7 @@ impl RepoDir {
                 return Err(error.with_hint("only its owner and root can use a repository"));
             }
             _ if !marker.starts_with(b"revfs ") && !path.join("db/CURRENT").exists() => {
-                return Err(Error::failed(format!("{} is not a repository", path.display()))
+                return Err(Error::not_found(format!("{} is not a repository", path.display()))
                     .with_hint("create one with `revfs init`, or name one with -R"));
             }
             _ => {}

@@ -7,11 +7,11 @@ use crate::object::{
     Author, Commit, CommitId, Content, Device, DirRef, Encode, Entry, Header, Link, LinkId, Name,
     Object, ObjectKind, Scratch, Source, Span, Time, write_spans,
 };
-use crate::work::tests::new_repo;
+use crate::work::testing::new_branches;
 
 /// Pages of both levels, with every kind of entry in them, and a commit.
 fn objects() -> Vec<Object> {
-    let (repo, _dir) = new_repo();
+    let (repo, _dir) = new_branches();
     let sink = Scratch::new(&*repo.store);
     let file = write_spans(&sink, |add| {
         (0..200).try_for_each(|n| add(Span::Bytes(&[n, 1])).and(add(Span::Zeros(1 << 20))))

@@ -4,17 +4,17 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::database::{Database, Family};
 use super::group::{Group, GroupNo, Place};
+use super::maintenance::Writers;
 use super::ownership::Loan;
 use super::read_ahead::ReadAhead;
-use super::upkeep::Writers;
 use super::writer::Unwritten;
 use super::{Cache, Fallback, Hash, RepoDir, RepoLock};
 use crate::error::{Context, Error, Result};
+use crate::lock::{Mutex, Rank};
 use crate::object::{DirId, DirPage, DirRef, Encode, FileRef, Id, Object, ObjectKind, Source};
 
 const GROUP_CACHE_BYTES: usize = 32 << 20;
@@ -26,7 +26,7 @@ pub(crate) struct Store {
     // Fields drop in order: the jobs end, the database closes, and only then the lock opens.
     read_ahead: ReadAhead,
     pub(super) fallback: OnceLock<Box<dyn Fallback>>,
-    pub(super) upkeep: Mutex<()>,
+    pub(super) maintenance: Mutex<()>,
     pub(super) shared: Arc<Shared>,
     pages: Cache<DirId, Arc<DirPage>>,
     _loan: Option<Loan>,
@@ -41,7 +41,7 @@ pub(super) struct Shared {
     pub next_group: AtomicU64,
     /// Objects that have been put, and whose groups are not in the database yet.
     pub unwritten: Mutex<FxHashMap<Id, Unwritten>>,
-    /// Held by id while an object is checked and added. Taken before `loading` and `unwritten`.
+    /// Held by id while an object is checked and added.
     pub putting: [Mutex<()>; STRIPES],
     /// Held by group number while a group is loaded, so that two threads never both do it.
     loading: [Mutex<()>; STRIPES],
@@ -67,15 +67,15 @@ impl Store {
             database,
             hash,
             unwritten: Mutex::default(),
-            putting: [const { Mutex::new(()) }; STRIPES],
-            loading: [const { Mutex::new(()) }; STRIPES],
+            putting: [const { Mutex::new(Rank::Put, ()) }; STRIPES],
+            loading: [const { Mutex::new(Rank::Load, ()) }; STRIPES],
             groups: Cache::new(GROUP_CACHE_BYTES),
             writers: Writers::default(),
         };
         let store = Self {
             read_ahead: ReadAhead::default(),
             fallback: OnceLock::new(),
-            upkeep: Mutex::default(),
+            maintenance: Mutex::new(Rank::Maintenance, ()),
             shared: Arc::new(shared),
             pages: Cache::new(PAGE_CACHE_BYTES),
             _loan: loan,

@@ -3,11 +3,10 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::background::Jobs;
 use super::group::{Group, GroupNo};
 use super::objects::Shared;
+use crate::lock::{Mutex, Rank};
 
 /// A reader that moves by no more than this many groups is taken to be walking through them.
 const WALKING_STEP: u64 = 12;
@@ -21,10 +20,15 @@ const BACKLOG: usize = 2;
 /// After this many steps, a reader loads the batches that the background has no time for.
 const LONG_WALK: u64 = 16;
 
-#[derive(Default)]
 pub(super) struct ReadAhead {
     jobs: Jobs,
     walk: Mutex<Walk>,
+}
+
+impl Default for ReadAhead {
+    fn default() -> Self {
+        Self { jobs: Jobs::default(), walk: Mutex::new(Rank::ReadAhead, Walk::default()) }
+    }
 }
 
 #[derive(Default)]

@@ -3,12 +3,11 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::Mutex;
-
 use super::Store;
 use super::census::{Census, Lineage};
 use super::group::{GroupNo, Packer, Packing};
 use crate::error::{Error, Result};
+use crate::lock::Mutex;
 use crate::object::{Id, Object, ObjectKind};
 use crate::progress::{Progress, Unit};
 
@@ -68,7 +67,7 @@ struct Job<'a> {
 
 impl<'a> Repack<'a> {
     pub fn new(store: &'a Store, census: &'a Census, progress: &'a dyn Progress) -> Self {
-        let moved = Mutex::new(Moved { done: vec![false; census.marks.len()], unreadable: None });
+        let moved = Mutex::leaf(Moved { done: vec![false; census.marks.len()], unreadable: None });
         Self { store, census, progress, moved }
     }
 
@@ -76,7 +75,7 @@ impl<'a> Repack<'a> {
     pub fn run(&self, mut positions: Vec<u32>) -> Result<()> {
         self.progress.stage("Repacking", Unit::Items, Some(positions.len() as u64));
         positions.sort_unstable_by_key(|at| (self.shelf(*at), self.census.marks[*at as usize]));
-        let jobs = Mutex::new(self.jobs(&positions).into_iter());
+        let jobs = Mutex::leaf(self.jobs(&positions).into_iter());
         let next = || jobs.lock().next();
         let work = || {
             let outcome = std::iter::from_fn(next).try_for_each(|job| self.pack(job));

@@ -29,7 +29,7 @@ pub(crate) enum Table {
     Branches = b'b',
     Tags = b't',
     /// Kind, name and commit id of each value of a branch or tag that a sync has dealt with.
-    Heard = b'h',
+    SeenRefs = b'h',
     /// Branch name to the checkpoint of its pending edits.
     Checkpoints = b'w',
     /// Group number to a summary of the group.
@@ -153,6 +153,11 @@ impl Store {
         // Half of the reserve is for these, so that a full disk can still be cleaned up.
         self.dir().require_room(Self::RESERVE / 2 + 2 * batch.0.size_in_bytes() as u64)?;
         self.database().write(batch.0, durability)
+    }
+
+    /// Makes all that has been written so far survive a power cut.
+    pub fn sync(&self) -> Result<()> {
+        self.write(Batch::default(), Durability::PowerLoss)
     }
 
     /// Records damage that cannot be found again later, for `verify` to report.

@@ -2,8 +2,10 @@ use std::path::Path;
 
 use super::group::{Group, Packer};
 use super::*;
-use crate::object::{Id, Object, ObjectKind::Chunk, Sink, Source};
-use crate::progress::Unwatched;
+use crate::object::ObjectKind::Chunk;
+use crate::object::{Id, Object, Sink, Source};
+use crate::progress::NoProgress;
+use crate::store::begin_collection;
 
 fn open(path: &Path, hash: Hash) -> Store {
     let dir = RepoDir::open(path).or_else(|_| RepoDir::create(path, RepoId([0; 16]))).unwrap();
@@ -48,11 +50,11 @@ fn a_collection_spares_what_a_writer_puts_again_meanwhile() {
     earlier.flush().unwrap();
     drop(earlier);
 
-    let upkeep = store.upkeep(&Unwatched).unwrap();
-    let collection = upkeep.collection(&Unwatched).unwrap();
+    let upkeep = store.lock_maintenance(&NoProgress).unwrap();
+    let collection = begin_collection(&upkeep, &NoProgress).unwrap();
     let later = store.writer();
     later.put(Chunk, b"wanted").unwrap();
-    assert_eq!(collection.carry_out(&Roots::default(), &Unwatched).unwrap().garbage_objects, 1);
+    assert_eq!(collection.carry_out(&Roots::default(), &NoProgress).unwrap().garbage_objects, 1);
     assert_eq!(store.object(wanted).unwrap().payload, b"wanted"[..]);
     assert!(!store.contains(garbage).unwrap());
 }
@@ -71,9 +73,11 @@ fn a_collection_that_misses_an_object_removes_nothing_unless_a_fallback_may_have
     let (near, far) = (writer.put(Chunk, b"near").unwrap(), Chunk.id_of(b"far"));
     writer.flush().unwrap();
     drop(writer);
-    let (upkeep, roots) =
-        (store.upkeep(&Unwatched).unwrap(), Roots { in_use: vec![far], ..Roots::default() });
-    let collect = || upkeep.collection(&Unwatched).unwrap().carry_out(&roots, &Unwatched);
+    let (upkeep, roots) = (
+        store.lock_maintenance(&NoProgress).unwrap(),
+        Roots { in_use: vec![far], ..Roots::default() },
+    );
+    let collect = || begin_collection(&upkeep, &NoProgress).unwrap().carry_out(&roots, &NoProgress);
     assert!(collect().is_err() && store.contains(near).unwrap());
 
     store.set_fallback(Box::new(Elsewhere));

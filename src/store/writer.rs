@@ -4,16 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use rocksdb::WriteBatch;
 
 use super::background::Jobs;
 use super::database::Family;
 use super::group::{Group, GroupNo, Packer, Packing, Place, QUICK_LEVEL, Summary};
+use super::maintenance::Enrolled;
 use super::objects::Shared;
-use super::upkeep::Enrolled;
 use super::{Durability, Store, Table};
-use crate::error::{Error, Fault, Result};
+use crate::error::{Error, ErrorKind, Result};
+use crate::lock::Mutex;
 use crate::object::{DirId, DirPage, Encode, Id, MAX_OBJECT, Object, ObjectKind, Sink, Source};
 
 /// A group is closed at these sizes. Pages are read one here and one there, data in runs.
@@ -104,7 +104,7 @@ impl Writer<'_> {
         match self.store.stored(id) {
             Ok(Some(stored)) => return require_same(&stored).map(|()| None),
             Ok(None) => {}
-            Err(error) if error.fault() == Fault::Damage => {
+            Err(error) if error.kind() == ErrorKind::Damage => {
                 tracing::warn!("replacing the damaged object {id}: {error}");
             }
             Err(error) => return Err(error),

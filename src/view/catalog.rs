@@ -4,10 +4,9 @@ use std::io::Write;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::node::{Document, Folder, Lister, Node, Scope, list_all};
 use crate::error::Result;
+use crate::lock::{Mutex, Rank};
 use crate::object::{Name, Time, TreePath};
 use crate::publish::{Catalog, CatalogFile, ModuleName};
 
@@ -18,11 +17,16 @@ struct Edition {
 }
 
 /// `catalog/` itself, or a directory below it.
-#[derive(Default)]
 pub(super) struct CatalogFolder {
     path: TreePath,
     /// Shared by all the folders, so that a lookup does not read every tag.
     latest: Arc<Mutex<Option<Arc<Edition>>>>,
+}
+
+impl Default for CatalogFolder {
+    fn default() -> Self {
+        Self { path: TreePath::root(), latest: Arc::new(Mutex::new(Rank::Catalog, None)) }
+    }
 }
 
 impl CatalogFolder {

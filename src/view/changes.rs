@@ -11,8 +11,8 @@ use crate::error::Result;
 use crate::history::{
     Impact, PatchLine, Patcher, PathFilter, Revision, diff_trees, file_changes, find_renames,
 };
-use crate::object::{DirRef, Entry, Name, Time, TreePath, descend};
-use crate::progress::Unwatched;
+use crate::object::{DirRef, Entry, Name, Time, TreePath, with_stack};
+use crate::progress::NoProgress;
 
 /// A patch is made just to learn its size if the files in it add up to no more than this.
 const QUICK_PATCH_BYTES: u64 = 16 << 20;
@@ -99,7 +99,7 @@ impl Folder for Pair {
 
 impl Document for Pair {
     fn write(&self, scope: &Scope, out: &mut dyn Write) -> Result<()> {
-        let (source, progress) = (&*scope.repo.store, &Unwatched);
+        let (source, progress) = (&*scope.repo.store, &NoProgress);
         let changes = file_changes(source, self.roots(scope)?, &PathFilter::default(), progress)?;
         let patcher = Patcher { source, progress, with_binary: true };
         for change in find_renames(source, changes, progress)? {
@@ -154,7 +154,7 @@ impl Tree {
         let shown = match (old_dir, new_dir, self.part) {
             (Some(Some(old)), Some(Some(new)), _) => {
                 let below = Self { old, new, ..*self };
-                let is_shown = is_modified || descend(|| below.holds_any(scope))?;
+                let is_shown = is_modified || with_stack(|| below.holds_any(scope))?;
                 return Ok(is_shown.then(|| Node::folder(below)));
             }
             (Some(None), Some(None), _) => new.filter(|_| is_modified),

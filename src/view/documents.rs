@@ -4,12 +4,12 @@ use std::io::{BufWriter, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use tempfile::SpooledTempFile;
 
 use super::Ino;
 use super::node::{Document, Scope};
 use crate::error::Result;
+use crate::lock::{Mutex, Rank};
 use crate::store::Cache;
 
 /// A larger document goes to an unnamed file beside the store.
@@ -40,7 +40,8 @@ impl Documents {
         offset: u64,
         len: usize,
     ) -> Result<(Bytes, u64)> {
-        let rendering = self.0.get(&ino).unwrap_or_default();
+        let rendering =
+            self.0.get(&ino).unwrap_or_else(|| Arc::new(Mutex::new(Rank::Document, None)));
         self.0.insert(ino, rendering.clone(), IN_MEMORY_BYTES);
         let mut rendering = rendering.lock();
         let (file, size) = match &mut *rendering {

@@ -7,7 +7,9 @@ use super::dates::{clock_name, day_name, number_in};
 use super::listings::{Listing, Subject};
 use super::node::{Folder, Lister, Node, Scope};
 use crate::error::Result;
-use crate::history::{Follow, Impact, PathVersion, RevNo, Revision};
+use crate::history::{
+    Follow, Impact, PathVersion, RevNo, Revision, ever_had, names_ever_in, path_versions,
+};
 use crate::object::{Entry, Name, TreePath};
 
 /// Holds the versions that the path had as a file, and the names that it held as a directory.
@@ -23,9 +25,9 @@ impl PathHistory {
     fn entries(&self, scope: &Scope, head: RevNo) -> Result<Vec<(u64, Name, Node)>> {
         let history = scope.history();
         let within = history.ancestry(head, Follow::AllParents)?;
-        let versions = history.versions(&self.0, Some(&within))?;
+        let versions = path_versions(history, &self.0, Some(&within))?;
         let was_dir = versions.iter().any(|v| v.entry.as_ref().and_then(Entry::as_dir).is_some());
-        let names = was_dir.then(|| history.names_ever_in(&self.0, Some(&within)));
+        let names = was_dir.then(|| names_ever_in(history, &self.0, Some(&within)));
         let names = names.transpose()?.unwrap_or_default();
 
         let mut entries = Vec::new();
@@ -72,7 +74,7 @@ impl Folder for PathHistory {
         // Asking the index costs a scan for each directory above, and most paths are still there.
         let now = history.root(&head).and_then(|root| root.find(&*scope.repo.store, &child));
         let is_known = matches!(now, Ok(Some(_)))
-            || history.ever_had(&child, &*history.ancestry(head.number, Follow::AllParents)?)?;
+            || ever_had(history, &child, &*history.ancestry(head.number, Follow::AllParents)?)?;
         Ok(is_known.then(|| Node::folder(Self(child))))
     }
 

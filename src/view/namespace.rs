@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use nix::errno::Errno;
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::documents::Documents;
@@ -13,10 +12,12 @@ use super::listings::Listings;
 use super::node::{Freshness, Node, Scope};
 use super::root::Root;
 use super::top::Top;
-use crate::error::{Fault, Result};
+use crate::error::{ErrorKind, Result};
 use crate::history::RevNo;
+use crate::lock::Mutex;
 use crate::object::{Content, DirRef, Entry, FileRef, Kind, Name, Time, Xattrs};
-use crate::work::{CopySource, NodeId, Repo, Stat, Work};
+use crate::repo::Repo;
+use crate::work::{CopySource, NodeId, Stat, Work, ops};
 
 /// A node, and what the kernel may remember of it.
 #[derive(Clone, Copy, Debug)]
@@ -51,7 +52,7 @@ impl View {
         Self {
             scope: Scope { repo, work, top: Top::default(), listings: Listings::new() },
             is_writable,
-            table: Mutex::new(Table::new(Node::folder(Root))),
+            table: Mutex::leaf(Table::new(Node::folder(Root))),
             work_holds: Mutex::default(),
             documents: Documents::new(),
         }
@@ -119,7 +120,8 @@ impl View {
         let (node, keep) = match (&above, self.address(dir)) {
             _ if self.is_rest(dir, name.as_bytes()) => (Some(Node::folder(Root)), true),
             (_, Address::Work(dir)) => {
-                let found = self.work().lookup(dir, name)?.map(|found| self.found_in_work(found));
+                let found =
+                    ops::lookup(self.work(), dir, name)?.map(|found| self.found_in_work(found));
                 return Ok(found.map_or(Lookup::Missing { keep: self.is_writable }, Lookup::Found));
             }
             (Node::Folder(folder), _) => (
@@ -148,7 +150,7 @@ impl View {
         let is_hidden = |name: &Name| self.is_rest(dir, name.as_bytes());
         if let Address::Work(dir) = self.address(dir) {
             let mut taken = Vec::new();
-            let listed = self.work().list(dir, offset, &mut |next, name, node, &stat| {
+            let listed = ops::list(self.work(), dir, offset, &mut |next, name, node, &stat| {
                 let keep = self.is_writable;
                 let is_taken = is_hidden(name)
                     || take(
@@ -192,7 +194,7 @@ impl View {
         match self.address(dir) {
             _ if dir == Ino::ROOT => dir,
             Address::Work(node) => {
-                self.work().parent(node).map_or(Ino::ROOT, |above| self.ino_of_work(above))
+                ops::parent(self.work(), node).map_or(Ino::ROOT, |above| self.ino_of_work(above))
             }
             Address::Table(index, RevNo(0)) => {
                 self.table.lock().get(index).map_or(dir, |held| held.parent)
@@ -221,7 +223,7 @@ impl View {
 
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
         match (self.address(ino), self.node(ino)?.0) {
-            (Address::Work(node), _) => self.work().read(node, offset, len),
+            (Address::Work(node), _) => ops::read(self.work(), node, offset, len),
             (_, Node::Document(document)) => self
                 .documents
                 .read(&self.scope, ino, &*document, offset, len)
@@ -253,7 +255,7 @@ impl View {
 
     pub fn read_link(&self, ino: Ino) -> Result<Bytes> {
         match (self.address(ino), self.node(ino)?.0) {
-            (Address::Work(node), _) => self.work().read_link(node),
+            (Address::Work(node), _) => ops::read_link(self.work(), node),
             (_, Node::Stored(Entry { content: Content::Symlink(target), .. })) => Ok(target),
             _ => Err(Errno::EINVAL.into()),
         }
@@ -261,7 +263,7 @@ impl View {
 
     pub fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
         match (self.address(ino), self.node(ino)?.0) {
-            (Address::Work(node), _) => self.work().xattrs(node),
+            (Address::Work(node), _) => ops::xattrs(self.work(), node),
             (_, Node::Stored(entry)) => Ok(entry.attrs.xattrs),
             (_, Node::Revision(revision)) => Ok(self.scope.history().root(&revision)?.attrs.xattrs),
             _ => Ok(Xattrs::default()),
@@ -273,7 +275,7 @@ impl View {
         let size = self.stat(ino, true)?.stat.size;
         let found = match (self.address(ino), self.node(ino)?.0) {
             _ if offset >= size => return Err(Errno::ENXIO.into()),
-            (Address::Work(node), _) => self.work().seek(node, offset, hole)?,
+            (Address::Work(node), _) => ops::seek(self.work(), node, offset, hole)?,
             (_, Node::Document(_)) => (!hole).then_some(offset),
             (_, node) => stored_file(&node)?.seek(&*self.repo().store, offset..size, hole)?,
         };
@@ -357,7 +359,7 @@ impl View {
             Node::Revision(revision) => match self.scope.history().root(revision) {
                 Ok(root) => (dated((&root).into(), revision.time), true),
                 // A damaged revision is still listed; looking inside it fails.
-                Err(error) if error.fault() == Fault::Damage => {
+                Err(error) if error.kind() == ErrorKind::Damage => {
                     (generated(Kind::Dir, 0o700, revision.time), false)
                 }
                 Err(error) => return Err(error),

@@ -9,10 +9,11 @@ use jiff::ZonedDateTime;
 
 use super::listings::Listings;
 use super::top::Top;
-use crate::error::{Fault, Result};
-use crate::history::{History, RevNo, Revision};
+use crate::error::{ErrorKind, Result};
+use crate::history::{History, RevNo, Revision, resolve_name};
 use crate::object::{Content, Entry, Name, Time};
-use crate::work::{Repo, Work};
+use crate::repo::Repo;
+use crate::work::Work;
 
 /// What generated nodes are generated from.
 pub(super) struct Scope {
@@ -35,8 +36,8 @@ impl Scope {
     /// The revision that a file name stands for, if any.
     pub fn resolve(&self, name: &[u8]) -> Result<Option<Revision>> {
         let Ok(name) = str::from_utf8(name) else { return Ok(None) };
-        match self.history().resolve(name, &self.work.branch(), &ZonedDateTime::now()) {
-            Err(error) if error.fault() == Fault::NotFound => Ok(None),
+        match resolve_name(self.history(), name, &self.work.branch(), &ZonedDateTime::now()) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             resolved => resolved.map(Some),
         }
     }

@@ -10,7 +10,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 
 use super::Viewer;
 use super::http::{Request, Response};
-use crate::error::{Context, Error, Fault, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 
 /// Further clients wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 64;
@@ -86,7 +86,7 @@ fn accept(listener: &TcpListener, has_room: bool) -> Option<TcpStream> {
 fn converse(viewer: &Viewer, socket: &TcpStream) {
     // Browsers hang up all the time, and that is not worth a line in the log.
     if let Err(error) = answer(viewer, socket)
-        && error.fault() == Fault::Damage
+        && error.kind() == ErrorKind::Damage
     {
         tracing::warn!("a download was cut short: {error}");
     }

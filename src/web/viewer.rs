@@ -10,8 +10,8 @@ use super::http::{Request, Response, Status};
 use super::links::{Links, View, decode};
 use super::pages::Page;
 use super::{archive, download, site};
-use crate::error::{Error, Fault, Result};
-use crate::history::{History, RefName, RevNo, Revision};
+use crate::error::{Error, ErrorKind, Result};
+use crate::history::{History, RefName, RevNo, Revision, resolve_name};
 use crate::object::{Entry, TreePath};
 use crate::publish::ModuleName;
 
@@ -99,7 +99,7 @@ impl Viewer {
     /// The revision that a percent-encoded name means.
     pub(super) fn resolve(&self, name: &str) -> Result<Revision> {
         let now = ZonedDateTime::new(jiff::Timestamp::now(), self.zone.clone());
-        self.history.resolve(&String::from_utf8_lossy(&decode(name)), &self.branch, &now)
+        resolve_name(&self.history, &String::from_utf8_lossy(&decode(name)), &self.branch, &now)
     }
 
     pub(super) fn entry(&self, Place { revision, path }: &Place) -> Result<Entry> {
@@ -113,9 +113,9 @@ fn split_part(path: &str) -> (&str, &str) {
 }
 
 fn status_of(error: &Error) -> Status {
-    match error.fault() {
-        Fault::NotFound => Status::NOT_FOUND,
-        Fault::Usage => Status::BAD_REQUEST,
+    match error.kind() {
+        ErrorKind::NotFound => Status::NOT_FOUND,
+        ErrorKind::Usage => Status::BAD_REQUEST,
         _ => Status::FAILED,
     }
 }

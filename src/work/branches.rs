@@ -1,47 +1,141 @@
-//! Creating, deleting and switching branches.
+//! The branches of a repository, each with its writable layer.
+//!
+//! A branch's head and its layer must agree, so whatever moves, deletes or switches one goes through
+//! here or holds its [`BranchLock`].
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::layer::State;
-use super::rebase::Footing;
-use super::{Repo, Rescue, Work};
-use crate::error::{Error, Fault, Result};
-use crate::history::{RefName, Revision, Transaction};
+use super::branch_lock::BranchLock;
+use super::checkpoint::has_checkpoint;
+use super::layer::Work;
+use super::rebase::{Base, invalidating, move_to, shift};
+use super::rescue::Rescue;
+use super::snapshot::{require_no_edits, stage, stage_everything};
+use crate::error::{Error, ErrorKind, Result};
+use crate::history::{History, RefName, RevNo, Revision, Transaction};
+use crate::lock::{Mutex, Rank};
 use crate::progress::Progress;
-use crate::store::{Durability, Table};
+use crate::store::{Durability, Store, Table};
 
-impl Repo {
-    /// Starts a branch that a user has named. It costs one reference, whatever the tree holds.
-    pub fn create_branch(
-        &self,
-        name: &RefName,
-        start: &Revision,
-        progress: &dyn Progress,
-    ) -> Result<()> {
-        self.history.check_new_name(name)?;
-        self.advance(name, None, start, progress)
+pub(crate) struct Branches {
+    pub store: Arc<Store>,
+    pub history: Arc<History>,
+    /// The layers that have been opened. A branch has only ever one.
+    layers: Mutex<BTreeMap<RefName, Arc<Work>>>,
+}
+
+impl Branches {
+    pub fn new(store: Store) -> Self {
+        let store = Arc::new(store);
+        let history = Arc::new(History::new(store.clone()));
+        Self { store, history, layers: Mutex::new(Rank::OpenLayers, BTreeMap::new()) }
     }
 
-    /// Deletes a branch that is not mounted, and returns its head. No revision is removed.
-    pub fn delete_branch(&self, name: &RefName, progress: &dyn Progress) -> Result<Revision> {
-        if *name == self.history.current_branch()? {
-            return Err(Error::failed(format!("cannot delete {name}: it is the current branch"))
-                .with_hint("switch to another branch first"));
+    /// The writable layer of a branch.
+    pub fn work(&self, branch: &RefName) -> Result<Arc<Work>> {
+        let mut layers = self.layers.lock();
+        if let Some(open) = layers.get(branch) {
+            return Ok(open.clone());
         }
+        let work = Arc::new(Work::open(self.history.clone(), branch.clone())?);
+        layers.insert(branch.clone(), work.clone());
+        Ok(work)
+    }
+
+    /// Every layer that is open or may have pending edits.
+    pub fn all_work(&self) -> Result<Vec<Arc<Work>>> {
+        for row in self.store.scan(Table::Checkpoints, &[]) {
+            self.work(&RefName::from_key(&row?.0)?)?;
+        }
+        Ok(self.layers.lock().values().cloned().collect())
+    }
+
+    /// As `all_work`, but a layer that cannot be opened is a flaw, and does not hide the others.
+    pub fn readable_work(&self, flaws: &mut Vec<String>) -> Vec<Arc<Work>> {
+        for row in self.store.scan(Table::Checkpoints, &[]) {
+            let opened = row.and_then(|(key, _)| self.work(&RefName::from_key(&key)?));
+            if let Err(error) = opened {
+                flaws.push(error.to_string());
+            }
+        }
+        self.layers.lock().values().cloned().collect()
+    }
+
+    /// Durably moves a branch from the head `from` to `to`, and its `work/` with it.
+    ///
+    /// Fails with [`ErrorKind::PendingEdits`], and changes nothing, if the branch has edits or has moved.
+    pub fn advance(
+        &self,
+        branch: &RefName,
+        from: Option<RevNo>,
+        to: &Revision,
+        progress: &dyn Progress,
+    ) -> Result<()> {
+        let require_unmoved = || {
+            if self.history.head(branch)?.map(|head| head.number) == from {
+                return Ok(());
+            }
+            Err(Error::new(ErrorKind::PendingEdits, format!("the branch {branch} has just moved"))
+                .with_hint("try again"))
+        };
+        let layers = self.layers.lock();
+        if !layers.contains_key(branch) && !has_checkpoint(&self.store, branch)? {
+            let mut transaction = Transaction::begin(&self.history)?;
+            require_unmoved()?;
+            transaction.set_head(branch, to.number)?;
+            return transaction.commit(Durability::PowerLoss);
+        }
+        drop(layers);
+        let work = self.work(branch)?;
+        let lock = BranchLock::take(&work);
+        if work.branch() != *branch {
+            // The layer was switched to another branch while this waited for its lock.
+            drop(lock);
+            return self.advance(branch, from, to, progress);
+        }
+        require_unmoved()?;
+        require_no_edits(&lock, progress)?;
+        move_to(&lock, to)
+    }
+
+    /// Runs `rewrite`, which may move any head, and then has the layers follow their heads.
+    ///
+    /// `locks` must be those of all the layers. Returns `None`, and runs nothing, if another layer
+    /// has been opened since they were taken.
+    pub fn rewrite_heads<T>(
+        &self,
+        locks: &[BranchLock],
+        rewrite: impl FnOnce() -> Result<T>,
+    ) -> Result<Option<T>> {
+        // While this is held, no layer can open on a head that is about to be replaced.
+        let layers = self.layers.lock();
+        if layers.len() != locks.len() {
+            return Ok(None);
+        }
+        let value = rewrite()?;
+        for lock in locks {
+            lock.work.state.lock().follow_head(&self.history)?;
+        }
+        Ok(Some(value))
+    }
+
+    /// Deletes a branch that has no edits, and returns its head. It must not be mounted.
+    pub fn delete(&self, name: &RefName, progress: &dyn Progress) -> Result<Revision> {
         self.existing_head(name)?;
         let work = self.work(name)?;
-        let turn = work.turn();
-        turn.stage(progress)?;
+        let lock = BranchLock::take(&work);
+        stage(&lock, progress)?;
         let head = self.existing_head(name)?;
         let mut layers = self.layers.lock();
         let mut state = work.state.lock();
         if state.has_edits() {
             let message = format!("cannot delete {name}: it has pending edits or ignored files");
-            return Err(Error::new(Fault::PendingEdits, message)
+            return Err(Error::new(ErrorKind::PendingEdits, message)
                 .with_hint(format!("mount it with `--branch {name}`, and commit or remove them")));
         }
-        let mut transaction = self.history.begin()?;
-        transaction.batch.delete(Table::Branches, name.key());
+        let mut transaction = Transaction::begin(&self.history)?;
+        transaction.delete_branch(name);
         transaction.batch.delete(Table::Checkpoints, name.key());
         transaction.commit(Durability::PowerLoss)?;
         state.discard();
@@ -50,6 +144,7 @@ impl Repo {
     }
 
     /// Commits the edits in `work`, and makes it the layer of `target`, which must not be mounted.
+    /// The caller holds the lock of the mounts, and so may hold the locks of both branches.
     ///
     /// It stays the same layer, so its mounts and their open files carry on. It keeps its ignored
     /// files, and takes over all that was pending on `target`.
@@ -61,13 +156,13 @@ impl Repo {
         rescue: &mut Rescue,
     ) -> Result<()> {
         self.existing_head(target)?;
-        let (old, other) = (work.branch(), self.work(target)?);
-        // Turns are taken in the order of the branches' names.
-        let early = (*target < old).then(|| other.turn());
-        let (turn, other_turn) = (work.turn(), early.unwrap_or_else(|| other.turn()));
-        turn.require_no_merge(Fault::Conflicts)?;
-        let root = other_turn.stage_everything(rescue.progress)?;
-        let footing = Footing { branch: target.clone(), root, merging: other.merging() };
+        let old = work.branch();
+        let other = self.work(target)?;
+        let lock = BranchLock::take(work);
+        let other_lock = BranchLock::take(&other);
+        lock.require_no_merge(ErrorKind::Conflicts)?;
+        let root = stage_everything(&other_lock, rescue.progress)?;
+        let base = Base { branch: target.clone(), root, merging: other.merging() };
         let record = |transaction: &mut Transaction| {
             transaction.batch.delete(Table::Checkpoints, old.key());
             if becomes_current {
@@ -75,11 +170,11 @@ impl Repo {
             }
             Ok(())
         };
-        rescue.guard(&turn, |rescue| {
-            rescue.commit(&turn)?;
-            turn.invalidating(|stale| {
+        rescue.guard(&lock, |rescue| {
+            rescue.commit(&lock)?;
+            invalidating(&lock, |stale| {
                 let mut layers = self.layers.lock();
-                turn.shift(footing.clone(), record, stale)?;
+                shift(&lock, base.clone(), record, stale)?;
                 other.state.lock().discard();
                 layers.remove(&old);
                 layers.insert(target.clone(), work.clone());
@@ -94,13 +189,19 @@ impl Repo {
                 .with_hint("`revfs branch` lists the branches")
         })
     }
+
+    /// Makes pending edits durable, so that the next start has no log to replay.
+    pub fn close(&self) {
+        for (branch, work) in self.layers.lock().iter() {
+            if let Err(error) = work.close() {
+                tracing::warn!("the log of {branch} is left for the next start to replay: {error}");
+            }
+        }
+    }
 }
 
-impl State {
-    /// Ends a layer whose checkpoint is gone. Whoever still holds it can change nothing through it.
-    fn discard(&mut self) {
-        (self.is_discarded, self.checkpointed) = (true, None);
-        self.log.cut();
-        self.log.delete();
+impl Drop for Branches {
+    fn drop(&mut self) {
+        self.close();
     }
 }

@@ -11,7 +11,7 @@ use super::node::{Body, DirBody, Node, NodeId};
 use super::tree::Tree;
 use crate::error::{Context, Result};
 use crate::object::{
-    Content, Entry, FileRef, Link, Name, Sink, Span, TreePath, descend, write_bytes, write_spans,
+    Content, Entry, FileRef, Link, Name, Sink, Span, TreePath, with_stack, write_bytes, write_spans,
 };
 use crate::progress::{Progress, Unit};
 
@@ -93,7 +93,7 @@ impl Capture<'_> {
             Body::File(file) => {
                 Content::File(self.file(file).context(|| format!("cannot store {path}"))?)
             }
-            Body::Dir(dir) => descend(|| self.dir(id, dir, path))?,
+            Body::Dir(dir) => with_stack(|| self.dir(id, dir, path))?,
             Body::Other(content) => content.clone(),
         };
         let link = node.meta.link.filter(|_| count > 1).map(|link| Link { count, ..link });

@@ -3,8 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::capture::Captured;
 use super::layer::{State, Work};
 use super::log::{Log, LogStart};
@@ -15,8 +13,14 @@ use super::tidy::TidyLimits;
 use super::tree::Tree;
 use crate::error::{Context, Error, Result};
 use crate::history::{History, RefName, Transaction};
+use crate::lock::{Mutex, Rank};
 use crate::object::{Content, Decoder, DirRef, Encoder, Entry, Time};
-use crate::store::{Batch, Durability, Table};
+use crate::store::{Batch, Durability, Store, Table};
+
+/// Whether the branch may have pending edits. One with no checkpoint has none.
+pub(crate) fn has_checkpoint(store: &Store, branch: &RefName) -> Result<bool> {
+    Ok(store.get_raw(Table::Checkpoints, branch.key())?.is_some())
+}
 
 impl Work {
     /// Opens a branch's layer as it was left, replaying what was logged after its checkpoint.
@@ -25,8 +29,8 @@ impl Work {
             .context(|| format!("cannot read the pending edits of {branch}"))?;
         Ok(Self {
             history,
-            turn: Mutex::default(),
-            state: Mutex::new(state),
+            branch_lock: Mutex::new(Rank::Branch, ()),
+            state: Mutex::new(Rank::Layer, state),
             watchers: Mutex::default(),
         })
     }
@@ -40,9 +44,9 @@ impl Work {
         let mut state = self.state.lock();
         if state.has_edits() {
             if state.checkpointed != Some(state.log.sequence) {
-                state.checkpoint(self.history.begin()?)?;
+                state.checkpoint(Transaction::begin(&self.history)?)?;
             }
-        } else if self.store().get_raw(Table::Checkpoints, state.branch.key())?.is_some() {
+        } else if has_checkpoint(self.store(), &state.branch)? {
             let mut batch = Batch::default();
             batch.delete(Table::Checkpoints, state.branch.key());
             // The old checkpoint may still need the log, until it is gone for certain.
@@ -77,7 +81,7 @@ impl State {
                 let mut input = Decoder::new(saved.into());
                 let start =
                     LogStart { id: input.uint()?, segment: input.uint()?, sequence: input.uint()? };
-                let footing = input.get()?;
+                let base = input.get()?;
                 let mut log = Log::open(store.dir().path(), start)?;
                 let saved = Op::decode_all(input.raw(input.remaining())?, &log)?;
                 let logged = super::replay::replay(&mut log, start.segment, store)?;
@@ -85,7 +89,7 @@ impl State {
                 // Files that were unlinked while open are nobody's now.
                 tree.pending.clone().into_iter().for_each(|id| tree.reap(id));
                 let was_closed = log.segments.range(start.segment..).next().is_none();
-                (log, footing, was_closed.then_some(start.sequence))
+                (log, base, was_closed.then_some(start.sequence))
             }
         };
         let tidy_limits = TidyLimits::after_checkpoint(&log, 0);

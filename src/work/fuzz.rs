@@ -2,14 +2,16 @@
 
 use std::fs;
 
-use super::tests::{Editor, new_repo, open, picture};
+use super::testing::new_branches;
+use super::tests::{Editor, open, picture};
 use super::{NodeId, Work};
 use crate::fuzz::fuzz;
 use crate::store::{Batch, Durability, Table};
+use crate::work::ops;
 
 #[test]
 fn no_checkpoint_makes_recovery_panic_or_take_much_memory() {
-    let (repo, _scratch) = new_repo();
+    let (repo, _scratch) = new_branches();
     let work = open(&repo, "main");
     (0..60).for_each(|seed| _ = Editor::run(&work, seed));
     work.close().unwrap();
@@ -22,15 +24,15 @@ fn no_checkpoint_makes_recovery_panic_or_take_much_memory() {
         repo.store.write(batch, Durability::Kill).unwrap();
         Work::open(repo.history.clone(), branch.clone()).is_ok_and(|work| {
             let nodes = work.state.lock().tree.pending.clone();
-            nodes.into_iter().for_each(|id| _ = (work.stat(id), work.read(id, 0, 4096)));
-            work.list(NodeId::ROOT, 0, &mut |_, _, _, _| true).is_ok()
+            nodes.into_iter().for_each(|id| _ = (work.stat(id), ops::read(&work, id, 0, 4096)));
+            ops::list(&work, NodeId::ROOT, 0, &mut |_, _, _, _| true).is_ok()
         })
     });
 }
 
 #[test]
 fn any_log_recovers_to_a_state_that_the_layer_once_had() {
-    let (repo, _scratch) = new_repo();
+    let (repo, _scratch) = new_branches();
     let work = open(&repo, "main");
     let mut states = vec![picture(&work)];
     for seed in 0..40 {

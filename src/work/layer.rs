@@ -2,8 +2,6 @@
 
 use std::sync::{Arc, Weak};
 
-use parking_lot::Mutex;
-
 use super::log::Log;
 use super::merging::Merging;
 use super::node::{NodeId, Stat};
@@ -11,7 +9,8 @@ use super::op::{Action, Binding, Op};
 use super::tidy::TidyLimits;
 use super::tree::Tree;
 use crate::error::Result;
-use crate::history::{History, RefName};
+use crate::history::{History, RefName, Transaction};
+use crate::lock::Mutex;
 use crate::object::{Encoder, Entry, Name, TreePath};
 use crate::store::Store;
 
@@ -34,12 +33,10 @@ pub(crate) trait Watcher: Send + Sync {
 }
 
 /// A branch's newest revision plus the edits since.
-///
-/// Locks are taken in the order `turn`, `state`, then a history transaction.
 pub(crate) struct Work {
     pub(super) history: Arc<History>,
     /// Held for a whole snapshot or other change of the base. Requests never take it.
-    pub(super) turn: Mutex<()>,
+    pub(super) branch_lock: Mutex<()>,
     /// Held briefly by every request.
     pub(super) state: Mutex<State>,
     pub(super) watchers: Mutex<Vec<Weak<dyn Watcher>>>,
@@ -120,7 +117,7 @@ impl Work {
     pub(super) fn prepare(&self, state: &mut State, nodes: &[NodeId]) -> Result<()> {
         if state.checkpointed.is_none() {
             self.store().require_writable()?;
-            state.checkpoint(self.history.begin()?)?;
+            state.checkpoint(Transaction::begin(&self.history)?)?;
         }
         nodes.iter().try_for_each(|id| self.adopt(state, *id))
     }
@@ -137,10 +134,20 @@ impl Work {
         }
         let mut ops = vec![Action::Adopt(meta, entry.content).on(id)];
         for (dir, name) in state.tree.slot(id)?.places.clone() {
-            crate::object::descend(|| self.adopt(state, dir))?;
+            crate::object::with_stack(|| self.adopt(state, dir))?;
             ops.push(Action::Bind(name, Binding::Node(id)).on(dir));
         }
         state.change(ops, &[])
+    }
+
+    /// The root of the branch's head, or the empty directory that a new branch starts from.
+    pub fn committed(&self) -> Entry {
+        self.state.lock().committed.clone()
+    }
+
+    /// The merge that is waiting for the user, if there is one.
+    pub fn merging(&self) -> Option<Arc<Merging>> {
+        self.state.lock().merging.clone()
     }
 }
 
@@ -162,5 +169,13 @@ impl State {
     pub fn hold(&mut self, id: NodeId) -> Result<(NodeId, Stat)> {
         self.tree.slot_mut(id)?.holds += 1;
         Ok((id, self.tree.stat(id)?))
+    }
+
+    /// Ends a layer whose checkpoint is gone. Whoever still holds it can change nothing through it.
+    pub fn discard(&mut self) {
+        self.is_discarded = true;
+        self.checkpointed = None;
+        self.log.cut();
+        self.log.delete();
     }
 }

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use super::merging::Merging;
-use super::rebase::Footing;
-use super::{CommitNote, Rescue, Turn};
-use crate::error::{Fault, Result};
-use crate::history::{MergedTree, OnConflict, Revision, Sides, merge_trees};
+use super::rebase::Base;
+use super::{BranchLock, CommitNote, Rescue};
+use crate::error::{ErrorKind, Result};
+use crate::history::{MergedTree, OnConflict, Revision, Sides, merge_base, merge_trees};
 use crate::progress::Progress;
+use crate::work::rebase::{move_to, replace_tree, set_base};
+use crate::work::snapshot::{snapshot, stage, write_commit};
 
 pub(crate) struct MergeRequest<'a> {
     pub theirs: Revision,
@@ -28,85 +30,87 @@ pub(crate) enum Merged {
     Conflicted(Arc<Merging>),
 }
 
-impl Turn<'_> {
-    /// Commits any pending edits, and merges a revision into the result.
-    pub fn merge(&self, request: &MergeRequest, rescue: &mut Rescue) -> Result<Merged> {
-        let (history, theirs) = (&self.work.history, &request.theirs);
-        self.require_no_merge(Fault::Conflicts)?;
-        if let Some(head) = self.head()?
-            && history.is_ancestor(theirs.number, head.number)?
-        {
-            return Ok(Merged::UpToDate(head));
-        }
-        rescue.guard(self, |rescue| {
-            rescue.commit(self)?;
-            match self.head()? {
-                Some(ours)
-                    if !(request.may_fast_forward
-                        && history.is_ancestor(ours.number, theirs.number)?) =>
-                {
-                    self.merge_into(&ours, request, rescue.progress)
-                }
-                _ => self.move_to(theirs).map(|()| Merged::FastForward(theirs.clone())),
-            }
-        })
+/// Commits any pending edits, and merges a revision into the result.
+pub(crate) fn merge(
+    lock: &BranchLock,
+    request: &MergeRequest,
+    rescue: &mut Rescue,
+) -> Result<Merged> {
+    let (history, theirs) = (&lock.work.history, &request.theirs);
+    lock.require_no_merge(ErrorKind::Conflicts)?;
+    if let Some(head) = lock.head()?
+        && history.is_ancestor(theirs.number, head.number)?
+    {
+        return Ok(Merged::UpToDate(head));
     }
-
-    fn merge_into(
-        &self,
-        ours: &Revision,
-        MergeRequest { theirs, name, note, .. }: &MergeRequest,
-        progress: &dyn Progress,
-    ) -> Result<Merged> {
-        let (history, branch) = (&self.work.history, self.work.branch());
-        let sides = Sides::new([(branch.as_str(), ours.number), (name, theirs.number)]);
-        let writer = history.store.writer();
-        let base = history.merge_base(&writer, [ours.number, theirs.number], progress)?;
-        let roots = [&history.root(ours)?, &history.root(theirs)?];
-        let MergedTree { root, conflicts } =
-            merge_trees(&writer, base.as_ref(), roots, OnConflict::KeepBoth(&sides), progress)?;
-
-        if !conflicts.is_empty() {
-            let message = note.message.clone();
-            let merging = Arc::new(Merging { sides, message, merged: root.clone(), conflicts });
-            writer.flush()?;
-            self.stand_on(Footing { branch, root, merging: Some(merging.clone()) }, |_| Ok(()))?;
-            return Ok(Merged::Conflicted(merging));
+    rescue.guard(lock, |rescue| {
+        rescue.commit(lock)?;
+        match lock.head()? {
+            Some(ours)
+                if !(request.may_fast_forward
+                    && history.is_ancestor(ours.number, theirs.number)?) =>
+            {
+                merge_into(lock, &ours, request, rescue.progress)
+            }
+            _ => move_to(lock, theirs).map(|()| Merged::FastForward(theirs.clone())),
         }
-        let note = CommitNote { other_parents: vec![theirs.id], ..note.clone() };
-        let (id, events) = self.write_commit(&writer, &note, &root)?;
+    })
+}
+
+fn merge_into(
+    lock: &BranchLock,
+    ours: &Revision,
+    MergeRequest { theirs, name, note, .. }: &MergeRequest,
+    progress: &dyn Progress,
+) -> Result<Merged> {
+    let (history, branch) = (&lock.work.history, lock.work.branch());
+    let sides = Sides::new([(branch.as_str(), ours.number), (name, theirs.number)]);
+    let writer = history.store.writer();
+    let base = merge_base(history, &writer, [ours.number, theirs.number], progress)?;
+    let roots = [&history.root(ours)?, &history.root(theirs)?];
+    let MergedTree { root, conflicts } =
+        merge_trees(&writer, base.as_ref(), roots, OnConflict::KeepBoth(&sides), progress)?;
+
+    if !conflicts.is_empty() {
+        let message = note.message.clone();
+        let merging = Arc::new(Merging { sides, message, merged: root.clone(), conflicts });
         writer.flush()?;
-        self.replace(&root, |transaction| {
-            let revision = transaction.add_indexed(id, Some(events))?;
-            transaction.set_head(&branch, revision.number).map(|()| Merged::Committed(revision))
-        })
+        set_base(lock, Base { branch, root, merging: Some(merging.clone()) }, |_| Ok(()))?;
+        return Ok(Merged::Conflicted(merging));
     }
+    let note = CommitNote { other_parents: vec![theirs.id], ..note.clone() };
+    let (id, events) = write_commit(lock, &writer, &note, &root)?;
+    writer.flush()?;
+    replace_tree(lock, &root, |transaction| {
+        let revision = transaction.add_indexed(id, Some(events))?;
+        transaction.set_head(&branch, revision.number).map(|()| Merged::Committed(revision))
+    })
+}
 
-    /// Commits the merge that was waiting, unless a conflict is plainly unresolved.
-    pub fn conclude_merge(
-        &self,
-        note: CommitNote,
-        progress: &dyn Progress,
-    ) -> Result<Option<Revision>> {
-        self.require_merge()?;
-        Ok(self.snapshot(&CommitNote { is_deliberate: true, ..note }, progress)?.head)
-    }
+/// Commits the merge that was waiting, unless a conflict is plainly unresolved.
+pub(crate) fn conclude_merge(
+    lock: &BranchLock,
+    note: CommitNote,
+    progress: &dyn Progress,
+) -> Result<Option<Revision>> {
+    lock.require_merge()?;
+    Ok(snapshot(lock, &CommitNote { is_deliberate: true, ..note }, progress)?.head)
+}
 
-    /// Takes the merge out of `work/` again. Edits to other files stay pending; if any were made to
-    /// the merge's own files, the whole tree is set aside first.
-    pub fn abort_merge(&self, rescue: &mut Rescue) -> Result<()> {
-        let (work, merging) = (self.work, self.require_merge()?);
-        rescue.guard(self, |rescue| {
-            let (staged, head) = (self.stage(rescue.progress)?, work.committed());
-            let writer = work.store().writer();
-            let (base, sides) = (Some(&merging.merged), [&head, &staged]);
-            let undone = merge_trees(&writer, base, sides, OnConflict::TakeOurs, rescue.progress)?;
-            writer.flush()?;
-            if !undone.conflicts.is_empty() {
-                rescue.set_aside(self, &staged)?;
-            }
-            let footing = Footing { branch: work.branch(), root: undone.root, merging: None };
-            self.stand_on(footing, |_| Ok(()))
-        })
-    }
+/// Takes the merge out of `work/` again. Edits to other files stay pending; if any were made to
+/// the merge's own files, the whole tree is set aside first.
+pub(crate) fn abort_merge(lock: &BranchLock, rescue: &mut Rescue) -> Result<()> {
+    let (work, merging) = (lock.work, lock.require_merge()?);
+    rescue.guard(lock, |rescue| {
+        let (staged, head) = (stage(lock, rescue.progress)?, work.committed());
+        let writer = work.store().writer();
+        let (base, sides) = (Some(&merging.merged), [&head, &staged]);
+        let undone = merge_trees(&writer, base, sides, OnConflict::TakeOurs, rescue.progress)?;
+        writer.flush()?;
+        if !undone.conflicts.is_empty() {
+            rescue.set_aside(lock, &staged)?;
+        }
+        let base = Base { branch: work.branch(), root: undone.root, merging: None };
+        set_base(lock, base, |_| Ok(()))
+    })
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{CommitNote, Turn, Work};
-use crate::error::{Error, Fault, Result};
+use super::CommitNote;
+use crate::error::{Error, ErrorKind, Result};
 use crate::history::{Conflict, History, RevNo, Sides};
 use crate::object::{Decoder, Encode, Encoder, Entry, Source};
 
@@ -42,14 +42,14 @@ impl Merging {
         root: &Entry,
     ) -> Result<CommitNote> {
         if !note.is_deliberate {
-            return Err(self.unfinished(Fault::Conflicts));
+            return Err(self.unfinished(ErrorKind::Conflicts));
         }
         if let [first, rest @ ..] = &self.unresolved(&*history.store, root)?[..] {
             let mut message = format!("the conflict in {} is not resolved", first.path);
             if !rest.is_empty() {
                 message += &format!(", and `revfs status` lists {} more", rest.len());
             }
-            return Err(Error::new(Fault::Conflicts, message).with_hint(match &first.copy {
+            return Err(Error::new(ErrorKind::Conflicts, message).with_hint(match &first.copy {
                 Some(copy) => format!("keep what you want of {copy}, and then remove it"),
                 None => "edit the file until its <<<<<<< and >>>>>>> lines are gone".to_owned(),
             }));
@@ -62,30 +62,9 @@ impl Merging {
         })
     }
 
-    fn unfinished(&self, fault: Fault) -> Error {
+    pub(super) fn unfinished(&self, fault: ErrorKind) -> Error {
         Error::new(fault, format!("the merge of {} is not finished", self.sides.theirs().0))
             .with_hint("resolve it and run `revfs merge --continue`, or run `revfs merge --abort`")
-    }
-}
-
-impl Work {
-    /// The merge that is waiting for the user, if there is one.
-    pub fn merging(&self) -> Option<Arc<Merging>> {
-        self.state.lock().merging.clone()
-    }
-}
-
-impl Turn<'_> {
-    /// Fails with `fault` while a merge is waiting for the user.
-    pub(super) fn require_no_merge(&self, fault: Fault) -> Result<()> {
-        self.work.merging().map_or(Ok(()), |merging| Err(merging.unfinished(fault)))
-    }
-
-    pub(super) fn require_merge(&self) -> Result<Arc<Merging>> {
-        self.work.merging().ok_or_else(|| {
-            Error::failed(format!("no merge is in progress on {}", self.work.branch()))
-                .with_hint("start one with `revfs merge REV`")
-        })
     }
 }
 

@@ -6,90 +6,83 @@ use std::sync::Arc;
 use super::layer::{Stale, State};
 use super::node::{Body, NodeId};
 use super::tree::Tree;
-use super::{Merging, Turn};
-use crate::error::{Error, Fault, Result};
+use super::{BranchLock, Merging};
+use crate::error::{Error, ErrorKind, Result};
 use crate::history::{Impact, RefName, Revision, Transaction};
-use crate::object::{DirRef, Entry, Kind, Name, Source, Time, descend};
+use crate::object::{DirRef, Entry, Kind, Name, Source, Time, with_stack};
 
 /// What a layer rests on.
 #[derive(Clone)]
-pub(super) struct Footing {
+pub(super) struct Base {
     pub branch: RefName,
     pub root: Entry,
     pub merging: Option<Arc<Merging>>,
 }
 
-impl Turn<'_> {
-    /// Makes `work/` show `root` in place of the root that `stage` or `snapshot` last stored, in
-    /// one durable step with whatever `also` does to history. The objects must have been flushed.
-    ///
-    /// Ignored files and newer edits stay. If one is in the way, this fails with
-    /// [`Fault::PendingEdits`] and changes nothing. Mounts are up to date when it returns.
-    pub fn replace<T>(
-        &self,
-        root: &Entry,
-        also: impl FnOnce(&mut Transaction) -> Result<T>,
-    ) -> Result<T> {
-        let (branch, merging) = (self.work.branch(), self.work.merging());
-        self.stand_on(Footing { branch, root: root.clone(), merging }, also)
-    }
+/// Makes `work/` show `root` in place of the root that `stage` or `snapshot` last stored, in
+/// one durable step with whatever `also` does to history. The objects must have been flushed.
+///
+/// Ignored files and newer edits stay. If one is in the way, this fails with
+/// [`ErrorKind::PendingEdits`] and changes nothing. Mounts are up to date when it returns.
+pub(crate) fn replace_tree<T>(
+    lock: &BranchLock,
+    root: &Entry,
+    also: impl FnOnce(&mut Transaction) -> Result<T>,
+) -> Result<T> {
+    let (branch, merging) = (lock.work.branch(), lock.work.merging());
+    set_base(lock, Base { branch, root: root.clone(), merging }, also)
+}
 
-    /// Makes `head` the branch's newest revision, and what `work/` shows.
-    pub(super) fn move_to(&self, head: &Revision) -> Result<()> {
-        let (branch, root) = (self.work.branch(), self.work.history.root(head)?);
-        self.replace(&root, |transaction| transaction.set_head(&branch, head.number))
-    }
+/// Makes `head` the branch's newest revision, and what `work/` shows.
+pub(super) fn move_to(lock: &BranchLock, head: &Revision) -> Result<()> {
+    let (branch, root) = (lock.work.branch(), lock.work.history.root(head)?);
+    replace_tree(lock, &root, |transaction| transaction.set_head(&branch, head.number))
+}
 
-    /// As `replace`, for any part of the footing.
-    pub(super) fn stand_on<T>(
-        &self,
-        footing: Footing,
-        also: impl FnOnce(&mut Transaction) -> Result<T>,
-    ) -> Result<T> {
-        self.invalidating(|stale| self.shift(footing, also, stale))
-    }
+/// As `replace`, for any part of the base.
+pub(super) fn set_base<T>(
+    lock: &BranchLock,
+    base: Base,
+    also: impl FnOnce(&mut Transaction) -> Result<T>,
+) -> Result<T> {
+    invalidating(lock, |stale| shift(lock, base, also, stale))
+}
 
-    /// Runs `change`, and then tells the mounts what it made stale, even if it failed.
-    pub(super) fn invalidating<T>(&self, change: impl FnOnce(&mut Vec<Stale>) -> T) -> T {
-        let mut stale = Vec::new();
-        let outcome = change(&mut stale);
-        self.work.watchers().iter().for_each(|watcher| watcher.invalidate(&stale));
-        self.work.state.lock().is_ahead_of_mounts = false;
-        outcome
-    }
+/// Runs `change`, and then tells the mounts what it made stale, even if it failed.
+pub(super) fn invalidating<T>(lock: &BranchLock, change: impl FnOnce(&mut Vec<Stale>) -> T) -> T {
+    let mut stale = Vec::new();
+    let outcome = change(&mut stale);
+    lock.work.watchers().iter().for_each(|watcher| watcher.invalidate(&stale));
+    lock.work.state.lock().is_ahead_of_mounts = false;
+    outcome
+}
 
-    /// The part of `stand_on` during which the layer is locked.
-    pub(super) fn shift<T>(
-        &self,
-        footing: Footing,
-        also: impl FnOnce(&mut Transaction) -> Result<T>,
-        stale: &mut Vec<Stale>,
-    ) -> Result<T> {
-        let (history, watchers) = (&self.work.history, self.work.watchers());
-        let mut state = self.work.lock_between_writers(&watchers, &footing.root)?;
-        let mut transaction = history.begin()?;
-        let value = also(&mut transaction)?;
-        let old = state.rest_on(&*history.store, footing, stale)?;
-        match state.checkpoint(transaction) {
-            Ok(_) => state.follow_head(history).map(|()| value),
-            Err(error) => state.rest_on(&*history.store, old, stale).and(Err(error)),
-        }
+/// The part of `set_base` during which the layer is locked.
+pub(super) fn shift<T>(
+    lock: &BranchLock,
+    base: Base,
+    also: impl FnOnce(&mut Transaction) -> Result<T>,
+    stale: &mut Vec<Stale>,
+) -> Result<T> {
+    let (history, watchers) = (&lock.work.history, lock.work.watchers());
+    let mut state = lock.work.lock_between_writers(&watchers, &base.root)?;
+    let mut transaction = Transaction::begin(history)?;
+    let value = also(&mut transaction)?;
+    let old = state.set_base(&*history.store, base, stale)?;
+    match state.checkpoint(transaction) {
+        Ok(_) => state.follow_head(history).map(|()| value),
+        Err(error) => state.set_base(&*history.store, old, stale).and(Err(error)),
     }
 }
 
 impl State {
-    /// Changes the footing in memory, and returns the old one.
-    fn rest_on(
-        &mut self,
-        source: &dyn Source,
-        new: Footing,
-        stale: &mut Vec<Stale>,
-    ) -> Result<Footing> {
+    /// Changes the base in memory, and returns the old one.
+    fn set_base(&mut self, source: &dyn Source, new: Base, stale: &mut Vec<Stale>) -> Result<Base> {
         let (mut moves, roots) = (Vec::new(), (Some(&self.staged), Some(&new.root)));
         self.tree.plan_rebase(source, NodeId::ROOT, roots, &mut moves)?;
         (self.checkpointed, self.is_ahead_of_mounts) = (None, true);
         stale.extend(self.tree.rebase(moves)?);
-        Ok(Footing {
+        Ok(Base {
             branch: replace(&mut self.branch, new.branch),
             root: replace(&mut self.staged, new.root),
             merging: replace(&mut self.merging, new.merging),
@@ -109,7 +102,7 @@ struct Move {
 
 impl Tree {
     /// Works out how to take `dir` from the stored entry `old` to `new`, and changes nothing.
-    /// Fails with [`Fault::PendingEdits`] if that would overwrite anything that is not stored.
+    /// Fails with [`ErrorKind::PendingEdits`] if that would overwrite anything that is not stored.
     fn plan_rebase(
         &self,
         source: &dyn Source,
@@ -136,7 +129,7 @@ impl Tree {
                 (before, after) => is_edited || before == after,
             };
             match loaded_dir.filter(|_| stays) {
-                Some(child) => descend(|| {
+                Some(child) => with_stack(|| {
                     self.plan_rebase(source, child, (before.as_ref(), after.as_ref()), moves)
                 })?,
                 None if is_edited => return Err(self.in_the_way(dir, Some(&name))),
@@ -203,7 +196,7 @@ impl Tree {
         let mut path = self.path(dir).unwrap_or_default();
         name.inspect(|name| path.push(name));
         Error::new(
-            Fault::PendingEdits,
+            ErrorKind::PendingEdits,
             format!("work/{path} would be overwritten, and is in no revision"),
         )
         .with_hint("it is ignored or being written to; move it away, or try again")

@@ -8,7 +8,7 @@ use twox_hash::XxHash3_64;
 use super::log::{Header, Log, MAGIC};
 use super::op::Op;
 use super::segment::Segment;
-use crate::error::{Fault, Result};
+use crate::error::{ErrorKind, Result};
 use crate::store::Store;
 
 /// The operations that were logged from `first_segment` on, as far as they form an unbroken run.
@@ -102,7 +102,7 @@ fn keep_damaged(log: &Log, first_segment: u64, store: &Store) -> Result<()> {
 
 fn unless_damaged<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
-        Err(error) if error.fault() == Fault::Damage => Ok(None),
+        Err(error) if error.kind() == ErrorKind::Damage => Ok(None),
         other => other.map(Some),
     }
 }

@@ -3,12 +3,13 @@
 use super::ignore::IgnoreRules;
 use super::node::NodeId;
 use super::tree::Tree;
-use super::{CommitNote, Turn};
-use crate::error::{Fault, Result};
-use crate::history::RevNo;
+use super::{BranchLock, CommitNote};
+use crate::error::{ErrorKind, Result};
+use crate::history::{RevNo, Transaction};
 use crate::object::{Entry, Kind, TreePath};
 use crate::progress::Progress;
 use crate::store::Durability;
+use crate::work::snapshot::{ignore_rules, snapshot, write_commit};
 
 /// How often a step is tried when a writer keeps getting in its way.
 const ATTEMPTS: usize = 4;
@@ -26,18 +27,18 @@ impl<'a> Rescue<'a> {
     }
 
     /// Commits any pending edits on the branch.
-    pub fn commit(&mut self, turn: &Turn) -> Result<()> {
-        let snapshot = turn.snapshot(&self.note, self.progress)?;
+    pub fn commit(&mut self, lock: &BranchLock) -> Result<()> {
+        let snapshot = snapshot(lock, &self.note, self.progress)?;
         self.saved.extend(snapshot.head.filter(|_| snapshot.is_new).map(|head| head.number));
         Ok(())
     }
 
     /// Makes a staged root a revision on no branch: a half-resolved merge must not become the head.
-    pub(super) fn set_aside(&mut self, turn: &Turn, root: &Entry) -> Result<()> {
-        let writer = turn.work.store().writer();
-        let (id, events) = turn.write_commit(&writer, &self.note, root)?;
+    pub(super) fn set_aside(&mut self, lock: &BranchLock, root: &Entry) -> Result<()> {
+        let writer = lock.work.store().writer();
+        let (id, events) = write_commit(lock, &writer, &self.note, root)?;
         writer.flush()?;
-        let mut transaction = turn.work.history.begin()?;
+        let mut transaction = Transaction::begin(&lock.work.history)?;
         let revision = transaction.add_indexed(id, Some(events))?;
         transaction.commit(Durability::PowerLoss).map(|()| self.saved.push(revision.number))
     }
@@ -45,21 +46,21 @@ impl<'a> Rescue<'a> {
     /// Runs a step that replaces what `work/` shows, again if newer edits were in its way.
     pub(super) fn guard<T>(
         &mut self,
-        turn: &Turn,
+        lock: &BranchLock,
         mut step: impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        let (rules, mut attempt) = (turn.ignore_rules()?, 1);
+        let (rules, mut attempt) = (ignore_rules(lock)?, 1);
         let (value, writers) = loop {
-            let writers = turn.work.files_being_written();
+            let writers = lock.work.files_being_written();
             match step(self) {
-                Err(error) if error.fault() == Fault::PendingEdits && attempt < ATTEMPTS => {}
+                Err(error) if error.kind() == ErrorKind::PendingEdits && attempt < ATTEMPTS => {}
                 outcome => break (outcome?, writers),
             }
             attempt += 1;
         };
-        let open = turn.work.open_for_writing();
+        let open = lock.work.open_for_writing();
         for (node, path) in writers {
-            if open.contains(&node) && turn.work.path(node).is_none() {
+            if open.contains(&node) && lock.work.path(node).is_none() {
                 self.progress.warn(&format!(
                     "{path} was open for writing and has been replaced; what is written to it \
                      before it is opened again will be lost"
@@ -67,8 +68,8 @@ impl<'a> Rescue<'a> {
             }
         }
         // Rules that cannot be read let no snapshot through, so they expose nothing.
-        if let Ok(new_rules) = turn.ignore_rules() {
-            let exposed = turn.work.state.lock().tree.no_longer_ignored([&rules, &new_rules]);
+        if let Ok(new_rules) = ignore_rules(lock) {
+            let exposed = lock.work.state.lock().tree.no_longer_ignored([&rules, &new_rules]);
             self.warn_of_exposed(&exposed);
         }
         Ok(value)

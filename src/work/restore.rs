@@ -1,49 +1,49 @@
 //! Putting old content back in `work/`, with no data copied.
 
-use super::{Rescue, Turn};
+use super::{BranchLock, Rescue};
 use crate::error::{Error, Result};
 use crate::history::{Impact, Revision, diff_trees, graft, recount_links};
 use crate::object::{Entry, Scratch, Sink, Source, TreePath};
+use crate::work::rebase::replace_tree;
+use crate::work::snapshot::stage;
 
-impl Turn<'_> {
-    /// Makes each of `paths` what it is in `from`, as a pending edit. Says whether anything changed.
-    pub fn restore(
-        &self,
-        from: &Revision,
-        paths: &[TreePath],
-        rescue: &mut Rescue,
-    ) -> Result<bool> {
-        let (work, store, merging) = (self.work, self.work.store(), self.work.merging());
-        let old = work.history.root(from)?;
-        // To take one side of a conflict is to be done with the copy that stands for it.
-        let conflicts = merging.iter().flat_map(|merging| &merging.conflicts);
-        let settled = conflicts.filter(|c| paths.iter().any(|path| c.path.starts_with(path)));
-        let wanted: Vec<_> = paths.iter().chain(settled.filter_map(|c| c.copy.as_ref())).collect();
+/// Makes each of `paths` what it is in `from`, as a pending edit. Says whether anything changed.
+pub(crate) fn restore(
+    lock: &BranchLock,
+    from: &Revision,
+    paths: &[TreePath],
+    rescue: &mut Rescue,
+) -> Result<bool> {
+    let (work, store, merging) = (lock.work, lock.work.store(), lock.work.merging());
+    let old = work.history.root(from)?;
+    // To take one side of a conflict is to be done with the copy that stands for it.
+    let conflicts = merging.iter().flat_map(|merging| &merging.conflicts);
+    let settled = conflicts.filter(|c| paths.iter().any(|path| c.path.starts_with(path)));
+    let wanted: Vec<_> = paths.iter().chain(settled.filter_map(|c| c.copy.as_ref())).collect();
 
-        rescue.guard(self, |rescue| {
-            let staged = self.stage(rescue.progress)?;
-            for path in paths {
-                if old.find(store, path)?.is_none() && staged.find(store, path)?.is_none() {
-                    return Err(no_such_path(path, from));
-                }
+    rescue.guard(lock, |rescue| {
+        let staged = stage(lock, rescue.progress)?;
+        for path in paths {
+            if old.find(store, path)?.is_none() && staged.find(store, path)?.is_none() {
+                return Err(no_such_path(path, from));
             }
-            let scratch = Scratch::new(store);
-            let target = with_paths_of(&scratch, &staged, &old, &wanted)?;
-            if target == staged {
-                return Ok(false);
-            }
-            let unedited = merging.as_ref().map_or_else(|| work.committed(), |m| m.merged.clone());
-            match (overwrites_edits(&scratch, unedited, staged.clone(), &target)?, &merging) {
-                (false, _) => {}
-                (true, None) => rescue.commit(self)?,
-                (true, Some(_)) => rescue.set_aside(self, &staged)?,
-            }
-            let (writer, staged) = (store.writer(), work.state.lock().staged.clone());
-            let target = with_paths_of(&writer, &staged, &old, &wanted)?;
-            writer.flush()?;
-            self.replace(&target, |_| Ok(true))
-        })
-    }
+        }
+        let scratch = Scratch::new(store);
+        let target = with_paths_of(&scratch, &staged, &old, &wanted)?;
+        if target == staged {
+            return Ok(false);
+        }
+        let unedited = merging.as_ref().map_or_else(|| work.committed(), |m| m.merged.clone());
+        match (overwrites_edits(&scratch, unedited, staged.clone(), &target)?, &merging) {
+            (false, _) => {}
+            (true, None) => rescue.commit(lock)?,
+            (true, Some(_)) => rescue.set_aside(lock, &staged)?,
+        }
+        let (writer, staged) = (store.writer(), work.state.lock().staged.clone());
+        let target = with_paths_of(&writer, &staged, &old, &wanted)?;
+        writer.flush()?;
+        replace_tree(lock, &target, |_| Ok(true))
+    })
 }
 
 /// `root` with whatever `old` has, or lacks, at each of `paths`.

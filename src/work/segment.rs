@@ -4,12 +4,13 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
-use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
 use crate::error::{Context, Error, Result};
+use crate::lock::Mutex;
 
 /// Written data is checksummed in blocks of up to this size, and read back a block at a time.
 pub(super) const MAX_BLOCK: usize = 128 << 10;
@@ -28,7 +29,7 @@ pub(super) struct Segment {
 
 impl Segment {
     pub fn new(number: u64, path: PathBuf, file: Option<File>, len: u64) -> Arc<Self> {
-        Arc::new(Self { number, path, file, len: AtomicU64::new(len), synced: Mutex::new(Ok(0)) })
+        Arc::new(Self { number, path, file, len: AtomicU64::new(len), synced: Mutex::leaf(Ok(0)) })
     }
 
     pub fn file(&self) -> Result<&File> {

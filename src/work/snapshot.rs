@@ -1,20 +1,20 @@
 //! Snapshots: storing the pending edits, and committing them.
 
 use bytes::Bytes;
-use parking_lot::MutexGuard;
 
+use super::BranchLock;
 use super::capture::{Captured, Frozen};
 use super::ignore::IgnoreRules;
-use super::layer::Work;
 use super::node::NodeId;
-use crate::error::{Error, Fault, Result};
-use crate::history::{PathEvents, RefName, Revision, Tag, Transaction, diff_trees};
+use crate::error::{Error, ErrorKind, Result};
+use crate::history::{PathEvents, RefName, Revision, Tag, Transaction, check_new_name, diff_trees};
 use crate::object::{
     Author, Commit, CommitId, Entry, Header, Kind, Name, Sink, Time, TreePath, malformed,
 };
 use crate::progress::Progress;
-use crate::store::{Batch, Durability, Writer};
+use crate::store::{Durability, Writer};
 use crate::text::MAX_TYPED_FILE;
+use crate::work::ops;
 
 /// Past this much new data, it is made durable before the layer is locked to publish it.
 const EARLY_SYNC_BYTES: u64 = 1 << 20;
@@ -69,213 +69,200 @@ pub(crate) struct Snapshot {
     pub is_new: bool,
 }
 
-/// The sole right to move a branch and to change what its layer rests on. Writers are not held up.
-pub(crate) struct Turn<'a> {
-    pub(super) work: &'a Work,
-    pub(super) _turn: MutexGuard<'a, ()>,
+/// Commits the edits made so far, if they change anything. Writers carry on while they are hashed.
+///
+/// During a merge the commit concludes it. If it may not, the edits are only made durable, and
+/// this fails with [`ErrorKind::Conflicts`].
+pub(crate) fn snapshot(
+    lock: &BranchLock,
+    note: &CommitNote,
+    progress: &dyn Progress,
+) -> Result<Snapshot> {
+    let (work, head) = (lock.work, lock.head()?);
+    note.tag.iter().try_for_each(|tag| check_new_name(&work.history, tag))?;
+    let writer = work.store().writer();
+    let captured = capture(lock, &writer, progress)?;
+    let root = captured.root.clone();
+    let conclusion = work.merging().map(|merging| merging.conclusion(&work.history, note, &root));
+    let note = match &conclusion {
+        None => note,
+        Some(Ok(note)) => note,
+        Some(Err(refusal)) => {
+            publish(lock, &writer, captured, None, |_| Ok(()))?;
+            return Err(refusal.clone());
+        }
+    };
+    if root == work.committed() && !note.allow_empty {
+        publish(lock, &writer, captured, None, |transaction| {
+            note.set_tag(transaction, head.as_ref())
+        })?;
+        return Ok(Snapshot { head, is_new: false });
+    }
+    let ((id, events), branch) = (write_commit(lock, &writer, note, &root)?, work.branch());
+    let revision = publish(lock, &writer, captured, Some(root), |transaction| {
+        let revision = transaction.add_indexed(id, Some(events))?;
+        transaction.set_head(&branch, revision.number)?;
+        note.set_tag(transaction, Some(&revision)).map(|()| revision)
+    })?;
+    Ok(Snapshot { head: Some(revision), is_new: true })
 }
 
-impl Work {
-    /// Waits for any snapshot that is running.
-    pub fn turn(&self) -> Turn<'_> {
-        Turn { work: self, _turn: self.turn.lock() }
-    }
-
-    /// The root of the branch's head, or the empty directory that a new branch starts from.
-    pub fn committed(&self) -> Entry {
-        self.state.lock().committed.clone()
-    }
+/// Stores the commit of `root` on top of the head, and works out its path events while no
+/// writer has to wait.
+pub(super) fn write_commit(
+    lock: &BranchLock,
+    sink: &dyn Sink,
+    note: &CommitNote,
+    root: &Entry,
+) -> Result<(CommitId, PathEvents)> {
+    let commit = note.commit(root, lock.head()?.as_ref())?;
+    let parents = commit.parents.iter().map(|parent| Ok(sink.commit(*parent)?.root()));
+    let events = PathEvents::new(sink, &parents.collect::<Result<Vec<_>>>()?, root)?;
+    Ok((sink.put_commit(&commit)?, events))
 }
 
-impl Turn<'_> {
-    pub fn head(&self) -> Result<Option<Revision>> {
-        self.work.history.head(&self.work.branch())
-    }
+/// The root that a snapshot would commit now. Its objects go to `sink`, and nothing changes.
+pub(crate) fn preview(
+    lock: &BranchLock,
+    sink: &dyn Sink,
+    progress: &dyn Progress,
+) -> Result<Entry> {
+    capture(lock, sink, progress).map(|captured| captured.root)
+}
 
-    /// Commits the edits made so far, if they change anything. Writers carry on while they are hashed.
-    ///
-    /// During a merge the commit concludes it. If it may not, the edits are only made durable, and
-    /// this fails with [`Fault::Conflicts`].
-    pub fn snapshot(&self, note: &CommitNote, progress: &dyn Progress) -> Result<Snapshot> {
-        let (work, head) = (self.work, self.head()?);
-        note.tag.iter().try_for_each(|tag| work.history.check_new_name(tag))?;
-        let writer = work.store().writer();
-        let captured = self.capture(&writer, progress)?;
-        let root = captured.root.clone();
-        let conclusion =
-            work.merging().map(|merging| merging.conclusion(&work.history, note, &root));
-        let note = match &conclusion {
-            None => note,
-            Some(Ok(note)) => note,
-            Some(Err(refusal)) => {
-                self.publish(&writer, captured, None, |_| Ok(()))?;
-                return Err(refusal.clone());
-            }
-        };
-        if root == work.committed() && !note.allow_empty {
-            self.publish(&writer, captured, None, |transaction| {
-                note.set_tag(transaction, head.as_ref())
-            })?;
-            return Ok(Snapshot { head, is_new: false });
+/// Stores the edits without committing them, and returns the root that they make.
+pub(crate) fn stage(lock: &BranchLock, progress: &dyn Progress) -> Result<Entry> {
+    let writer = lock.work.store().writer();
+    let captured = capture(lock, &writer, progress)?;
+    let root = captured.root.clone();
+    publish(lock, &writer, captured, None, |_| Ok(root))
+}
+
+/// As `stage`, with the ignored files in the root too. The next capture takes them out again.
+pub(super) fn stage_everything(lock: &BranchLock, progress: &dyn Progress) -> Result<Entry> {
+    let writer = lock.work.store().writer();
+    let captured = freeze(lock).capture(&writer, &IgnoreRules::parse(&[])?, progress)?;
+    let root = captured.root.clone();
+    publish(lock, &writer, captured, None, |_| Ok(root))
+}
+
+/// Fails with [`ErrorKind::PendingEdits`] unless a snapshot would have nothing to commit.
+pub(crate) fn require_no_edits(lock: &BranchLock, progress: &dyn Progress) -> Result<()> {
+    lock.require_no_merge(ErrorKind::PendingEdits)?;
+    if stage(lock, progress)? == lock.work.committed() {
+        return Ok(());
+    }
+    let message = format!("the branch {} has pending edits", lock.work.branch());
+    Err(Error::new(ErrorKind::PendingEdits, message).with_hint("commit them with `revfs snapshot`"))
+}
+
+/// Freezes the layer and stores it in `sink`, less the paths that are ignored.
+fn capture(lock: &BranchLock, sink: &dyn Sink, progress: &dyn Progress) -> Result<Captured> {
+    let work = lock.work;
+    work.watchers().iter().try_for_each(|watcher| watcher.flush_mappings())?;
+    let rules = ignore_rules(lock)?;
+    let mut captured = freeze(lock).capture(sink, &rules, progress)?;
+    for _ in 0..MAX_RECAPTURES {
+        if !adopt_ignored(lock, sink, &captured.root, &rules)? {
+            break;
         }
-        let ((id, events), branch) = (self.write_commit(&writer, note, &root)?, work.branch());
-        let revision = self.publish(&writer, captured, Some(root), |transaction| {
-            let revision = transaction.add_indexed(id, Some(events))?;
-            transaction.set_head(&branch, revision.number)?;
-            note.set_tag(transaction, Some(&revision)).map(|()| revision)
-        })?;
-        Ok(Snapshot { head: Some(revision), is_new: true })
+        captured = freeze(lock).capture(sink, &rules, progress)?;
     }
+    Ok(captured)
+}
 
-    /// Stores the commit of `root` on top of the head, and works out its path events while no
-    /// writer has to wait.
-    pub(super) fn write_commit(
-        &self,
-        sink: &dyn Sink,
-        note: &CommitNote,
-        root: &Entry,
-    ) -> Result<(CommitId, PathEvents)> {
-        let commit = note.commit(root, self.head()?.as_ref())?;
-        let parents = commit.parents.iter().map(|parent| Ok(sink.commit(*parent)?.root()));
-        let events = PathEvents::new(sink, &parents.collect::<Result<Vec<_>>>()?, root)?;
-        Ok((sink.put_commit(&commit)?, events))
+fn freeze(lock: &BranchLock) -> Frozen {
+    let mut state = lock.work.state.lock();
+    // Later data goes to a segment of its own, so the frozen data need never be synced.
+    state.log.cut();
+    state.tree.freeze()
+}
+
+pub(super) fn ignore_rules(lock: &BranchLock) -> Result<IgnoreRules> {
+    let Some((id, stat)) = ops::lookup(lock.work, NodeId::ROOT, &Name::new(IgnoreRules::FILE)?)?
+    else {
+        return IgnoreRules::parse(&[]);
+    };
+    let is_file = stat.kind == Kind::File;
+    let file =
+        if is_file { ops::read(lock.work, id, 0, MAX_TYPED_FILE + 1) } else { Ok(Bytes::new()) };
+    lock.work.release(id, 1);
+    IgnoreRules::parse(&file?)
+}
+
+/// Makes pending whatever is ignored and came into `root` from a base, through a new rule or a
+/// moved directory, so that it stays in `work/`. Says whether there was anything.
+fn adopt_ignored(
+    lock: &BranchLock,
+    sink: &dyn Sink,
+    root: &Entry,
+    rules: &IgnoreRules,
+) -> Result<bool> {
+    if rules.is_empty() {
+        return Ok(false);
     }
-
-    /// The root that a snapshot would commit now. Its objects go to `sink`, and nothing changes.
-    pub fn preview(&self, sink: &dyn Sink, progress: &dyn Progress) -> Result<Entry> {
-        self.capture(sink, progress).map(|captured| captured.root)
-    }
-
-    /// Stores the edits without committing them, and returns the root that they make.
-    pub fn stage(&self, progress: &dyn Progress) -> Result<Entry> {
-        let writer = self.work.store().writer();
-        let captured = self.capture(&writer, progress)?;
-        let root = captured.root.clone();
-        self.publish(&writer, captured, None, |_| Ok(root))
-    }
-
-    /// As `stage`, with the ignored files in the root too. The next capture takes them out again.
-    pub(super) fn stage_everything(&self, progress: &dyn Progress) -> Result<Entry> {
-        let writer = self.work.store().writer();
-        let captured = self.freeze().capture(&writer, &IgnoreRules::parse(&[])?, progress)?;
-        let root = captured.root.clone();
-        self.publish(&writer, captured, None, |_| Ok(root))
-    }
-
-    /// Fails with [`Fault::PendingEdits`] unless a snapshot would have nothing to commit.
-    pub fn require_no_edits(&self, progress: &dyn Progress) -> Result<()> {
-        self.require_no_merge(Fault::PendingEdits)?;
-        if self.stage(progress)? == self.work.committed() {
-            return Ok(());
+    let (work, rules_file) = (lock.work, TreePath::parse(IgnoreRules::FILE)?);
+    let rules_in = |root: &Entry| Ok::<_, Error>(root.find(sink, &rules_file)?.map(|e| e.content));
+    let committed = work.committed();
+    let checked = (rules_in(&committed)? == rules_in(root)?).then_some(committed);
+    let mut paths = Vec::new();
+    diff_trees(sink, &TreePath::root(), checked, Some(root.clone()), &mut |change| {
+        let Some(new) = &change.new else { return Ok(false) };
+        let is_ignored = rules.ignores(&change.path, new.content.kind() == Kind::Dir);
+        paths.extend(is_ignored.then(|| change.path.clone()));
+        Ok(!is_ignored)
+    })?;
+    for path in &paths {
+        let state = &mut *work.state.lock();
+        let mut node = Some(NodeId::ROOT);
+        for name in path.names() {
+            let dir = node.filter(|dir| state.tree.dir(*dir).is_ok());
+            node = dir.map_or(Ok(None), |dir| state.tree.child(work.store(), dir, &name))?;
         }
-        let message = format!("the branch {} has pending edits", self.work.branch());
-        Err(Error::new(Fault::PendingEdits, message).with_hint("commit them with `revfs snapshot`"))
+        work.prepare(state, node.as_slice())?;
     }
+    Ok(!paths.is_empty())
+}
 
-    /// Freezes the layer and stores it in `sink`, less the paths that are ignored.
-    fn capture(&self, sink: &dyn Sink, progress: &dyn Progress) -> Result<Captured> {
-        let work = self.work;
-        work.watchers().iter().try_for_each(|watcher| watcher.flush_mappings())?;
-        let rules = self.ignore_rules()?;
-        let mut captured = self.freeze().capture(sink, &rules, progress)?;
-        for _ in 0..MAX_RECAPTURES {
-            if !self.adopt_ignored(sink, &captured.root, &rules)? {
-                break;
-            }
-            captured = self.freeze().capture(sink, &rules, progress)?;
-        }
-        Ok(captured)
-    }
-
-    fn freeze(&self) -> Frozen {
-        let mut state = self.work.state.lock();
-        // Later data goes to a segment of its own, so the frozen data need never be synced.
-        state.log.cut();
-        state.tree.freeze()
-    }
-
-    pub(super) fn ignore_rules(&self) -> Result<IgnoreRules> {
-        let Some((id, stat)) = self.work.lookup(NodeId::ROOT, &Name::new(IgnoreRules::FILE)?)?
-        else {
-            return IgnoreRules::parse(&[]);
-        };
-        let is_file = stat.kind == Kind::File;
-        let file =
-            if is_file { self.work.read(id, 0, MAX_TYPED_FILE + 1) } else { Ok(Bytes::new()) };
-        self.work.release(id, 1);
-        IgnoreRules::parse(&file?)
-    }
-
-    /// Makes pending whatever is ignored and came into `root` from a base, through a new rule or a
-    /// moved directory, so that it stays in `work/`. Says whether there was anything.
-    fn adopt_ignored(&self, sink: &dyn Sink, root: &Entry, rules: &IgnoreRules) -> Result<bool> {
-        if rules.is_empty() {
-            return Ok(false);
-        }
-        let (work, rules_file) = (self.work, TreePath::parse(IgnoreRules::FILE)?);
-        let rules_in =
-            |root: &Entry| Ok::<_, Error>(root.find(sink, &rules_file)?.map(|e| e.content));
-        let committed = work.committed();
-        let checked = (rules_in(&committed)? == rules_in(root)?).then_some(committed);
-        let mut paths = Vec::new();
-        diff_trees(sink, &TreePath::root(), checked, Some(root.clone()), &mut |change| {
-            let Some(new) = &change.new else { return Ok(false) };
-            let is_ignored = rules.ignores(&change.path, new.content.kind() == Kind::Dir);
-            paths.extend(is_ignored.then(|| change.path.clone()));
-            Ok(!is_ignored)
-        })?;
-        for path in &paths {
-            let state = &mut *work.state.lock();
-            let mut node = Some(NodeId::ROOT);
-            for name in path.names() {
-                let dir = node.filter(|dir| state.tree.dir(*dir).is_ok());
-                node = dir.map_or(Ok(None), |dir| state.tree.child(work.store(), dir, &name))?;
-            }
-            work.prepare(state, node.as_slice())?;
-        }
-        Ok(!paths.is_empty())
-    }
-
-    /// Retires the captured edits in one durable step with whatever `record` does to history.
-    /// `committed` is the root of the branch's new head, if it gets one.
-    fn publish<T>(
-        &self,
-        writer: &Writer,
-        captured: Captured,
-        committed: Option<Entry>,
-        record: impl FnOnce(&mut Transaction) -> Result<T>,
-    ) -> Result<T> {
-        let work = self.work;
-        writer.flush()?;
-        self.sync_ahead(&captured)?;
-        let mut state = work.state.lock();
-        let mut transaction = work.history.begin()?;
-        let value = record(&mut transaction)?;
-        if committed.is_none() && state.is_idle(&captured) {
-            drop(state);
-            return transaction.commit_if_any(Durability::PowerLoss).map(|()| value);
-        }
-        state.staged = captured.root.clone();
-        state.tree.retire(captured);
-        let concluded = state.merging.take_if(|_| committed.is_some());
-        let unused_segments = state.checkpoint(transaction).inspect_err(|_| {
-            state.merging = state.merging.take().or(concluded);
-        })?;
-        state.committed = committed.unwrap_or_else(|| state.committed.clone());
+/// Retires the captured edits in one durable step with whatever `record` does to history.
+/// `committed` is the root of the branch's new head, if it gets one.
+fn publish<T>(
+    lock: &BranchLock,
+    writer: &Writer,
+    captured: Captured,
+    committed: Option<Entry>,
+    record: impl FnOnce(&mut Transaction) -> Result<T>,
+) -> Result<T> {
+    let work = lock.work;
+    writer.flush()?;
+    sync_ahead(lock, &captured)?;
+    let mut state = work.state.lock();
+    let mut transaction = Transaction::begin(&work.history)?;
+    let value = record(&mut transaction)?;
+    if committed.is_none() && state.is_idle(&captured) {
         drop(state);
-        drop(unused_segments);
-        Ok(value)
+        return transaction.commit_if_any(Durability::PowerLoss).map(|()| value);
     }
+    state.staged = captured.root.clone();
+    state.tree.retire(captured);
+    let concluded = state.merging.take_if(|_| committed.is_some());
+    let unused_segments = state.checkpoint(transaction).inspect_err(|_| {
+        state.merging = state.merging.take().or(concluded);
+    })?;
+    state.committed = committed.unwrap_or_else(|| state.committed.clone());
+    drop(state);
+    drop(unused_segments);
+    Ok(value)
+}
 
-    /// Does the bulk of the syncing that publishing needs, before writers are locked out.
-    fn sync_ahead(&self, captured: &Captured) -> Result<()> {
-        if captured.frozen.written() > EARLY_SYNC_BYTES {
-            self.work.store().write(Batch::default(), Durability::PowerLoss)?;
-        }
-        if !captured.ignored.is_empty() {
-            return self.work.sync();
-        }
-        let newer = self.work.state.lock().log.since_cut();
-        newer.iter().try_for_each(|segment| segment.sync())
+/// Does the bulk of the syncing that publishing needs, before writers are locked out.
+fn sync_ahead(lock: &BranchLock, captured: &Captured) -> Result<()> {
+    if captured.frozen.written() > EARLY_SYNC_BYTES {
+        lock.work.store().sync()?;
     }
+    if !captured.ignored.is_empty() {
+        return lock.work.sync();
+    }
+    let newer = lock.work.state.lock().log.since_cut();
+    newer.iter().try_for_each(|segment| segment.sync())
 }

@@ -2,53 +2,34 @@
 //! as a twin that gets the same edits and nothing else.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use fastrand::Rng;
 use nix::errno::Errno;
-use parking_lot::Mutex;
 
+use super::testing::{new_branches, reopen_with_hash, write_file};
 use super::*;
-use crate::error::{Fault, Result};
+use crate::error::{ErrorKind, Result};
 use crate::history::RefName;
-use crate::object::{Content, DirRef, Entry, FileRef, Id, Kind, Name, ObjectKind, Owner, Source};
-use crate::progress::{Progress, Unit, Unwatched};
-use crate::store::{RepoDir, RepoId, Store};
+use crate::lock::Mutex;
+use crate::object::{Content, DirRef, Entry, FileRef, Kind, Name, ObjectKind, Owner, Source};
+use crate::progress::{NoProgress, Progress, Unit};
+use crate::work::snapshot::{snapshot, stage};
+use crate::work::{BranchLock, ops};
 
 const IGNORED: &str = "c";
 
 /// Each path's number of links and its bytes.
 type Picture = BTreeMap<String, (u32, Option<Bytes>)>;
 
-pub(crate) fn new_repo() -> (Repo, tempfile::TempDir) {
-    let scratch = tempfile::tempdir().unwrap();
-    RepoDir::create(scratch.path(), RepoId([0; 16])).unwrap();
-    (reopen_with_hash(scratch.path(), ObjectKind::id_of), scratch)
-}
-
-pub(crate) fn reopen_with_hash(path: &Path, hash: fn(ObjectKind, &[u8]) -> Id) -> Repo {
-    let dir = RepoDir::open(path).unwrap();
-    // A child that another test is starting holds a copy of the last lock for a moment.
-    let lock = std::iter::repeat_with(|| dir.try_lock().unwrap()).flatten().next().unwrap();
-    Repo::new(Store::open_with_hash(dir, lock, crate::store::Hash::StandIn(hash)).unwrap())
-}
-
-pub(super) fn open(repo: &Repo, branch: &str) -> Arc<Work> {
+pub(super) fn open(repo: &Branches, branch: &str) -> Arc<Work> {
     Arc::new(Work::open(repo.history.clone(), RefName::new(branch).unwrap()).unwrap())
 }
 
 fn create(work: &Work, dir: NodeId, name: &Name, content: Content) -> Result<NodeId> {
     let new = Creation { content, mode: 0o755, umask: 0, owner: Owner { uid: 0, gid: 0 } };
-    work.create(dir, Some(name), new).map(|(id, _)| id)
-}
-
-pub(crate) fn write_file(work: &Work, name: &str, bytes: &[u8]) {
-    let file = Content::File(FileRef::empty());
-    let id = create(work, NodeId::ROOT, &Name::new(name).unwrap(), file).unwrap();
-    work.write(id, 0, bytes, false).unwrap();
-    work.release(id, 1);
+    ops::create(work, dir, Some(name), new).map(|(id, _)| id)
 }
 
 /// One edit, which depends on the seed alone. Like the kernel, it holds the nodes that it uses.
@@ -59,15 +40,15 @@ pub(super) struct Editor<'a> {
 }
 
 impl Editor<'_> {
-    pub fn run(work: &Work, seed: u64) -> Result<(), Fault> {
+    pub fn run(work: &Work, seed: u64) -> Result<(), ErrorKind> {
         let mut editor = Editor { work, rng: Rng::with_seed(seed), held: Vec::new() };
-        let outcome = editor.edit().map_err(|error| error.fault());
+        let outcome = editor.edit().map_err(|error| error.kind());
         editor.held.iter().for_each(|id| work.release(*id, 1));
         outcome
     }
 
     fn find(&mut self, dir: NodeId, name: &Name) -> Result<(NodeId, Stat)> {
-        let found = self.work.lookup(dir, name)?.ok_or(Errno::ENOENT)?;
+        let found = ops::lookup(self.work, dir, name)?.ok_or(Errno::ENOENT)?;
         self.held.push(found.0);
         Ok(found)
     }
@@ -97,19 +78,18 @@ impl Editor<'_> {
             return create(work, dir, &name, content).map(|id| self.held.push(id));
         };
         match self.rng.u8(..14) {
-            0..2 => work.link(id, other_dir, &other).map(|(id, _)| self.held.push(id)),
-            2..5 => work.remove(dir, &name, stat.kind == Kind::Dir),
-            5..7 => work.rename((dir, &name), (other_dir, &other), RenameMode::Replace),
-            7 => work.rename((dir, &name), (other_dir, &other), RenameMode::Exchange),
-            8 => {
-                work.set_attrs(id, &AttrChange { size: Some(len), ..Default::default() }).map(drop)
-            }
-            9 => work.zero(id, offset..offset + len, true, false),
+            0..2 => ops::link(work, id, other_dir, &other).map(|(id, _)| self.held.push(id)),
+            2..5 => ops::remove(work, dir, &name, stat.kind == Kind::Dir),
+            5..7 => ops::rename(work, (dir, &name), (other_dir, &other), RenameMode::Replace),
+            7 => ops::rename(work, (dir, &name), (other_dir, &other), RenameMode::Exchange),
+            8 => ops::set_attrs(work, id, &AttrChange { size: Some(len), ..Default::default() })
+                .map(drop),
+            9 => ops::zero(work, id, offset..offset + len, true, false),
             10 => {
                 let (to, _) = self.find(other_dir, &other)?;
-                work.copy(CopySource::Node(id), 1..len, (to, offset), false).map(drop)
+                ops::copy(work, CopySource::Node(id), 1..len, (to, offset), false).map(drop)
             }
-            _ => work.write(id, offset, &vec![self.rng.u8(1..); len as usize], false),
+            _ => ops::write(work, id, offset, &vec![self.rng.u8(1..); len as usize], false),
         }
     }
 }
@@ -122,9 +102,10 @@ pub(super) fn picture(work: &Work) -> Picture {
             entries.push((format!("{path}/{}", name.as_os_str().display()), id, *stat));
             true
         };
-        work.list(dir, 0, &mut take).unwrap();
+        ops::list(work, dir, 0, &mut take).unwrap();
         for (path, id, stat) in entries {
-            let bytes = (stat.kind == Kind::File).then(|| work.read(id, 0, usize::MAX).unwrap());
+            let bytes =
+                (stat.kind == Kind::File).then(|| ops::read(work, id, 0, usize::MAX).unwrap());
             dirs.extend(bytes.is_none().then(|| (id, path.clone())));
             assert!(picture.insert(path, (stat.nlink, bytes)).is_none());
             work.release(id, 1);
@@ -167,7 +148,7 @@ impl Twins {
     }
 
     fn snapshot(&self, when: &str) {
-        self.tested.turn().snapshot(&CommitNote::default(), self).unwrap();
+        snapshot(&BranchLock::take(&self.tested), &CommitNote::default(), self).unwrap();
         let (mut found, mut expected) = (Picture::new(), self.frozen.lock().clone());
         stored_picture(self.tested.store(), &self.tested.committed(), "", &mut found);
         let has_rules = expected.contains_key("/.revfsignore");
@@ -195,9 +176,9 @@ impl Progress for Twins {
 #[test]
 fn edits_between_a_freeze_and_its_retirement_are_kept() {
     for seed in 0..8 {
-        let (repo, _scratch) = new_repo();
+        let (repo, _scratch) = new_branches();
         let [tested, plain] = ["tested", "plain"].map(|branch| open(&repo, branch));
-        let rng = Mutex::new(Rng::with_seed(seed));
+        let rng = Mutex::leaf(Rng::with_seed(seed));
         let mut twins = Twins { tested, plain, rng, frozen: Mutex::default() };
         for round in 0..40 {
             let when = &format!("seed {seed}, round {round}");
@@ -209,11 +190,12 @@ fn edits_between_a_freeze_and_its_retirement_are_kept() {
             let choice = twins.rng.lock().u8(..8);
             match choice {
                 0..4 => twins.snapshot(when),
-                4 => drop(twins.tested.turn().stage(&twins).unwrap()),
+                4 => drop(stage(&BranchLock::take(&twins.tested), &twins).unwrap()),
                 5 => twins.tested = open(&repo, "tested"),
                 _ => {
                     write_file(&twins.tested, "junk", &[1; 1 << 20]);
-                    twins.tested.remove(NodeId::ROOT, &Name::new("junk").unwrap(), false).unwrap();
+                    ops::remove(&twins.tested, NodeId::ROOT, &Name::new("junk").unwrap(), false)
+                        .unwrap();
                     let before = twins.tested.state.lock().log.bytes();
                     twins.tested.tidy_now().unwrap();
                     assert!(twins.tested.state.lock().log.bytes() < before, "{when}");
@@ -230,12 +212,12 @@ fn edits_between_a_freeze_and_its_retirement_are_kept() {
 #[test]
 fn a_small_ignored_file_does_not_keep_the_log_of_committed_data() {
     for finish in [Work::tidy, Work::close] {
-        let (repo, _scratch) = new_repo();
+        let (repo, _scratch) = new_branches();
         let work = open(&repo, "main");
         write_file(&work, IgnoreRules::FILE, b"small");
         write_file(&work, "small", b"kept");
         write_file(&work, "large", &vec![1; 2 << 20]);
-        work.turn().snapshot(&CommitNote::default(), &Unwatched).unwrap();
+        snapshot(&BranchLock::take(&work), &CommitNote::default(), &NoProgress).unwrap();
         finish(&work).unwrap();
         let work = open(&repo, "main");
         assert!(work.state.lock().log.bytes() < 4096);
@@ -245,12 +227,13 @@ fn a_small_ignored_file_does_not_keep_the_log_of_committed_data() {
 
 #[test]
 fn a_file_takes_65_000_names_and_no_more() {
-    let (repo, _scratch) = new_repo();
+    let (repo, _scratch) = new_branches();
     let (work, name) = (open(&repo, "main"), |number: u32| Name::new(number.to_string()).unwrap());
     let file = create(&work, NodeId::ROOT, &name(1), Content::Fifo).unwrap();
-    (2..=65_000).for_each(|number| _ = work.link(file, NodeId::ROOT, &name(number)).unwrap());
+    (2..=65_000)
+        .for_each(|number| _ = ops::link(&work, file, NodeId::ROOT, &name(number)).unwrap());
     assert_eq!(work.stat(file).unwrap().nlink, 65_000);
-    assert!(work.link(file, NodeId::ROOT, &name(0)).unwrap_err().is(Errno::EMLINK));
+    assert!(ops::link(&work, file, NodeId::ROOT, &name(0)).unwrap_err().is(Errno::EMLINK));
 }
 
 #[test]
@@ -259,8 +242,10 @@ fn a_collision_fails_the_snapshot_and_both_contents_stay_readable() {
         ObjectKind::Chunk => kind.id_of(&vec![0; payload.len()]),
         _ => kind.id_of(payload),
     };
-    let (_, scratch) = new_repo();
-    let snapshot = |work: &Work| work.turn().snapshot(&CommitNote::default(), &Unwatched).map(drop);
+    let (_, scratch) = new_branches();
+    let snapshot = |work: &Work| {
+        snapshot(&BranchLock::take(work), &CommitNote::default(), &NoProgress).map(drop)
+    };
     for is_first_start in [true, false] {
         let repo = reopen_with_hash(scratch.path(), weak);
         let work = repo.work(&RefName::new("main").unwrap()).unwrap();

@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::data::Checksummed;
 use super::layer::{State, Work};
 use super::log::Log;
 use super::node::NodeId;
+use super::ops::data::Checksummed;
 use super::segment::MAX_BLOCK;
 use crate::error::Result;
+use crate::history::Transaction;
 use crate::store::Store;
 
 const SLACK_BYTES: u64 = 256 << 20;
@@ -44,7 +45,7 @@ impl TidyLimits {
 impl Work {
     /// Frees the log's dead space if there is enough of it. Cheap when there is not; call it often.
     pub fn tidy(&self) -> Result<()> {
-        let Some(_turn) = self.turn.try_lock() else { return Ok(()) };
+        let Some(_turn) = self.branch_lock.try_lock() else { return Ok(()) };
         let is_tight = self.store().dir().free_bytes()? < LOW_SPACE_BYTES;
         let Some(sparse) = self.state.lock().sparse_segments(is_tight) else { return Ok(()) };
         self.vacate(&sparse)
@@ -67,7 +68,7 @@ impl Work {
             .filter(|(number, _)| !sparse.contains(number))
             .try_for_each(|(_, s)| s.sync())?;
         let mut state = self.state.lock();
-        let unused_segments = state.checkpoint(self.history.begin()?)?;
+        let unused_segments = state.checkpoint(Transaction::begin(&self.history)?)?;
         state.tidy_limits.is_eager = false;
         drop(state);
         drop(unused_segments);

@@ -14,7 +14,7 @@ use super::listing::Listing;
 use super::node::{Body, DirBody, Node, NodeId, Stat};
 use super::op::{Action, Binding, Op};
 use crate::error::Result;
-use crate::object::{Entry, LinkId, Name, Source, TreePath, descend, malformed};
+use crate::object::{Entry, LinkId, Name, Source, TreePath, malformed, with_stack};
 
 pub(super) struct Slot {
     pub node: Arc<Node>,
@@ -268,7 +268,7 @@ impl Tree {
         for child in slot.listing.take().iter().flat_map(|listing| listing.nodes()) {
             if let Some(slot) = self.slots.get_mut(&child) {
                 slot.places.retain(|(dir, _)| *dir != id);
-                descend(|| self.reap(child));
+                with_stack(|| self.reap(child));
             }
         }
         if !is_held {

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
-use parking_lot::MutexGuard;
 
 use super::layer::{State, Watcher};
 use super::{NodeId, Work};
 use crate::error::Result;
+use crate::lock::MutexGuard;
 use crate::object::{Entry, TreePath};
 
 const PATIENCE: Duration = Duration::from_millis(500);

@@ -4,8 +4,9 @@ use super::Command;
 use crate::cli::Context;
 use crate::cli::refs::{RefAction, RefArgs};
 use crate::daemon::Exit;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::history::{RefName, Revision};
+use crate::repo::{self};
 
 /// List the branches, or start one at a revision
 #[derive(clap::Args)]
@@ -39,19 +40,12 @@ fn list(cx: &Context, is_verbose: bool) -> Result<()> {
 }
 
 fn create(cx: &Context, name: &RefName, start: &Revision) -> Result<()> {
-    cx.repo().create_branch(name, start, cx)?;
+    repo::create_branch(cx.repo(), name, start, cx)?;
     if cx.json { cx.line(cx.ref_json(name, Some(start))?) } else { Ok(()) }
 }
 
 fn delete(cx: &Context, name: &RefName) -> Result<()> {
-    let arranging = cx.host.arranging.lock();
-    if let Some(mount) = cx.host.mounts().iter().find(|mount| mount.work().branch() == *name) {
-        let point = mount.plan.point.display();
-        return Err(Error::failed(format!("cannot delete {name}: it is mounted at {point}"))
-            .with_hint("unmount it, or switch that mount to another branch"));
-    }
-    let head = cx.repo().delete_branch(name, cx)?;
-    drop(arranging);
+    let head = repo::delete_branch(cx.repo(), name, cx)?;
     cx.report(&cx.ref_json(name, Some(&head))?, || {
         format!("Deleted the branch {name}, which was at revision {}", head.number)
     })

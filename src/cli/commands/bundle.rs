@@ -10,7 +10,7 @@ use crate::cli::remotes::{PasswordArgs, amount, exchange_json};
 use crate::cli::{Context, Launcher};
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context as _, Error, Result};
-use crate::exchange::remote::{self, Exchanged, Selection, create_bundle};
+use crate::remote::{self, Exchanged, Selection, create_bundle};
 
 /// Carry revisions to another replica in one file or a pipe
 #[derive(clap::Args)]
@@ -134,7 +134,7 @@ impl Apply {
         let input =
             if is_stream(&self.file) { cx.stdin()? } else { cx.open(&self.file, OFlag::O_RDONLY)? };
         let done = remote::Bundle::open(input, password.as_ref())
-            .and_then(|bundle| bundle.apply(cx.repo(), cx))
+            .and_then(|bundle| bundle.apply(&cx.repo().branches, cx))
             .context(|| format!("cannot apply the bundle {}", self.file.display()))?;
         cx.report_exchange(&done)
     }

@@ -1,11 +1,11 @@
 use std::path::PathBuf;
 
 use super::Command;
+use crate::backup::checkout;
 use crate::cli::report::revision_json;
 use crate::cli::{Context, Launcher};
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context as _, Error, Result};
-use crate::exchange::directory::checkout;
 use crate::history::Revision;
 use crate::object::{Entry, TreePath};
 

@@ -3,13 +3,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::Command;
-use crate::cli::launcher::{Target, resolve};
+use crate::cli::launcher::Target;
 use crate::cli::remotes::{PasswordArgs, as_folder};
 use crate::cli::{Context, Launcher};
 use crate::config::Size;
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context as _, Error, Fault, Result};
-use crate::exchange::remote::CloneOptions;
+use crate::error::{Context as _, Error, ErrorKind, Result};
+use crate::paths::resolve;
+use crate::remote::CloneOptions;
 use crate::store::{RepoDir, RepoId};
 
 /// Make a repository from a remote
@@ -49,7 +50,7 @@ impl Command for Clone {
         let path = dir.path().to_owned();
         launcher.dispatch(Target { dir, mount: None }, Hosting::Here).inspect_err(|error| {
             // An abandoned clone is finished; only its report was not read.
-            if error.fault() != Fault::Abandoned {
+            if error.kind() != ErrorKind::Abandoned {
                 undo(&path, existed);
             }
         })

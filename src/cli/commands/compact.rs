@@ -1,5 +1,3 @@
-use std::collections::BTreeSet;
-
 use indicatif::{HumanBytes, HumanCount};
 use serde_json::json;
 
@@ -7,6 +5,7 @@ use super::Command;
 use crate::cli::{Context, Launcher};
 use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
+use crate::repo::{self, CompactMode};
 
 /// Remove the data that nothing needs, and pack the rest tightly
 #[derive(clap::Args)]
@@ -27,24 +26,14 @@ impl Command for Compact {
     }
 
     fn run(&self, cx: &Context) -> Result<Exit> {
-        let upkeep = cx.store().upkeep(cx)?;
-        let held = || {
-            cx.host.mounts().iter().flat_map(|mount| mount.connection.view.held_entries()).collect()
+        let mode = match (self.dry_run, self.scrub) {
+            (true, _) => CompactMode::DryRun,
+            (false, true) => CompactMode::Scrub,
+            (false, false) => CompactMode::Usual,
         };
-        if self.scrub {
-            cx.store().request_scrub()?;
-        }
-        let before = cx.store().dir().stored_bytes()?;
-        let done = if self.dry_run {
-            cx.repo().forecast(&upkeep, held(), &BTreeSet::new(), cx)?
-        } else {
-            cx.repo().compact(&upkeep, &held, cx)?
-        };
-        let after = if self.dry_run {
-            before.saturating_sub(done.garbage_bytes)
-        } else {
-            cx.store().dir().stored_bytes()?
-        };
+        let compacted = repo::compact(cx.repo(), mode, cx)?;
+        let (done, before, after) =
+            (compacted.collected, compacted.size_before, compacted.size_after);
         let report = json!({
             "dry_run": self.dry_run,
             "removed_objects": done.garbage_objects,

@@ -4,6 +4,7 @@ use crate::cli::changes::ChangeOptions;
 use crate::daemon::Exit;
 use crate::error::{Error, Result};
 use crate::history::Revision;
+use crate::repo::{self};
 
 /// Show what differs between two revisions, or between a revision and work/
 #[derive(clap::Args)]
@@ -32,9 +33,8 @@ impl Command for Diff {
         let roots = match new {
             Some(new) => (old, new),
             None => {
-                let work = cx.work()?;
-                let turn = work.turn();
-                (old.or_else(|| Some(work.committed())), turn.preview(&writer, cx)?)
+                let (committed, edited) = repo::preview(&*cx.work()?, &writer, cx)?;
+                (old.or(Some(committed)), edited)
             }
         };
         let comparison = self.options.compare(cx, &writer, roots)?;

@@ -6,9 +6,9 @@ use super::import::summary;
 use crate::cli::{Context, Launcher};
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context as _, Error, Result};
-use crate::exchange::git::{ExportReport, export_git};
-use crate::exchange::path_to;
-use crate::exchange::stream::{Encodings, export_stream};
+use crate::git::stream::{Encodings, export_stream};
+use crate::git::{ExportReport, export_git};
+use crate::paths::path_to;
 
 /// Write every branch and tag out for Git or Fossil
 ///

@@ -1,5 +1,3 @@
-use std::collections::{BTreeMap, BTreeSet};
-
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
@@ -7,7 +5,8 @@ use super::Command;
 use crate::cli::Context;
 use crate::daemon::Exit;
 use crate::error::{Error, Result};
-use crate::history::{Age, Period, Reach, RevNo, Revision, Rule};
+use crate::history::{Age, Period, Reach, Rule};
+use crate::repo::{self, Forgetting, Forgotten};
 
 /// Drop revisions, by name or by a retention policy. Tags and branch heads are kept
 #[derive(clap::Args)]
@@ -76,35 +75,17 @@ struct Policy {
     keep_within_yearly: Option<Age>,
 }
 
-/// Why each revision is kept.
-type Reasons = BTreeMap<RevNo, Vec<String>>;
-
 impl Command for Forget {
     fn run(&self, cx: &Context) -> Result<Exit> {
         let rules = if self.revisions.is_empty() { self.policy.rules()? } else { Vec::new() };
-        let upkeep = cx.store().upkeep(cx)?;
-        let all: Vec<Revision> = cx.history().revisions_from(RevNo(1)).collect::<Result<_>>()?;
-        upkeep.outlast_writers(cx)?;
-        let mut reasons = protected(cx)?;
-        let doomed = if rules.is_empty() {
-            self.named(cx, &reasons)?
+        let which = if self.revisions.is_empty() {
+            Forgetting::Policy(&rules)
         } else {
-            for (number, names) in cx.history().retained(&all, &rules, cx)? {
-                reasons.entry(number).or_default().extend(names.into_iter().map(str::to_owned));
-            }
-            all.iter()
-                .map(|revision| revision.number)
-                .filter(|n| !reasons.contains_key(n))
-                .collect()
+            Forgetting::Named(&self.revisions)
         };
-
-        let mut freed = None;
-        if self.dry_run {
-            freed = Some(cx.repo().forecast(&upkeep, Vec::new(), &doomed, cx)?.garbage_bytes);
-        } else if !doomed.is_empty() {
-            cx.history().forget(&doomed, cx)?;
-        }
-        drop(upkeep);
+        let forget = if self.dry_run { repo::plan_forget } else { repo::forget };
+        let Forgotten { all, numbers: doomed, reasons, would_free: freed } =
+            forget(cx.repo(), &cx.caller(), which)?;
         // With named revisions, the rest are not worth listing.
         let listed =
             all.iter().filter(|revision| !rules.is_empty() || doomed.contains(&revision.number));
@@ -141,21 +122,6 @@ impl Command for Forget {
     }
 }
 
-impl Forget {
-    fn named(&self, cx: &Context, protected: &Reasons) -> Result<BTreeSet<RevNo>> {
-        let unless_protected = |name: &String| {
-            let number = cx.resolve(name)?.number;
-            let Some(why) = protected.get(&number) else { return Ok(number) };
-            Err(Error::failed(format!(
-                "cannot forget revision {number}: it is the {}",
-                why.join(" and the ")
-            ))
-            .with_hint("tags and branch heads are always kept; delete or move them first"))
-        };
-        self.revisions.iter().map(unless_protected).collect()
-    }
-}
-
 impl Policy {
     fn rules(&self) -> Result<Vec<Rule>> {
         let flags = [
@@ -179,21 +145,6 @@ impl Policy {
         Err(Error::usage(flaw)
             .with_hint("try `revfs forget --dry-run --keep-daily 7 --keep-monthly 12`"))
     }
-}
-
-/// The revisions that are kept whatever is asked.
-fn protected(cx: &Context) -> Result<Reasons> {
-    let mut reasons: Reasons =
-        cx.history().referenced()?.into_iter().map(|(n, name)| (n, vec![name])).collect();
-    for work in cx.repo().all_work()? {
-        if let Some(merging) = work.merging() {
-            reasons
-                .entry(merging.theirs())
-                .or_default()
-                .push(format!("unfinished merge into {}", work.branch()));
-        }
-    }
-    Ok(reasons)
 }
 
 fn count(text: &str) -> Result<u64, &'static str> {

@@ -5,7 +5,7 @@ use crate::cli::Context;
 use crate::cli::browsing::{SearchArea, occurrence_json};
 use crate::cli::report::set_bytes;
 use crate::daemon::Exit;
-use crate::error::{Error, Fault, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::history::{Hit, Occurrence, Searcher};
 use crate::object::Content;
 use crate::progress::{Progress, Unit};
@@ -59,7 +59,7 @@ impl Command for Grep {
                 self.print(cx, found, hit)
             });
             match searched {
-                Err(error) if error.fault() == Fault::Damage => {
+                Err(error) if error.kind() == ErrorKind::Damage => {
                     cx.warn(&format!("cannot search {}:{}: {error}", found.revision, found.path));
                     has_damage = true;
                 }

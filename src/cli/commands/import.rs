@@ -9,12 +9,12 @@ use super::Command;
 use crate::cli::report::counted;
 use crate::cli::{Context, Launcher};
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context as _, Error, Fault, Result};
-use crate::exchange::git::{GitRepository, ImportOptions, ImportReport, import_git};
-use crate::exchange::path_to;
-use crate::exchange::stream::{import_fossil, import_stream};
-use crate::history::RefName;
+use crate::error::{Context as _, Error, Result};
+use crate::git::stream::{import_fossil, import_stream};
+use crate::git::{GitRepository, ImportOptions, ImportReport, import_git};
+use crate::paths::path_to;
 use crate::progress::Progress;
+use crate::repo::{self};
 
 const READ_BUFFER_BYTES: usize = 1 << 20;
 
@@ -55,7 +55,10 @@ impl Command for Import {
             }
         }
         if let Some(head) = report.head.as_ref().filter(|_| !had_branches) {
-            adopt(cx, head)?;
+            let occasion = format!("switching to {head}");
+            cx.rescuing(&occasion, |rescue| {
+                repo::adopt_branch(cx.repo(), &cx.caller(), head, rescue)
+            })?;
         }
         let ImportReport { revisions, branches, tags, .. } = report;
         let current = cx.branch()?;
@@ -92,37 +95,23 @@ impl Import {
     fn import(&self, cx: &Context, source: &File) -> Result<ImportReport> {
         let options = ImportOptions { remotes: self.remotes };
         if source.metadata()?.is_dir() {
-            return import_git(cx.repo(), &GitRepository::open(&path_to(source))?, options, cx);
+            return import_git(
+                &cx.repo().branches,
+                &GitRepository::open(&path_to(source))?,
+                options,
+                cx,
+            );
         }
         let mut stream = BufReader::with_capacity(READ_BUFFER_BYTES, source);
         match stream.fill_buf()? {
             [] => Err(Error::failed("it is empty")
                 .with_hint("check the command that was to write the stream")),
             start if start.starts_with(b"SQLite format 3\0") => {
-                import_fossil(cx.repo(), &path_to(source), cx.env("PATH"), cx)
+                import_fossil(&cx.repo().branches, &path_to(source), cx.env("PATH"), cx)
             }
-            _ => import_stream(cx.repo(), &mut stream, options, cx),
+            _ => import_stream(&cx.repo().branches, &mut stream, options, cx),
         }
     }
-}
-
-/// Switches to the source's branch, if the current one is a blank that no mount asked for by name.
-fn adopt(cx: &Context, branch: &RefName) -> Result<()> {
-    let _arranging = cx.host.arranging.lock();
-    let (work, mounts) = (cx.work()?, cx.host.mounts());
-    let is_pinned = mounts.iter().any(|mount| mount.plan.branch.is_some());
-    if is_pinned || cx.history().head(&work.branch())?.is_some() {
-        return Ok(());
-    }
-    let edits = work.turn().require_no_edits(cx);
-    if edits.as_ref().is_err_and(|error| error.fault() == Fault::PendingEdits) {
-        return Ok(());
-    }
-    edits?;
-    let occasion = format!("switching to {branch}");
-    cx.rescuing(&occasion, |rescue| cx.repo().switch(&work, branch, true, rescue))?;
-    mounts.iter().for_each(|mount| mount.record_branch());
-    Ok(())
 }
 
 /// As in `7 revisions, 1 branch and 2 tags`.

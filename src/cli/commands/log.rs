@@ -8,7 +8,7 @@ use crate::cli::Context;
 use crate::cli::report::{Colour, printable, revision_json, with_path};
 use crate::daemon::Exit;
 use crate::error::{Error, Result};
-use crate::history::{Ancestry, Follow, RevNo, Revision};
+use crate::history::{Ancestry, Follow, RevNo, Revision, follow_renames, revisions_touching};
 use crate::object::TreePath;
 use crate::progress::Progress;
 
@@ -89,7 +89,7 @@ impl Log {
         head: Option<&Revision>,
     ) -> Result<BTreeMap<RevNo, TreePath>> {
         match (self.follow, paths, head) {
-            (true, [path], Some(head)) => cx.history().follow(path, head.number, cx),
+            (true, [path], Some(head)) => follow_renames(cx.history(), path, head.number, cx),
             (true, [] | [_, _, ..], _) => Err(Error::usage("--follow takes exactly one file")
                 .with_hint("write `revfs log --follow -- PATH`")),
             _ => Ok(BTreeMap::new()),
@@ -124,7 +124,7 @@ fn touching(
 ) -> Result<BTreeSet<RevNo>> {
     let mut numbers = BTreeSet::new();
     for path in paths {
-        numbers.append(&mut cx.history().revisions_touching(path, within)?);
+        numbers.append(&mut revisions_touching(cx.history(), path, within)?);
     }
     Ok(numbers)
 }

@@ -9,9 +9,10 @@ use crate::cli::Context;
 use crate::cli::conflicts::merge_json;
 use crate::cli::report::revision_json;
 use crate::daemon::Exit;
-use crate::error::{Fault, Result};
+use crate::error::{ErrorKind, Result};
 use crate::history::{RevNo, Revision};
-use crate::work::{MergeRequest, Merged, Work};
+use crate::repo::{self, Mounted};
+use crate::work::Merged;
 
 /// Merge a revision into the current branch
 ///
@@ -45,41 +46,35 @@ impl Command for Merge {
     fn run(&self, cx: &Context) -> Result<Exit> {
         let (work, message) = (cx.work()?, self.message.clone().map(OsString::into_vec));
         if let Some(name) = &self.revision {
-            return self.begin(cx, &work, name, message);
+            return self.begin(cx, name, message);
         }
         if self.abort {
-            let ((), saved) = cx.rescuing("aborting a merge", |r| work.turn().abort_merge(r))?;
+            let ((), saved) = cx.rescuing("aborting a merge", |r| repo::abort_merge(&work, r))?;
             if cx.json {
                 cx.line(json!({ "result": "aborted", "saved": saved }))?;
             }
         } else {
-            let head = work.turn().conclude_merge(cx.note(message.unwrap_or_default()), cx)?;
+            let head = repo::conclude_merge(&work, cx.note(message.unwrap_or_default()), cx)?;
             head.iter().try_for_each(|head| report(cx, "merged", head, &[]))?;
         }
         // The timed snapshots that the merge held up are free to run again.
         for mount in cx.host.mounts().iter().filter(|mount| Arc::ptr_eq(mount.work(), &work)) {
-            mount.failure.lock().take_if(|(_, error)| error.fault() == Fault::Conflicts);
+            mount.failure.lock().take_if(|(_, error)| error.kind() == ErrorKind::Conflicts);
         }
         Ok(Exit::Done)
     }
 }
 
 impl Merge {
-    fn begin(
-        &self,
-        cx: &Context,
-        work: &Work,
-        name: &str,
-        message: Option<Vec<u8>>,
-    ) -> Result<Exit> {
-        // Otherwise `forget` could drop the other side just before the merge lays claim to it.
-        let _upkeep = cx.store().upkeep(cx)?;
+    fn begin(&self, cx: &Context, name: &str, message: Option<Vec<u8>>) -> Result<Exit> {
         let (merged, saved) = cx.rescuing(&format!("merging {name}"), |rescue| {
-            let turn = work.turn();
-            let usual = || format!("Merge {name} into {}", work.branch()).into();
-            let note = cx.note(message.unwrap_or_else(usual));
-            let (theirs, may_fast_forward) = (cx.resolve(name)?, !self.no_ff);
-            turn.merge(&MergeRequest { theirs, name, note, may_fast_forward }, rescue)
+            let request = repo::Merge {
+                name,
+                note: cx.note(""),
+                message: message.map(Into::into),
+                may_fast_forward: !self.no_ff,
+            };
+            repo::merge(cx.repo(), &cx.caller(), request, rescue)
         })?;
         match merged {
             Merged::UpToDate(head) => {

@@ -3,13 +3,15 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::Command;
-use crate::cli::launcher::{Target, resolve};
+use crate::cli::launcher::Target;
 use crate::cli::mount_options::MountOptions;
 use crate::cli::{Context, Launcher};
 use crate::daemon::{Call, Exit, Hosting, MountPlan};
 use crate::error::{Context as _, Error, Result};
-use crate::fuse::{self, AttachOptions, MountRecord, Ownership};
+use crate::fuse::{self, AttachOptions, Ownership};
 use crate::history::RefName;
+use crate::mount_table::MountRecord;
+use crate::paths::resolve;
 use crate::progress::Progress;
 use crate::store::{RepoDir, RepoId};
 

@@ -6,12 +6,10 @@ use super::Command;
 use crate::cli::Context;
 use crate::cli::report::with_path;
 use crate::daemon::Exit;
-use crate::error::{Error, Result};
-use crate::exchange::git::disown;
-use crate::exchange::remote::empty_lazy_cache;
+use crate::error::Result;
 use crate::object::TreePath;
 use crate::progress::Progress;
-use crate::work::Purged;
+use crate::repo::{self, Purged};
 
 /// How many other paths with the same content are named in a warning.
 const COPIES_SHOWN: usize = 10;
@@ -30,20 +28,8 @@ pub(in crate::cli) struct Purge {
 impl Command for Purge {
     fn run(&self, cx: &Context) -> Result<Exit> {
         let path = cx.tree_path(&self.path)?;
-        if path.is_root() {
-            return Err(
-                Error::usage("that would purge everything").with_hint("name a file or directory")
-            );
-        }
-        let _upkeep = cx.store().upkeep(cx)?;
-        let purged = if self.dry_run {
-            cx.repo().plan_purge(&path, cx)?
-        } else {
-            let _arranging = cx.host.arranging.lock();
-            let purged = cx.repo().purge(&path, disown, cx)?;
-            empty_lazy_cache(cx.store().dir())?;
-            purged
-        };
+        let purge = if self.dry_run { repo::plan_purge } else { repo::purge };
+        let purged = purge(cx.repo(), &path, cx)?;
         cx.report(&self.to_json(&path, &purged), || self.summary(&path, &purged))?;
         warn_of_copies(cx, &purged);
         if !self.dry_run {

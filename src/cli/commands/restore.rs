@@ -8,6 +8,7 @@ use crate::cli::report::revision_json;
 use crate::daemon::Exit;
 use crate::error::Result;
 use crate::object::TreePath;
+use crate::repo::{self};
 
 /// Put a revision's files back in work/, without copying data
 ///
@@ -25,12 +26,10 @@ pub(in crate::cli) struct Restore {
 
 impl Command for Restore {
     fn run(&self, cx: &Context) -> Result<Exit> {
-        let (work, paths) = (cx.work()?, self.paths(cx)?);
+        let paths = self.paths(cx)?;
         let occasion = format!("restoring from {}", self.revision);
         let ((from, is_changed), saved) = cx.rescuing(&occasion, |rescue| {
-            let turn = work.turn();
-            let from = cx.resolve(&self.revision)?;
-            turn.restore(&from, &paths, rescue).map(|is_changed| (from, is_changed))
+            repo::restore(cx.repo(), &cx.caller(), &self.revision, &paths, rescue)
         })?;
         let mut value = revision_json(&from, &cx.history().commit(&from)?);
         (value["changed"], value["saved"]) = (is_changed.into(), json!(saved));

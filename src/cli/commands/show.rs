@@ -24,7 +24,9 @@ impl Command for Show {
     fn run(&self, cx: &Context) -> Result<Exit> {
         let revision = cx.resolve(&self.rev)?;
         let commit = cx.history().commit(&revision)?;
-        let compare = || self.options.compare(cx, cx.store(), cx.history().step(&revision)?);
+        let compare = || {
+            self.options.compare(cx, cx.store(), cx.history().roots_before_and_after(&revision)?)
+        };
         let comparison = (!self.no_patch).then(compare).transpose()?;
         if cx.json {
             let mut value = revision_json(&revision, &commit);

@@ -3,16 +3,15 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use super::Command;
-use crate::cli::launcher::normalize;
 use crate::cli::report::revision_json;
 use crate::cli::{Context, Launcher};
 use crate::config::Config;
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context as _, Result};
-use crate::exchange::directory::{Selection, snapshot_directory};
-use crate::fuse::MountRecord;
 use crate::history::{RefName, parse_when};
 use crate::object::Author;
+use crate::paths::normalize;
+use crate::repo::{self, Backup};
 use crate::work::CommitNote;
 
 /// Commit the edits in work/ or an ordinary directory, and print the revision's number and id
@@ -77,12 +76,8 @@ impl Command for Snapshot {
 
 impl Snapshot {
     fn commit_edits(&self, cx: &Context) -> Result<Exit> {
-        let (work, mut note) = (cx.work()?, self.note(cx)?);
-        let turn = work.turn();
-        // There is no current revision to print until there is a first one.
-        note.allow_empty |= turn.head()?.is_none();
-        let snapshot = turn.snapshot(&note, cx)?;
-        drop(turn);
+        let work = cx.work()?;
+        let snapshot = repo::snapshot(&work, self.note(cx)?, cx)?;
         if let Some(mount) = cx.mount() {
             *mount.failure.lock() = None;
         }
@@ -91,16 +86,18 @@ impl Snapshot {
     }
 
     fn commit_directory(&self, cx: &Context, dir: &Path, config: Config) -> Result<Exit> {
-        let (work, note, source) = (cx.work()?, self.note(cx)?, cx.open_dir(dir, false)?);
+        let note = self.note(cx)?;
+        let source = cx.open_dir(dir, false)?;
         let absolute = normalize(&Path::new(&cx.invocation.cwd).join(dir));
-        let excludes = [&config.exclude[..], &self.exclude].concat();
-        let mut selection =
-            Selection::new(&source, &absolute, &excludes).context(|| action(dir))?;
-        selection.one_file_system = self.one_file_system || config.one_file_system;
-        selection.own_mounts = own_mounts(cx)?;
-        selection.reread = self.reread;
+        let request = Backup {
+            source: &source,
+            path: &absolute,
+            excludes: &self.exclude,
+            one_file_system: self.one_file_system,
+            reread: self.reread,
+        };
         cx.warn_of_lesser_rights();
-        let snapshot = snapshot_directory(cx.repo(), &work, &source, &selection, &note, cx);
+        let snapshot = repo::snapshot_directory(cx.repo(), &cx.caller(), &config, &request, &note);
         let snapshot = snapshot.context(|| action(dir))?;
         if cx.json {
             let mut report = revision_json(&snapshot.head, &cx.history().commit(&snapshot.head)?);
@@ -127,12 +124,4 @@ impl Snapshot {
 
 fn action(dir: &Path) -> String {
     format!("cannot snapshot {}", dir.display())
-}
-
-/// The devices of the repository's live mounts in any namespace, and of its dead ones in this one.
-fn own_mounts(cx: &Context) -> Result<Vec<u64>> {
-    let listed = MountRecord::all()?.into_iter();
-    let listed = listed.filter(|mount| mount.repository == cx.store().dir().path());
-    let live = cx.host.mounts().into_iter().map(|mount| mount.connection.device);
-    Ok(listed.map(|mount| mount.device).chain(live).map(|device| device.0).collect())
 }

@@ -5,10 +5,10 @@ use super::Command;
 use crate::cli::Context;
 use crate::daemon::Exit;
 use crate::error::Result;
-use crate::exchange::remote::LazyUsage;
 use crate::history::RevNo;
-use crate::object::{DirId, DirRef, Source, descend};
+use crate::object::{DirId, DirRef, Source, with_stack};
 use crate::progress::{Progress, Unit};
+use crate::remote::LazyUsage;
 
 /// Count the revisions, the size that they show, and the size that they take
 #[derive(clap::Args)]
@@ -68,7 +68,7 @@ fn size(source: &dyn Source, dir: DirRef, known: &mut FxHashMap<DirId, u64>) -> 
         let (_, entry) = entry?;
         let own = Ok(entry.as_file().map_or(0, |file| file.size));
         total = total.saturating_add(
-            entry.as_dir().map_or(own, |dir| descend(|| size(source, dir, known)))?,
+            entry.as_dir().map_or(own, |dir| with_stack(|| size(source, dir, known)))?,
         );
     }
     known.insert(dir.id, total);

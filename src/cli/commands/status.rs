@@ -9,6 +9,7 @@ use crate::daemon::{Exit, Mount};
 use crate::error::Result;
 use crate::history::{Change, Impact, diff_trees};
 use crate::object::{Entry, Scratch, TreePath};
+use crate::repo::{self, Mounted, PendingState};
 
 /// Show the branch, its mounts, and the edits that a snapshot would commit
 #[derive(clap::Args)]
@@ -32,19 +33,9 @@ impl Command for Status {
 impl Status {
     fn report(&self, cx: &Context) -> Result<Exit> {
         let (work, scratch) = (cx.work()?, Scratch::new(cx.store()));
-        let turn = work.turn();
-        let (head, committed, merging) = (turn.head()?, work.committed(), work.merging());
-        // A preview keeps no file data, and markers have to be looked for in it.
-        let root = if merging.is_some() { turn.stage(cx) } else { turn.preview(&scratch, cx) };
-        if root.is_err() && !cx.json {
-            // Whatever stops this has probably stopped timed snapshots too.
-            cx.host.mounts().iter().try_for_each(|mount| describe_mount(cx, mount))?;
-        }
-        let root = root?;
-        let unresolved = merging
-            .as_ref()
-            .map_or(Ok(Vec::new()), |merging| merging.unresolved(&scratch, &root))?;
-        drop(turn);
+        let PendingState { head, committed, root, merging, unresolved } =
+            repo::pending_state(&work, &scratch, cx)?;
+        let unresolved: Vec<_> = unresolved.iter().collect();
         let mut changes = Vec::new();
         diff_trees(&scratch, &TreePath::root(), Some(committed), Some(root), &mut |change| {
             let dirs =

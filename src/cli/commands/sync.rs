@@ -5,7 +5,7 @@ use crate::cli::Context;
 use crate::cli::remotes::PasswordArgs;
 use crate::daemon::Exit;
 use crate::error::{Context as _, Result};
-use crate::exchange::remote::is_lazy;
+use crate::remote::is_lazy;
 
 /// Exchange revisions, branches and tags with a folder or an S3 bucket
 #[derive(clap::Args)]

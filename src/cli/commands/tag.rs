@@ -2,9 +2,9 @@ use super::Command;
 use crate::cli::Context;
 use crate::cli::refs::{RefAction, RefArgs};
 use crate::daemon::Exit;
-use crate::error::{Error, Result};
-use crate::history::{self, RefName, Revision};
-use crate::store::{Durability, Table};
+use crate::error::Result;
+use crate::history::{RefName, Revision};
+use crate::repo::{self};
 
 /// List the tags, or give a revision a lasting name
 #[derive(clap::Args)]
@@ -34,24 +34,12 @@ fn list(cx: &Context, is_verbose: bool) -> Result<()> {
 }
 
 fn create(cx: &Context, name: &RefName, target: &Revision) -> Result<()> {
-    let history = cx.history();
-    let mut transaction = history.begin()?;
-    history.check_new_name(name)?;
-    // It may have been forgotten since it was resolved.
-    let target = history.revision(target.number)?;
-    transaction.set_tag(name, &history::Tag { target: target.number, annotations: vec![] })?;
-    transaction.commit(Durability::PowerLoss)?;
+    let target = repo::create_tag(cx.repo(), name, target)?;
     if cx.json { cx.line(cx.ref_json(name, Some(&target))?) } else { Ok(()) }
 }
 
 fn delete(cx: &Context, name: &RefName) -> Result<()> {
-    let mut transaction = cx.history().begin()?;
-    let tag = cx.history().tag(name)?.ok_or_else(|| {
-        Error::not_found(format!("there is no tag {name}")).with_hint("`revfs tag` lists the tags")
-    })?;
-    let target = cx.history().revision(tag.target)?;
-    transaction.batch.delete(Table::Tags, name.key());
-    transaction.commit(Durability::PowerLoss)?;
+    let target = repo::delete_tag(cx.repo(), name)?;
     cx.report(&cx.ref_json(name, Some(&target))?, || {
         format!("Deleted the tag {name}, which named revision {}", target.number)
     })

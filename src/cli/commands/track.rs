@@ -6,11 +6,10 @@ use super::Command;
 use crate::cli::Context;
 use crate::cli::report::Colour;
 use crate::daemon::Exit;
-use crate::error::{Error, Result};
-use crate::history::Revision;
-use crate::object::{Entry, TreePath};
+use crate::error::Result;
 use crate::progress::Progress;
 use crate::publish::{self, Mark, Standing, Tracks};
+use crate::repo::{self, TrackChange};
 
 /// Record that one file follows another, as a translation does; with no arguments, list the tracks
 ///
@@ -50,76 +49,15 @@ impl Command for Track {
 
 impl Track {
     fn edit(&self, cx: &Context, track: publish::Track) -> Result<()> {
-        let work = cx.work()?;
-        let turn = work.turn();
-        let (head, staged, mut tracks) = (turn.head()?, turn.stage(cx)?, Tracks::pending(&work)?);
-        tracks.flaw.take().map_or(Ok(()), Err)?;
-        require_unignored(cx, &tracks, &staged)?;
-        let before = tracks.marks.get(&track).copied();
-        let after = self.wanted(cx, &track, before, head.as_ref(), &staged)?;
-        if after != before {
-            tracks.marks.remove(&track);
-            tracks.marks.extend(after.map(|mark| (track.clone(), mark)));
-            tracks.save(cx.history(), &turn, &staged, cx.user())?;
-        }
-        require_unignored(cx, &tracks, &turn.stage(cx)?)?;
-        drop(turn);
-        let content = |root: &Entry| root.find(cx.store(), &track.target).map(|e| Some(e?.content));
-        if self.up_to_date && content(&staged)? != content(&work.committed())? {
-            let target = &track.target;
-            cx.warn(&format!("{target} has pending edits; once they are committed, mark it again"));
-        }
-        let Some(mark) = after else { return Ok(()) };
-        let standing = track.standing(mark, cx.history(), head.as_ref())?;
+        let change = match (self.delete, self.up_to_date) {
+            (true, _) => TrackChange::Delete,
+            (false, true) => TrackChange::MarkUpToDate,
+            (false, false) => TrackChange::Add,
+        };
+        let edited = repo::edit_track(cx.repo(), &cx.caller(), &track, change, cx.user())?;
+        let Some((mark, standing)) = edited else { return Ok(()) };
         let report = TrackReport { track, mark, standing };
         cx.report(&report.to_json(), || report.to_line(cx))
-    }
-
-    /// The track's mark after this command, or `None` if there is to be no such track.
-    fn wanted(
-        &self,
-        cx: &Context,
-        track: &publish::Track,
-        before: Option<Option<Mark>>,
-        head: Option<&Revision>,
-        staged: &Entry,
-    ) -> Result<Option<Option<Mark>>> {
-        let publish::Track { path, target } = track;
-        if self.delete {
-            let unknown = Error::not_found(format!("{path} does not follow {target}"));
-            return before.map(|_| None).ok_or(unknown.with_hint("`revfs track` lists the tracks"));
-        }
-        if path == target {
-            return Err(Error::usage(format!("{path} cannot follow itself")));
-        }
-        [path, target].into_iter().try_for_each(|path| require_file(cx, staged, path))?;
-        if !self.up_to_date {
-            return Ok(Some(before.flatten()));
-        }
-        let version = head.map(|head| track.target_version(cx.history(), head, cx)).transpose()?;
-        let version = version.flatten().ok_or_else(|| {
-            Error::not_found(format!("{target} has no committed version to be up to date with"))
-                .with_hint("commit it with `revfs snapshot`")
-        })?;
-        Ok(Some(Some(version)))
-    }
-}
-
-/// Fails unless a snapshot of `staged` would commit `tracks`.
-fn require_unignored(cx: &Context, tracks: &Tracks, staged: &Entry) -> Result<()> {
-    if Tracks::stored(cx.store(), staged)?.marks == tracks.marks {
-        return Ok(());
-    }
-    Err(Error::failed(format!("{} is ignored, so it will not be committed", Tracks::FILE))
-        .with_hint(format!("add the line `!{}` to .revfsignore", Tracks::FILE)))
-}
-
-fn require_file(cx: &Context, root: &Entry, path: &TreePath) -> Result<()> {
-    match root.find(cx.store(), path)? {
-        Some(entry) if entry.as_file().is_some() => Ok(()),
-        Some(_) => Err(Error::failed(format!("{path} is not a regular file"))),
-        None => Err(Error::not_found(format!("there is no file {path} in work/"))
-            .with_hint("a track joins two files that exist and are not ignored")),
     }
 }
 

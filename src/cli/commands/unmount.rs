@@ -3,11 +3,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Command;
-use crate::cli::launcher::{Target, resolve};
+use crate::cli::launcher::Target;
 use crate::cli::{Context, Launcher};
 use crate::daemon::{Call, Exit, Hosting, Mount};
 use crate::error::{Context as _, Error, Result};
-use crate::fuse::MountRecord;
+use crate::mount_table::MountRecord;
+use crate::paths::resolve;
+use crate::repo::{self, Mounted};
 use crate::store::RepoDir;
 use crate::work::Work;
 
@@ -52,9 +54,10 @@ impl Command for Unmount {
             None => {
                 cx.client.perform(Call::Detach { point: point.clone(), lazy: true })?;
                 cx.tell("The mount's daemon had died; the mount is cleared")?;
-                cx.host
+                cx.repo()
+                    .mounts
                     .branch_left_at(point.as_ref())?
-                    .map(|branch| cx.repo().work(&branch))
+                    .map(|branch| cx.repo().branches.work(&branch))
                     .transpose()?
             }
         };
@@ -66,7 +69,7 @@ impl Command for Unmount {
         if self.no_snapshot || is_merging {
             return work.sync().map(|()| Exit::Done);
         }
-        let snapshot = work.turn().snapshot(&cx.note(Mount::UNMOUNT_MESSAGE), cx);
+        let snapshot = repo::snapshot(&work, cx.note(Mount::UNMOUNT_MESSAGE), cx);
         let snapshot = snapshot.context(|| "it is unmounted, but its edits are still pending")?;
         if let Some(head) = snapshot.head.filter(|_| cx.json) {
             cx.report_head(&head, snapshot.is_new)?;

@@ -11,7 +11,7 @@ use crate::daemon::Exit;
 use crate::error::Result;
 use crate::history::{Affected, Damage, RevNo};
 use crate::object::{Id, TreePath};
-use crate::work::Findings;
+use crate::repo::{self, Findings};
 
 /// Rehash everything, and name what any damage affects
 #[derive(clap::Args)]
@@ -35,11 +35,13 @@ pub(in crate::cli) struct Verify {
 impl Command for Verify {
     fn run(&self, cx: &Context) -> Result<Exit> {
         if self.rebuild_indexes {
-            cx.repo().rebuild_indexes(cx)?;
+            repo::rebuild_indexes(cx.repo(), cx)?;
         }
         let (found, repaired) = match &self.repair_from {
-            Some(remote) => cx.session(remote, &self.password, false)?.repair()?,
-            None => (cx.repo().verify(cx)?, 0),
+            Some(remote) => {
+                repo::repair(cx.repo(), &cx.session(remote, &self.password, false)?, cx)?
+            }
+            None => (repo::verify(cx.repo(), cx)?, 0),
         };
         let acknowledged = if self.acknowledge { found.incidents.len() } else { 0 };
         let problems = found.count() - acknowledged;

@@ -7,6 +7,7 @@ mod metadata;
 mod moves;
 mod tree;
 
+pub(crate) use bases::merge_base;
 pub(crate) use conflict::{Clash, Conflict, Sides};
 pub(crate) use tree::{MergedTree, OnConflict, merge_trees};
 

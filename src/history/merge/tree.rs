@@ -12,7 +12,7 @@ use crate::error::{Context, Result};
 use crate::history::Impact;
 use crate::history::graft::{dir_of, recount_links};
 use crate::object::{
-    Content, DirRef, Entry, FileRef, Name, Sink, Time, TreePath, descend, malformed, write_bytes,
+    Content, DirRef, Entry, FileRef, Name, Sink, Time, TreePath, malformed, with_stack, write_bytes,
 };
 use crate::progress::{Progress, Unit};
 
@@ -113,7 +113,7 @@ impl Merger<'_> {
         let only = |is_dir: bool| {
             versions.clone().map(|entry| entry.filter(|entry| entry.as_dir().is_some() == is_dir))
         };
-        let dir = descend(|| self.dir(path, &only(true)))?;
+        let dir = with_stack(|| self.dir(path, &only(true)))?;
         let file = self.file(&only(false)).context(|| format!("cannot merge {path}"))?;
         let is_our_dir = versions[1].as_ref().and_then(Entry::as_dir).is_some();
         Ok(match (&dir.entry, &file.entry) {

@@ -12,7 +12,7 @@ use crate::history::{
     FileChange, LineCounts, PatchLine, Patcher, PathFilter, Revision, file_changes, find_renames,
 };
 use crate::object::Commit;
-use crate::progress::Unwatched;
+use crate::progress::NoProgress;
 use crate::web::download::is_image;
 use crate::web::http::Response;
 use crate::web::links::View;
@@ -39,8 +39,8 @@ impl Page<'_> {
         let (sides, commit) = (Sides { old: old.as_ref(), new }, history.commit(new)?);
         let roots = (sides.old.map(|old| history.root(old)).transpose()?, commit.root());
         let filter = PathFilter(vec![place.path.clone()]);
-        let changes = file_changes(self.source(), roots, &filter, &Unwatched)?;
-        let changes = find_renames(self.source(), changes, &Unwatched)?;
+        let changes = file_changes(self.source(), roots, &filter, &NoProgress)?;
+        let changes = find_renames(self.source(), changes, &NoProgress)?;
 
         let paging = self.paging("page", FILES_PER_PAGE)?;
         let content = html! {
@@ -84,7 +84,7 @@ impl Page<'_> {
     fn change(self, sides: Sides, change: &FileChange, is_alone: bool) -> Result<Markup> {
         let paging = self.paging("lines", LINES_PER_PAGE)?;
         let mut table = Table::new(if is_alone { paging.range() } else { 0..PREVIEW_LINES });
-        let patcher = Patcher { source: self.source(), progress: &Unwatched, with_binary: false };
+        let patcher = Patcher { source: self.source(), progress: &NoProgress, with_binary: false };
         patcher.write(change, &mut |kind, line| {
             table.add(kind, &text(line));
             Ok(())
@@ -186,7 +186,7 @@ impl Table {
     }
 }
 
-/// The number after `sign` in `@@ -1,3 +1,4 @@`.
+/// The number after `sign` in ` -1,3 +1,4 `.
 fn first_line(range: &str, sign: char) -> Option<u64> {
     range.split_once(sign)?.1.split([',', ' ']).next()?.parse().ok()
 }

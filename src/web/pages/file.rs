@@ -6,7 +6,7 @@ use super::Page;
 use super::layout::{subject, text};
 use super::tree::summary;
 use crate::error::Result;
-use crate::history::{Follow, Impact, PathVersion, looks_binary};
+use crate::history::{Follow, Impact, PathVersion, looks_binary, path_versions};
 use crate::object::{Entry, FileRef};
 use crate::web::download::is_image;
 use crate::web::links::View;
@@ -84,7 +84,7 @@ impl Page<'_> {
     fn versions(self, place: &Place, entry: &Entry) -> Result<(Vec<PathVersion>, Option<usize>)> {
         let is_like =
             |a: Option<&Entry>, b: Option<&Entry>| Impact::between(a, b) == Impact::Trivial;
-        let mut versions = self.history().versions(&place.path, None)?;
+        let mut versions = path_versions(self.history(), &place.path, None)?;
         versions.retain(|version| version.impact != Impact::Trivial);
         versions.reverse();
         let ancestry = self.history().ancestry(place.revision.number, Follow::AllParents)?;

@@ -1,0 +1,9 @@
+//! What other programs use. All that is public here keeps working in every later release.
+
+mod metadata;
+mod repository;
+mod revision;
+
+pub use metadata::{FileType, Metadata};
+pub use repository::Repository;
+pub use revision::Revision;

@@ -1,0 +1,41 @@
+//! Paths of this machine's filesystems, as opposed to paths in a revision.
+
+use std::fs::{self, File, Metadata};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+
+use crate::error::{Context, Result};
+
+/// `path` made absolute and free of symlinks. Its end need not exist, and may be a dead mount.
+pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
+    let absolute = std::path::absolute(path).context(|| path.display())?;
+    let mut real = absolute.ancestors().filter_map(|head| Some((head.canonicalize().ok()?, head)));
+    let Some((real, head)) = real.next() else { return Ok(absolute) };
+    Ok(normalize(&real.join(absolute.strip_prefix(head).unwrap_or(&absolute))))
+}
+
+/// `path` with `.` and `..` worked out as text.
+pub(crate) fn normalize(path: &Path) -> PathBuf {
+    let mut normal = PathBuf::new();
+    for component in path.components() {
+        match component {
+            Component::ParentDir => _ = normal.pop(),
+            other => normal.push(other),
+        }
+    }
+    normal
+}
+
+/// For libraries and programs that cannot be handed an open file.
+///
+/// A path to `file` for as long as it is open. It is the real one if this process can follow that,
+/// since Git's relative links, as from a linked work tree, are resolved as text.
+pub(crate) fn path_to(file: &File) -> PathBuf {
+    let link = PathBuf::from(format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd()));
+    let identity = |metadata: Metadata| (metadata.dev(), metadata.ino());
+    let wanted = file.metadata().map(identity).ok();
+    let is_same =
+        |path: &PathBuf| wanted.is_some() && fs::metadata(path).map(identity).ok() == wanted;
+    fs::read_link(&link).ok().filter(is_same).unwrap_or(link)
+}

@@ -1,0 +1,132 @@
+//! What is done with a branch's pending edits: looking at them, committing, restoring and merging.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::caller::Caller;
+use super::open::Repo;
+use crate::error::Result;
+use crate::history::{Conflict, Revision};
+use crate::object::{Entry, Sink, TreePath};
+use crate::progress::Progress;
+use crate::work::{
+    self, BranchLock, CommitNote, MergeRequest, Merged, Merging, Rescue, Snapshot, Work,
+};
+
+/// Commits the edits made so far, if they change anything.
+pub(crate) fn snapshot(
+    work: &Work,
+    mut note: CommitNote,
+    progress: &dyn Progress,
+) -> Result<Snapshot> {
+    let lock = BranchLock::take(work);
+    // Whoever asks for a snapshot is told the branch's newest revision, so there has to be one.
+    if note.is_deliberate && lock.head()?.is_none() {
+        note.allow_empty = true;
+    }
+    work::snapshot(&lock, &note, progress)
+}
+
+/// The root of the branch's head, and the one that a snapshot would commit in its place. The new
+/// objects go to `sink`, and nothing changes.
+pub(crate) fn preview(
+    work: &Work,
+    sink: &dyn Sink,
+    progress: &dyn Progress,
+) -> Result<(Entry, Entry)> {
+    let lock = BranchLock::take(work);
+    let committed = work.committed();
+    Ok((committed, work::preview(&lock, sink, progress)?))
+}
+
+/// A branch and its `work/` at one moment.
+pub(crate) struct PendingState {
+    pub head: Option<Revision>,
+    /// The root of the head, or an empty directory.
+    pub committed: Entry,
+    /// The root that a snapshot would commit.
+    pub root: Entry,
+    pub merging: Option<Arc<Merging>>,
+    /// The merge's conflicts whose markers or copies are still there.
+    pub unresolved: Vec<Conflict>,
+}
+
+/// The pages of the new root can be read from `scratch`, which need keep no file data.
+pub(crate) fn pending_state(
+    work: &Work,
+    scratch: &dyn Sink,
+    progress: &dyn Progress,
+) -> Result<PendingState> {
+    let lock = BranchLock::take(work);
+    let head = lock.head()?;
+    let committed = work.committed();
+    let Some(merging) = work.merging() else {
+        let root = work::preview(&lock, scratch, progress)?;
+        return Ok(PendingState { head, committed, root, merging: None, unresolved: Vec::new() });
+    };
+    // Markers have to be looked for in the files, so their data is stored.
+    let root = work::stage(&lock, progress)?;
+    let unresolved = merging.unresolved(scratch, &root)?.into_iter().cloned().collect();
+    Ok(PendingState { head, committed, root, merging: Some(merging), unresolved })
+}
+
+/// Makes each of `paths` what it is in the revision `name`, as a pending edit. Returns that
+/// revision, and whether anything changed.
+pub(crate) fn restore(
+    repo: &Repo,
+    caller: &Caller,
+    name: &str,
+    paths: &[TreePath],
+    rescue: &mut Rescue,
+) -> Result<(Revision, bool)> {
+    let work = repo.work_of(caller.mount)?;
+    let lock = BranchLock::take(&work);
+    // Resolved under the lock: `compact` needs that to read this layer's roots, so it cannot take
+    // the revision's objects before the layer refers to them.
+    let from = repo.resolve(caller, name)?;
+    let is_changed = work::restore(&lock, &from, paths, rescue)?;
+    Ok((from, is_changed))
+}
+
+/// What to merge into the caller's branch.
+pub(crate) struct Merge<'a> {
+    /// The name of the other side.
+    pub name: &'a str,
+    /// For the merge's commit. Its own message is not used.
+    pub note: CommitNote,
+    /// `None` for the usual one, which names both sides.
+    pub message: Option<Bytes>,
+    pub may_fast_forward: bool,
+}
+
+/// Commits any pending edits, and merges a revision into the result.
+pub(crate) fn merge(
+    repo: &Repo,
+    caller: &Caller,
+    merge: Merge,
+    rescue: &mut Rescue,
+) -> Result<Merged> {
+    let Merge { name, mut note, message, may_fast_forward } = merge;
+    let work = repo.work_of(caller.mount)?;
+    // Otherwise `forget` could drop the other side just before the merge lays claim to it.
+    let _maintenance = repo.store.lock_maintenance(caller.progress)?;
+    let lock = BranchLock::take(&work);
+    note.message = message.unwrap_or_else(|| format!("Merge {name} into {}", work.branch()).into());
+    let theirs = repo.resolve(caller, name)?;
+    work::merge(&lock, &MergeRequest { theirs, name, note, may_fast_forward }, rescue)
+}
+
+/// Commits the merge that was waiting, unless a conflict is plainly unresolved.
+pub(crate) fn conclude_merge(
+    work: &Work,
+    note: CommitNote,
+    progress: &dyn Progress,
+) -> Result<Option<Revision>> {
+    work::conclude_merge(&BranchLock::take(work), note, progress)
+}
+
+/// Takes the merge that was waiting out of `work/` again. No edit is lost.
+pub(crate) fn abort_merge(work: &Work, rescue: &mut Rescue) -> Result<()> {
+    work::abort_merge(&BranchLock::take(work), rescue)
+}

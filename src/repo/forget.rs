@@ -1,0 +1,107 @@
+//! `forget`: which revisions go, and which are always kept.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::caller::Caller;
+use super::compact::forecast;
+use super::open::Repo;
+use crate::error::{Error, Result};
+use crate::history::{RevNo, Revision, Rule, forget_revisions, retained_revisions};
+use crate::store::MaintenanceLock;
+
+/// Which revisions to forget.
+#[derive(Clone, Copy)]
+pub(crate) enum Forgetting<'a> {
+    /// These. To name one that is always kept is an error.
+    Named(&'a [String]),
+    /// All that none of these rules keeps.
+    Policy(&'a [Rule]),
+}
+
+/// What was forgotten, or would be.
+pub(crate) struct Forgotten {
+    /// The revisions as they were before, oldest first.
+    pub all: Vec<Revision>,
+    pub numbers: BTreeSet<RevNo>,
+    /// Why each revision is kept. Without a policy, only those that are always kept are here.
+    pub reasons: Reasons,
+    /// In a dry run, about how many bytes `compact` would then free.
+    pub would_free: Option<u64>,
+}
+
+type Reasons = BTreeMap<RevNo, Vec<String>>;
+
+/// Forgets revisions in one durable step. Their space stays taken until `compact`.
+pub(crate) fn forget(repo: &Repo, caller: &Caller, which: Forgetting) -> Result<Forgotten> {
+    let maintenance = repo.store.lock_maintenance(caller.progress)?;
+    let chosen = choose(repo, &maintenance, caller, which)?;
+    if !chosen.numbers.is_empty() {
+        forget_revisions(&repo.history, &chosen.numbers, caller.progress)?;
+    }
+    Ok(chosen)
+}
+
+/// Says what `forget` would do, and changes nothing.
+pub(crate) fn plan_forget(repo: &Repo, caller: &Caller, which: Forgetting) -> Result<Forgotten> {
+    let maintenance = repo.store.lock_maintenance(caller.progress)?;
+    let mut chosen = choose(repo, &maintenance, caller, which)?;
+    let collected = forecast(repo, &maintenance, &[], &chosen.numbers, caller.progress)?;
+    chosen.would_free = Some(collected.garbage_bytes);
+    Ok(chosen)
+}
+
+fn choose(
+    repo: &Repo,
+    maintenance: &MaintenanceLock,
+    caller: &Caller,
+    which: Forgetting,
+) -> Result<Forgotten> {
+    // An import or sync adds revisions first and names them last. Listing before the wait means
+    // that each candidate has been given its branch or tag by the time that those are read.
+    let all: Vec<Revision> = repo.history.revisions_from(RevNo(1)).collect::<Result<_>>()?;
+    maintenance.outlast_writers(caller.progress)?;
+    let mut reasons = always_kept(repo)?;
+    let mut numbers = BTreeSet::new();
+    match which {
+        Forgetting::Named(names) => {
+            for name in names {
+                let number = repo.resolve(caller, name)?.number;
+                if let Some(why) = reasons.get(&number) {
+                    return Err(refusal(number, why));
+                }
+                numbers.insert(number);
+            }
+        }
+        Forgetting::Policy(rules) => {
+            for (number, names) in retained_revisions(&repo.history, &all, rules, caller.progress)?
+            {
+                reasons.entry(number).or_default().extend(names.into_iter().map(str::to_owned));
+            }
+            let listed = all.iter().map(|revision| revision.number);
+            numbers.extend(listed.filter(|number| !reasons.contains_key(number)));
+        }
+    }
+    Ok(Forgotten { all, numbers, reasons, would_free: None })
+}
+
+/// Tags, branch heads, and the other side of each unfinished merge, which its commit will name.
+/// No merge can begin meanwhile, since that takes the maintenance lock.
+fn always_kept(repo: &Repo) -> Result<Reasons> {
+    let mut reasons = Reasons::new();
+    for (number, name) in repo.history.referenced()? {
+        reasons.insert(number, vec![name]);
+    }
+    for work in repo.branches.all_work()? {
+        if let Some(merging) = work.merging() {
+            let reason = format!("unfinished merge into {}", work.branch());
+            reasons.entry(merging.theirs()).or_default().push(reason);
+        }
+    }
+    Ok(reasons)
+}
+
+fn refusal(number: RevNo, why: &[String]) -> Error {
+    let why = why.join(" and the ");
+    Error::failed(format!("cannot forget revision {number}: it is the {why}"))
+        .with_hint("tags and branch heads are always kept; delete or move them first")
+}

@@ -1,0 +1,37 @@
+//! The one owner of a repository, and its rules.
+//!
+//! Commands, timers and the library change a repository through the functions here. Each takes the
+//! locks that it needs and decides what may be done, so that a rule holds for every caller.
+
+mod backup;
+mod caller;
+mod compact;
+mod edits;
+mod forget;
+mod mounts;
+mod open;
+mod outside;
+mod purge;
+mod refs;
+mod switch;
+#[cfg(test)]
+mod tests;
+mod tracks;
+mod verify;
+
+pub(crate) use backup::{Backup, snapshot_directory};
+pub(crate) use caller::Caller;
+pub(crate) use compact::{CompactMode, compact};
+pub(crate) use edits::{
+    Merge, PendingState, abort_merge, conclude_merge, merge, pending_state, preview, restore,
+    snapshot,
+};
+pub(crate) use forget::{Forgetting, Forgotten, forget, plan_forget};
+pub(crate) use mounts::Mounted;
+pub(crate) use open::Repo;
+pub(crate) use outside::{is_inside, require_outside};
+pub(crate) use purge::{Purged, plan_purge, purge};
+pub(crate) use refs::{create_branch, create_tag, delete_branch, delete_tag};
+pub(crate) use switch::{SwitchTo, adopt_branch, switch};
+pub(crate) use tracks::{TrackChange, edit_track};
+pub(crate) use verify::{Findings, rebuild_indexes, repair, verify};

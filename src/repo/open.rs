@@ -1,0 +1,64 @@
+//! An open repository.
+
+use std::sync::Arc;
+
+use jiff::{Timestamp, ZonedDateTime};
+
+use super::caller::Caller;
+use super::mounts::Mounts;
+use crate::config::Config;
+use crate::error::Result;
+use crate::history::{History, RefName, Revision, resolve_name};
+use crate::mount_table::MountDevice;
+use crate::remote::attach_lazy_remote;
+use crate::store::{RepoDir, RepoLock, Store};
+use crate::work::{Branches, Work};
+
+/// A repository that this process has open. Dropping it makes pending edits durable.
+pub(crate) struct Repo {
+    pub store: Arc<Store>,
+    pub history: Arc<History>,
+    pub branches: Branches,
+    pub mounts: Mounts,
+}
+
+impl Repo {
+    pub fn open(dir: RepoDir, lock: RepoLock) -> Result<Self> {
+        let store = Store::open(dir, lock)?;
+        attach_lazy_remote(&store);
+        Ok(Self::new(Branches::new(store)))
+    }
+
+    pub fn new(branches: Branches) -> Self {
+        Self {
+            store: branches.store.clone(),
+            history: branches.history.clone(),
+            mounts: Mounts::new(branches.history.clone()),
+            branches,
+        }
+    }
+
+    /// The repository's settings as they are now.
+    pub fn config(&self) -> Result<Config> {
+        Config::load(self.store.dir().path())
+    }
+
+    /// The branch of the mount on `device` if that is alive, and otherwise the current branch.
+    pub fn branch_of(&self, device: Option<MountDevice>) -> Result<RefName> {
+        match device.and_then(|device| self.mounts.on(device)) {
+            Some(mount) => Ok(mount.work().branch()),
+            None => self.history.current_branch(),
+        }
+    }
+
+    /// The writable layer of that branch.
+    pub fn work_of(&self, device: Option<MountDevice>) -> Result<Arc<Work>> {
+        self.branches.work(&self.branch_of(device)?)
+    }
+
+    /// The revision that `name` means to the caller at this moment.
+    pub fn resolve(&self, caller: &Caller, name: &str) -> Result<Revision> {
+        let now = ZonedDateTime::new(Timestamp::now(), caller.zone.clone());
+        resolve_name(&self.history, name, &self.branch_of(caller.mount)?, &now)
+    }
+}
