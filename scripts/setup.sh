@@ -1,9 +1,14 @@
-# Sourced by the other scripts: enters the checkout, installs missing system packages and
-# points cargo at a RocksDB library that is compiled once for each machine.
+# Sourced by the other scripts: enters the checkout, installs the system packages that a build
+# needs and fits cargo's jobs to the machine's memory.
 # shellcheck shell=bash
 
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-cache=${REVFS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/revfs}
+# shellcheck source=scripts/build/machine.sh
+. "$checkout/scripts/build/machine.sh"
+# shellcheck source=scripts/build/progress.sh
+. "$checkout/scripts/build/progress.sh"
+cache=$(realpath -m "$(cache_folder)")
+export REVFS_CACHE=$cache
 target=${CARGO_TARGET_DIR:-$checkout/target}
 export PATH=$PATH:$HOME/.cargo/bin:$cache/tools/bin:/usr/sbin:/sbin
 cd "$checkout" || exit 1
@@ -17,10 +22,13 @@ as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
 
-# need_packages PACKAGE...: installs those that are missing. Without apt it names them.
+# need_packages PACKAGE...: installs those that are missing. Without apt it names them, once.
 need_packages() {
     if ! command -v apt-get >/dev/null; then
+        grep -qsxF "$*" "$cache/named-packages" && return
         echo "note: this needs your system's equivalents of these Debian packages: $*" >&2
+        mkdir -p "$cache"
+        echo "$*" >>"$cache/named-packages"
         return
     fi
     local package missing=()
@@ -41,31 +49,22 @@ need_crate() {
         env -u CARGO_TARGET_DIR cargo install --quiet --root "$cache/tools" "$1@$2" "${@:3}" >&2
 }
 
-need_rocksdb() {
-    local version library flags=
-    version=$(sed -n '/^name = "librocksdb-sys"/{n;s/version = "\(.*\)"/\1/p}' Cargo.lock)
-    library=$cache/rocksdb-$version-$(uname -m)
-    mkdir -p "$library"
-    (
-        flock 9
-        [ -f "$library/librocksdb.a" ] && exit
-        echo "Compiling RocksDB into $library. This happens once, and takes about 30 CPU minutes." >&2
-        # RocksDB checksums all that it reads, and uses the CPU's instructions for that only if told to.
-        if grep -w sse4_2 /proc/cpuinfo | grep -w pclmulqdq >/dev/null; then flags='-msse4.2 -mpclmul'; fi
-        CXXFLAGS=$flags env -u ROCKSDB_LIB_DIR \
-            cargo build --quiet --locked --release -p librocksdb-sys --target-dir "$library/build" >&2
-        mv "$library"/build/release/build/librocksdb-sys-*/out/librocksdb.a "$library/"
-        rm -rf "$library/build"
-    ) 9>"$library.lock"
-    export ROCKSDB_LIB_DIR=$library ROCKSDB_STATIC=1
+# Cargo starts a compiler for each core, whatever the memory.
+fit_jobs_to_memory() {
+    local jobs
+    jobs=$(fitting_in_memory 1000)
+    if [ -z "${CARGO_BUILD_JOBS:-}" ] && [ "$jobs" -lt "$(nproc)" ]; then
+        export CARGO_BUILD_JOBS=$jobs
+    fi
 }
 
 # Builds the release binary and names it in $revfs.
 build_release() {
-    cargo build --quiet --locked --release >&2
+    cargo_with_progress build --locked --release
+    # shellcheck disable=SC2034 # The scripts that source this one use it.
     revfs=$target/release/revfs
 }
 
 command -v cargo >/dev/null || fail "cargo is missing; install Rust 1.92 or later with rustup"
-need_packages g++ libclang-dev fuse3
-need_rocksdb
+need_packages g++ libclang-dev
+fit_jobs_to_memory
