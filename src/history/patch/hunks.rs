@@ -41,7 +41,7 @@ impl<'a> LineDiff<'a> {
         let trail = (before.len() as u32 - last.before.end).min(CONTEXT_LINES);
         let old = first.before.start - lead..last.before.end + trail;
         let new = first.after.start - lead..last.after.end + trail;
-        out(PatchLine::Range, format!(" -{} +{} ", span(&old), span(&new)).as_bytes())?;
+        out(PatchLine::Range, format!("@@ -{} +{} @@", span(&old), span(&new)).as_bytes())?;
 
         let mut lines = |kind, sign, tokens: &[Token], range: Range<u32>| {
             let mut tokens = tokens[range.start as usize..range.end as usize].iter();

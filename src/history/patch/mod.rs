@@ -17,7 +17,7 @@ use crate::progress::Progress;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum PatchLine {
     Header,
-    /// ` -1,3 +1,4 `.
+    /// `@@ -1,3 +1,4 @@`.
     Range,
     Context,
     Removed,
