@@ -218,7 +218,8 @@ impl Source for Writer<'_> {
 impl Drop for Writer<'_> {
     fn drop(&mut self) {
         for open in [&self.data, &self.pages] {
-            self.store.shared.release(self.enrolled.serial, &open.lock());
+            let group = std::mem::take(&mut *open.lock());
+            self.store.shared.release(self.enrolled.serial, &group);
         }
     }
 }
