@@ -1,56 +1,67 @@
-//! Revisions, references, revision names, and the differences between trees.
+//! Revisions, branches and tags, and all that is worked out from them.
+//!
+//! The parts, each using only those above it:
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `revision`, `refs` | The values: revisions and their numbers, names of branches, tags |
+//! | `tree/` | Comparing and editing stored trees. It knows nothing of revisions |
+//! | `patch/` | Changes as text, in Git's format |
+//! | `index/` | What makes queries quick: ancestries, timelines, dates and path events |
+//! | `tables` | [`History`], through which the tables are read |
+//! | `transaction` | [`Transaction`], through which they change |
+//! | `query/` | Revision names, the versions of a path, and search |
+//! | `merge/` | Merge bases, and the three-way merge of trees |
+//! | `verify/` | What damage affects, and checking and rebuilding the indexes |
+//! | `rewrite/` | Taking things out of history: retention, forget and purge |
+//!
+//! `mounted_branches` and `seen_refs` are two small tables about branches, with no tie to the rest.
 
-mod ancestry;
-mod changes;
-mod dates;
-mod diff;
-mod follow;
-mod forget;
-mod graft;
-mod imported;
-mod indexes;
+mod index;
 mod merge;
 mod mounted_branches;
-mod names;
 mod patch;
-mod paths;
-mod purge;
+mod query;
 mod refs;
-mod renames;
-mod retention;
 mod revision;
-mod search;
+mod rewrite;
 mod seen_refs;
 mod tables;
 #[cfg(test)]
+pub(crate) mod testing;
+#[cfg(test)]
 mod tests;
-mod timeline;
 mod transaction;
+mod tree;
 mod verify;
 
-pub(crate) use ancestry::{Ancestry, Follow};
-pub(crate) use changes::{FileChange, Impact, PathFilter, Placed, file_changes};
-pub(crate) use dates::parse_when;
-pub(crate) use diff::{Change, diff_trees, walk_tree};
-pub(crate) use follow::follow_renames;
-pub(crate) use forget::forget_revisions;
-pub(crate) use graft::{graft, recount_links};
-pub(crate) use imported::Imported;
-pub(crate) use indexes::{check_indexes, check_references, rebuild_indexes};
+pub(crate) use index::ancestry::{Ancestry, Follow};
+pub(crate) use index::paths::PathEvents;
 pub(crate) use merge::{Clash, Conflict, MergedTree, OnConflict, Sides, merge_base, merge_trees};
 pub(crate) use mounted_branches::MountedBranches;
-pub(crate) use names::{check_new_name, resolve_name};
 pub(crate) use patch::{LineCounts, PatchLine, Patcher, looks_binary};
-pub(crate) use paths::{
-    PathEvents, PathVersion, ever_had, names_ever_in, path_versions, revisions_touching,
+pub(crate) use query::follow::follow_renames;
+pub(crate) use query::grep::{Hit, Searcher};
+pub(crate) use query::names::{check_new_name, resolve_name};
+pub(crate) use query::occurrences::{Occurrence, find_occurrences};
+pub(crate) use query::paths::{
+    PathVersion, ever_had, names_ever_in, path_versions, revisions_touching,
 };
-pub(crate) use purge::{PurgeScope, purge_scope, replace_revisions, rewrite_without, without};
+pub(crate) use query::when::parse_when;
 pub(crate) use refs::{RefKind, RefName, Tag};
-pub(crate) use renames::find_renames;
-pub(crate) use retention::{Age, Period, Reach, Rule, retained_revisions};
 pub(crate) use revision::{RevNo, Revision};
-pub(crate) use search::{Hit, Occurrence, Searcher, find_occurrences};
+pub(crate) use rewrite::forget::forget_revisions;
+pub(crate) use rewrite::purge::{PurgeScope, purge_scope, replace_revisions, rewrite_without};
+pub(crate) use rewrite::retention::{Age, Period, Reach, Rule, retained_revisions};
 pub(crate) use seen_refs::SeenRefs;
-pub(crate) use tables::History;
-pub(crate) use transaction::{Observer, Transaction};
-pub(crate) use verify::{Affected, Damage, Survey, readable_revisions};
+pub(crate) use tables::{History, Imported, Observer};
+pub(crate) use transaction::Transaction;
+pub(crate) use tree::changes::{FileChange, Impact, PathFilter, Placed, file_changes};
+pub(crate) use tree::diff::{Change, diff_trees, walk_tree};
+pub(crate) use tree::graft::graft;
+pub(crate) use tree::links::recount_links;
+pub(crate) use tree::remove::without;
+pub(crate) use tree::renames::find_renames;
+pub(crate) use verify::damage::{Affected, Damage, Survey};
+pub(crate) use verify::indexes::{check_indexes, rebuild_indexes};
+pub(crate) use verify::revisions::{check_references, readable_revisions};

@@ -3,10 +3,12 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::RefName;
+use super::refs::RefName;
 use crate::error::Result;
 use crate::store::{Batch, Durability, Store, Table};
 
+/// The branch of each mount point. A change survives a kill at once, and a power cut only after
+/// the next durable write.
 pub(crate) struct MountedBranches<'a>(pub &'a Store);
 
 impl MountedBranches<'_> {

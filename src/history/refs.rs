@@ -1,15 +1,15 @@
-//! Branches and tags.
+//! The names of branches and tags, and what a tag holds.
 
 use std::fmt;
 
 use bytes::Bytes;
 
-use super::RevNo;
+use super::revision::RevNo;
 use crate::error::{Error, Result};
 use crate::object::{Decoder, Encode, Encoder, Name, malformed, quote};
 use crate::store::Table;
 
-const MAX_REF_NAME: usize = 1024;
+const MAX_NAME_BYTES: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -32,8 +32,9 @@ impl RefKind {
 pub(crate) struct RefName(String);
 
 impl RefName {
+    /// Checks only the spelling. `check_new_name` says whether a new reference may take the name.
     pub fn new(name: &str) -> Result<Self> {
-        let flaw = if name.len() > MAX_REF_NAME {
+        let flaw = if name.len() > MAX_NAME_BYTES {
             "it is longer than 1,024 bytes"
         } else if name.split('/').any(|part| Name::new(part).is_err()) {
             "each part between slashes must be a file name of 1 to 255 bytes"
@@ -44,10 +45,8 @@ impl RefName {
         } else {
             return Ok(Self(name.to_owned()));
         };
-        Err(Error::failed(format!(
-            "{} cannot name a branch or tag: {flaw}",
-            quote(name.as_bytes())
-        )))
+        let name = quote(name.as_bytes());
+        Err(Error::failed(format!("{name} cannot name a branch or tag: {flaw}")))
     }
 
     /// The first branch of every repository.
@@ -59,11 +58,13 @@ impl RefName {
         &self.0
     }
 
+    /// The name as a table has it.
     pub fn key(&self) -> &[u8] {
         self.0.as_bytes()
     }
 
     pub fn from_key(key: &[u8]) -> Result<Self> {
+        // A stored name was valid once, so whatever is wrong with it is damage.
         let name = str::from_utf8(key).ok().and_then(|name| Self::new(name).ok());
         name.ok_or_else(|| malformed("the name of a branch or tag"))
     }
@@ -89,5 +90,21 @@ impl Encode for Tag {
 
     fn decode(input: &mut Decoder) -> Result<Self> {
         Ok(Self { target: input.get()?, annotations: input.get()? })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_is_file_names_with_nothing_that_a_revision_name_uses() {
+        for good in ["main", "release/1.0", "with space", "caf\u{e9}"] {
+            assert_eq!(RefName::new(good).unwrap().as_str(), good);
+        }
+        let too_long = "a/".repeat(MAX_NAME_BYTES / 2) + "a";
+        for bad in ["", "/a", "a/", "a//b", ".", "a..b", "a~1", "a:b", "a*", "a\n", &too_long] {
+            assert!(RefName::new(bad).is_err(), "{bad:?}");
+        }
     }
 }

@@ -15,9 +15,13 @@ impl RevNo {
 
     /// Reads a number in its one decimal spelling, with no sign or leading zero.
     pub fn parse(text: &str) -> Option<Self> {
-        text.parse().ok().filter(|_| !text.starts_with(['0', '+'])).map(Self)
+        if text.starts_with(['0', '+']) {
+            return None;
+        }
+        text.parse().ok().map(Self)
     }
 
+    /// The number as the end of a table's key. It is big-endian, so that keys sort by it.
     pub fn key(self) -> [u8; 4] {
         self.0.to_be_bytes()
     }
@@ -53,32 +57,62 @@ pub(crate) struct Revision {
     pub time: Time,
     /// The nearest ancestors that this repository has. They bridge forgotten revisions.
     pub parents: Vec<RevNo>,
-    /// Each revision after this number, up to this revision, has the one before as its only
-    /// parent, and is not dated before it. A walk of the ancestors crosses such a run in one step.
+    /// The first revision of the *run* that ends with this one. It may be this one.
+    ///
+    /// In a run, each revision after the first has the one before as its only parent, and is not
+    /// dated before it. Every number in between is in the run, or forgotten. So a walk of the
+    /// ancestors crosses a run in one step, and a search by time can bisect it. A linear history
+    /// is one run, however long it is.
     pub(super) run_start: RevNo,
 }
 
 impl Revision {
+    /// The value of its row. Other numbers are stored as distances back from its own.
     pub(super) fn to_record(&self) -> Vec<u8> {
-        let back = |number: &RevNo| self.number.0 - number.0;
-        let parents: Vec<u32> = self.parents.iter().map(back).collect();
+        let distance_to = |earlier: &RevNo| self.number.0 - earlier.0;
+        let parents: Vec<u32> = self.parents.iter().map(distance_to).collect();
         let mut out = Encoder::default();
-        out.put(&self.id.0).put(&self.time).put(&parents).put(&back(&self.run_start));
+        out.put(&self.id.0).put(&self.time).put(&parents).put(&distance_to(&self.run_start));
         out.0
     }
 
-    pub(super) fn from_record((key, record): (Vec<u8>, Vec<u8>)) -> Result<Self> {
-        let number = RevNo::from_key(&key)?;
-        let back = |distance: u32| {
+    pub(super) fn from_record(number: RevNo, record: Vec<u8>) -> Result<Self> {
+        let earlier_by = |distance: u32| {
             number.0.checked_sub(distance).map(RevNo).ok_or_else(|| malformed("a parent's number"))
         };
-        let input = &mut Decoder::new(record.into());
-        Ok(Self {
-            number,
-            id: CommitId(input.get()?),
-            time: input.get()?,
-            parents: input.get::<Vec<u32>>()?.into_iter().map(back).collect::<Result<_>>()?,
-            run_start: back(input.get()?)?,
-        })
+        let mut input = Decoder::new(record.into());
+        let id = CommitId(input.get()?);
+        let time = input.get()?;
+        let distances: Vec<u32> = input.get()?;
+        let parents = distances.into_iter().map(earlier_by).collect::<Result<_>>()?;
+        let run_start = earlier_by(input.get()?)?;
+        Ok(Self { number, id, time, parents, run_start })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::object::Id;
+
+    #[test]
+    fn a_number_has_one_spelling() {
+        assert_eq!(RevNo::parse("120"), Some(RevNo(120)));
+        for text in ["", "0", "012", "+12", "-1", "1 ", "4294967296"] {
+            assert_eq!(RevNo::parse(text), None, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn a_record_is_read_back_and_cannot_reach_below_zero() {
+        let revision = Revision {
+            number: RevNo(300),
+            id: CommitId(Id([7; 20])),
+            time: Time { secs: -5, nanos: 9 },
+            parents: vec![RevNo(299), RevNo(2)],
+            run_start: RevNo(300),
+        };
+        assert_eq!(Revision::from_record(RevNo(300), revision.to_record()).unwrap(), revision);
+        assert!(Revision::from_record(RevNo(200), revision.to_record()).is_err());
     }
 }

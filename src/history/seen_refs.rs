@@ -1,10 +1,11 @@
 //! The values of branches and tags that a sync has dealt with, and will not act on again.
 
-use super::{RefKind, RefName};
+use super::refs::{RefKind, RefName};
 use crate::error::Result;
 use crate::object::CommitId;
 use crate::store::{Batch, Durability, Store, Table};
 
+/// A set of values, each a kind of reference, its name and its target. It only grows.
 pub(crate) struct SeenRefs<'a>(pub &'a Store);
 
 impl SeenRefs<'_> {
@@ -37,6 +38,7 @@ impl SeenRefs<'_> {
     }
 }
 
+/// A name holds no NUL, so no two values share a key.
 fn key(kind: RefKind, name: &RefName, target: CommitId) -> Vec<u8> {
     let kind = match kind {
         RefKind::Branch => b"b",

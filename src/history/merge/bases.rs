@@ -1,26 +1,33 @@
 //! Finding the tree that two lines of history both started from.
+//!
+//! A *base* is a common ancestor that is not an ancestor of another one. An older one would show a
+//! change that both sides inherited as if each had made it, and one side's undoing it as nothing.
 
 use std::collections::BTreeMap;
 
-use super::{OnConflict, merge_trees};
+use super::conflict::OnConflict;
+use super::tree::merge_trees;
 use crate::error::Result;
-use crate::history::{History, RevNo, Revision};
+use crate::history::revision::{RevNo, Revision};
+use crate::history::tables::History;
 use crate::object::{Entry, Sink, with_stack};
 use crate::progress::Progress;
 
-/// How the walk back from the two sides has arrived at a revision.
+/// How the walk back from the two sides has come to a revision.
 #[derive(Clone, Copy, Default)]
 struct Reached {
-    by: [bool; 2],
+    by_ours: bool,
+    by_theirs: bool,
     /// It is an ancestor of a base that has been found.
     is_behind_base: bool,
-    /// A side names it as a parent, or is it, with no forgotten revision between.
+    /// It is the tip of a side, or a commit that the sides do not share names it as a parent.
     is_certain: bool,
 }
 
-/// A newest revision that both sides descend from.
-struct Base {
+struct MergeBase {
     revision: Revision,
+    /// If not, both sides came to it across forgotten revisions. They may have shared some of
+    /// those, and the last that they shared was then the true base.
     is_certain: bool,
 }
 
@@ -43,61 +50,76 @@ pub(crate) fn merge_base(
             base.revision.number
         ));
     }
-    fold_bases(history, sink, &bases, progress)
+    merge_bases(history, sink, &bases, progress)
 }
 
-/// After merges that cross there are several bases, and their own merge stands for them all.
-fn fold_bases(
+/// One tree that stands for all of `bases`, which are newest first.
+///
+/// After merges that cross there are several. Both sides have inherited the changes of each, so
+/// no single one will do, but their own merge does. This is Git's recursive strategy.
+fn merge_bases(
     history: &History,
     sink: &dyn Sink,
-    bases: &[Base],
+    bases: &[MergeBase],
     progress: &dyn Progress,
 ) -> Result<Option<Entry>> {
-    let (mut folded, mut tree) = (Vec::new(), None);
-    for Base { revision, .. } in bases.iter().rev() {
+    let mut oldest_first = bases.iter().rev().map(|base| &base.revision);
+    let Some(oldest) = oldest_first.next() else { return Ok(None) };
+    let mut tree = history.root(oldest)?;
+    // `tree` has no revision, so those that went into it stand for it as a side.
+    let mut merged = vec![oldest.number];
+    for revision in oldest_first {
         let root = history.root(revision)?;
-        tree = Some(match &tree {
-            None => root,
-            Some(tree) => {
-                let older = find_bases(history, &folded, revision.number, progress)?;
-                let base = with_stack(|| fold_bases(history, sink, &older, progress))?;
-                let on_conflict = OnConflict::TakeNeither;
-                merge_trees(sink, base.as_ref(), [tree, &root], on_conflict, progress)?.root
-            }
-        });
-        folded.push(revision.number);
+        // The bases of bases are older still, so the recursion ends.
+        let older = find_bases(history, &merged, revision.number, progress)?;
+        let base = with_stack(|| merge_bases(history, sink, &older, progress))?;
+        // Where the bases conflict the result is like neither. So if the two sides have settled
+        // that in different ways, both differ from the base, and the user is asked.
+        let on_conflict = OnConflict::TakeNeither;
+        tree = merge_trees(sink, base.as_ref(), [&tree, &root], on_conflict, progress)?.root;
+        merged.push(revision.number);
     }
-    Ok(tree)
+    Ok(Some(tree))
 }
 
-/// Parents have lower numbers than their children, so a walk in order of number has seen all
-/// the ways to a revision when it gets there. It reads only what lies between the sides.
+/// The bases of `theirs` and of all of `ours` taken together, newest first. It reads only what
+/// lies between the sides.
 fn find_bases(
     history: &History,
     ours: &[RevNo],
     theirs: RevNo,
     progress: &dyn Progress,
-) -> Result<Vec<Base>> {
+) -> Result<Vec<MergeBase>> {
     let mut queue = BTreeMap::<RevNo, Reached>::new();
-    for (side, tip) in ours.iter().map(|tip| (0, *tip)).chain([(1, theirs)]) {
-        let reached = queue.entry(tip).or_default();
-        (reached.by[side], reached.is_certain) = (true, true);
+    for tip in ours {
+        queue.insert(*tip, Reached { by_ours: true, is_certain: true, ..Reached::default() });
     }
+    let their_tip = queue.entry(theirs).or_default();
+    their_tip.by_theirs = true;
+    their_tip.is_certain = true;
+
     let mut bases = Vec::new();
+    // Parents have lower numbers than their children. So by the time that a revision is the
+    // highest in the queue, every way to it has been seen, and its flags are final. No clock is
+    // trusted. Once all that is left lies behind a base, so does all that it leads to.
     while queue.values().any(|reached| !reached.is_behind_base)
         && let Some((number, reached)) = queue.pop_last()
     {
         progress.advance(0)?;
-        let (revision, is_common) = (history.revision(number)?, reached.by == [true; 2]);
+        let revision = history.revision(number)?;
+        let is_common = reached.by_ours && reached.by_theirs;
+        // The commit has the parents that it was made with, and the revision the nearest that are
+        // left. The parents of a common revision cannot be bases, so its commit is not read.
         let named = if is_common { Vec::new() } else { history.commit(&revision)?.parents };
         for parent in &revision.parents {
             let next = queue.entry(*parent).or_default();
-            next.by = [0, 1].map(|side| next.by[side] || reached.by[side]);
+            next.by_ours |= reached.by_ours;
+            next.by_theirs |= reached.by_theirs;
             next.is_behind_base |= is_common;
             next.is_certain |= named.contains(&history.revision(*parent)?.id);
         }
         if is_common && !reached.is_behind_base {
-            bases.push(Base { revision, is_certain: reached.is_certain });
+            bases.push(MergeBase { revision, is_certain: reached.is_certain });
         }
     }
     Ok(bases)

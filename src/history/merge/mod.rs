@@ -1,21 +1,19 @@
 //! Three-way merging of stored trees. Nothing here moves a branch or touches `work/`.
+//!
+//! `bases` chooses the tree to merge against. `tree` merges directories name by name, and leaves
+//! all else to `file`, which tries `lines` for a text. Wherever there is a pair, ours is first.
 
 mod bases;
 mod conflict;
+mod file;
 mod lines;
 mod metadata;
 mod moves;
+#[cfg(test)]
+mod tests;
+mod three_way;
 mod tree;
 
 pub(crate) use bases::merge_base;
-pub(crate) use conflict::{Clash, Conflict, Sides};
-pub(crate) use tree::{MergedTree, OnConflict, merge_trees};
-
-/// The three-way rule: the value that differs from the base wins. `None` if they disagree.
-fn pick<T: PartialEq>(base: Option<T>, ours: T, theirs: T) -> Option<T> {
-    if ours == theirs || base.as_ref() == Some(&theirs) {
-        Some(ours)
-    } else {
-        (base == Some(ours)).then_some(theirs)
-    }
-}
+pub(crate) use conflict::{Clash, Conflict, OnConflict, Sides};
+pub(crate) use tree::{MergedTree, merge_trees};

@@ -3,57 +3,94 @@
 use std::collections::BTreeMap;
 
 use crate::error::Result;
-use crate::history::{FileChange, Impact, PathFilter, file_changes, find_renames, graft};
+use crate::history::tree::changes::{FileChange, Impact, PathFilter, file_changes};
+use crate::history::tree::graft::graft;
+use crate::history::tree::renames::find_renames;
 use crate::object::{Entry, Sink, Source, TreePath};
 use crate::progress::Progress;
+
+/// The three roots of a merge, with moved files at the same path in each.
+pub(super) struct AlignedRoots {
+    pub base: Entry,
+    pub ours: Entry,
+    pub theirs: Entry,
+}
+
+/// One side's root, and where it has moved files of the base to.
+struct SideMoves<'a> {
+    root: &'a Entry,
+    moves: BTreeMap<TreePath, TreePath>,
+}
 
 /// The base and the two sides, with each file that one side moved and the other edited moved in
 /// all three, so that merging by name merges it. `None` if there is no such file.
 pub(super) fn align_moves(
     sink: &dyn Sink,
     base: &Entry,
-    sides: [&Entry; 2],
+    ours: &Entry,
+    theirs: &Entry,
     progress: &dyn Progress,
-) -> Result<Option<(Entry, [Entry; 2])>> {
-    let [ours, theirs] = sides.map(|side| moves(sink, base, side, progress));
-    let moves = [ours?, theirs?];
-    let (mut new_base, mut new_sides) = (base.clone(), sides.map(Entry::clone));
-    for (mover, other) in [(0, 1), (1, 0)] {
-        let (mut in_base, mut in_other) = (Vec::new(), Vec::new());
-        for (from, to) in &moves[mover] {
-            let original = base.find(sink, from)?;
-            let edited = sides[other].find(sink, from)?.filter(|entry| {
-                entry.as_dir().is_none()
-                    && Impact::between(original.as_ref(), Some(entry)) != Impact::Trivial
-            });
-            let follows = edited.is_some() && is_free(sink, sides[other], to)?;
-            if (follows || moves[other].get(from) == Some(to)) && is_free(sink, base, to)? {
-                in_base.extend([(from.clone(), None), (to.clone(), original)]);
-                if follows {
-                    in_other.extend([(from.clone(), None), (to.clone(), edited)]);
-                }
-            }
-        }
-        new_base = graft(sink, &new_base, in_base, sides[mover])?;
-        new_sides[other] = graft(sink, &new_sides[other], in_other, sides[mover])?;
+) -> Result<Option<AlignedRoots>> {
+    let ours = SideMoves::find(sink, base, ours, progress)?;
+    let theirs = SideMoves::find(sink, base, theirs, progress)?;
+    let mut new_base = base.clone();
+    let new_theirs = repeat_moves(sink, base, &mut new_base, &ours, &theirs)?;
+    let new_ours = repeat_moves(sink, base, &mut new_base, &theirs, &ours)?;
+    if new_base == *base {
+        return Ok(None);
     }
-    Ok((new_base != *base).then_some((new_base, new_sides)))
+    Ok(Some(AlignedRoots { base: new_base, ours: new_ours, theirs: new_theirs }))
 }
 
-/// Where `side` moved files of the base to.
-fn moves(
-    source: &dyn Source,
+impl<'a> SideMoves<'a> {
+    fn find(
+        source: &dyn Source,
+        base: &Entry,
+        root: &'a Entry,
+        progress: &dyn Progress,
+    ) -> Result<Self> {
+        let roots = (Some(base.clone()), root.clone());
+        let changes = file_changes(source, roots, &PathFilter::default(), progress)?;
+        let mut moves = BTreeMap::new();
+        for change in find_renames(source, changes, progress)? {
+            if let FileChange::Renamed(old, new, _) = change {
+                moves.insert(old.path, new.path);
+            }
+        }
+        Ok(Self { root, moves })
+    }
+}
+
+/// Makes those moves of `mover` that matter in `new_base`, and in the root of `other`, which it
+/// returns. They matter if `other` has edited the file, or has made the same move.
+fn repeat_moves(
+    sink: &dyn Sink,
     base: &Entry,
-    side: &Entry,
-    progress: &dyn Progress,
-) -> Result<BTreeMap<TreePath, TreePath>> {
-    let roots = (Some(base.clone()), side.clone());
-    let changes = file_changes(source, roots, &PathFilter::default(), progress)?;
-    let paths = |change| match change {
-        FileChange::Renamed(old, new, _) => Some((old.path, new.path)),
-        _ => None,
-    };
-    Ok(find_renames(source, changes, progress)?.into_iter().filter_map(paths).collect())
+    new_base: &mut Entry,
+    mover: &SideMoves,
+    other: &SideMoves,
+) -> Result<Entry> {
+    let mut in_base = Vec::new();
+    let mut in_other = Vec::new();
+    for (from, to) in &mover.moves {
+        let original = base.find(sink, from)?;
+        let edited = other.root.find(sink, from)?.filter(|entry| {
+            entry.as_dir().is_none()
+                && Impact::between(original.as_ref(), Some(entry)) != Impact::Trivial
+        });
+        let edit_follows = edited.is_some() && is_free(sink, other.root, to)?;
+        let both_moved = other.moves.get(from) == Some(to);
+        if (edit_follows || both_moved) && is_free(sink, base, to)? {
+            in_base.push((from.clone(), None));
+            in_base.push((to.clone(), original));
+            if edit_follows {
+                in_other.push((from.clone(), None));
+                in_other.push((to.clone(), edited));
+            }
+        }
+    }
+    *new_base = graft(sink, new_base, in_base, mover.root)?;
+    graft(sink, other.root, in_other, mover.root)
 }
 
 /// Whether a file could be put at `path` without displacing anything.

@@ -5,9 +5,11 @@ use std::io::{self, Write};
 use gix::zlib::Compression;
 use gix::zlib::stream::deflate;
 
-use super::blob::Body;
-use super::{PatchLine, PatchSink, Patcher, header};
+use super::blob::BlobBytes;
+use super::output::{PatchLine, PatchSink, write_header};
 use crate::error::Result;
+use crate::object::Source;
+use crate::progress::Progress;
 
 /// `git apply` takes no patch of this size, and a sparse file could take hours to hash.
 const MAX_FILE_BYTES: u64 = 1 << 30;
@@ -17,39 +19,50 @@ const LENGTHS: &[u8; BYTES_PER_LINE] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklm
 const DIGITS: &[u8; 85] =
     b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz!#$%&()*+-;<=>?@^_`{|}~";
 
-pub(super) fn fits(body: &Body) -> bool {
-    body.size() < MAX_FILE_BYTES
+/// Whether a file is small enough to be a side of a binary patch.
+pub(super) fn fits(bytes: &BlobBytes) -> bool {
+    bytes.size() < MAX_FILE_BYTES
 }
 
-pub(super) fn write(patcher: &Patcher, new: &Body, out: &mut PatchSink) -> Result<()> {
-    header(out, "GIT binary patch")?;
-    header(out, format!("literal {}", new.size()))?;
+pub(super) fn write_literal(
+    source: &dyn Source,
+    new: &BlobBytes,
+    progress: &dyn Progress,
+    out: &mut PatchSink,
+) -> Result<()> {
+    write_header(out, "GIT binary patch")?;
+    write_header(out, format!("literal {}", new.size()))?;
     let lines = Base85Lines { pending: Vec::new(), out };
     let mut deflated = deflate::Write::new(lines, Compression::BEST_SPEED);
-    for block in new.blocks(patcher.source) {
+    for block in new.blocks(source) {
         deflated.write_all(&block?)?;
-        patcher.progress.advance(1)?;
+        progress.advance(1)?;
     }
     // This ends the compressed stream.
     deflated.flush()?;
     deflated.into_inner().end_line()?;
-    header(out, "")
+    write_header(out, "")
 }
 
+/// Turns the bytes that are written to it into lines of a patch.
 struct Base85Lines<'a, 'b> {
+    /// The bytes of a line that is not full yet.
     pending: Vec<u8>,
     out: &'a mut PatchSink<'b>,
 }
 
 impl Base85Lines<'_, '_> {
+    /// Writes out what is pending. Four bytes make five digits, and the last four are padded.
     fn end_line(&mut self) -> Result<()> {
         let Some(last) = self.pending.len().checked_sub(1) else { return Ok(()) };
         self.pending.resize(self.pending.len().next_multiple_of(4), 0);
         let mut line = vec![LENGTHS[last]];
-        for word in self.pending.as_chunks().0.iter().map(|word| u32::from_be_bytes(*word)) {
-            line.extend(
-                [4, 3, 2, 1, 0].map(|place| DIGITS[(word / 85u32.pow(place) % 85) as usize]),
-            );
+        let (words, _) = self.pending.as_chunks();
+        for word in words {
+            let word = u32::from_be_bytes(*word);
+            for place in (0..5).rev() {
+                line.push(DIGITS[(word / 85u32.pow(place) % 85) as usize]);
+            }
         }
         self.pending.clear();
         (self.out)(PatchLine::Context, &line)

@@ -4,10 +4,18 @@ use std::ops::Range;
 
 use imara_diff::{Algorithm, Diff, Hunk, InternedInput, Token};
 
-use super::{LineCounts, PatchLine, PatchSink};
+use super::output::{PatchLine, PatchSink};
 use crate::error::Result;
 
+/// How many unchanged lines are shown on either side of an edit.
 const CONTEXT_LINES: u32 = 3;
+
+/// How many lines a change adds and removes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct LineCounts {
+    pub added: u64,
+    pub removed: u64,
+}
 
 /// Two texts, and which of their lines differ. Each line has its newline.
 pub(super) struct LineDiff<'a> {
@@ -24,43 +32,52 @@ impl<'a> LineDiff<'a> {
     }
 
     pub fn counts(&self) -> LineCounts {
-        let (added, removed) = (self.diff.count_additions(), self.diff.count_removals());
-        LineCounts { added: added.into(), removed: removed.into() }
+        LineCounts {
+            added: self.diff.count_additions().into(),
+            removed: self.diff.count_removals().into(),
+        }
     }
 
     pub fn write(&self, out: &mut PatchSink) -> Result<()> {
         let edits: Vec<Hunk> = self.diff.hunks().collect();
         let share_context = |a: &Hunk, b: &Hunk| b.before.start - a.before.end <= 2 * CONTEXT_LINES;
-        edits.chunk_by(share_context).try_for_each(|edits| self.write_hunk(edits, out))
+        for close_together in edits.chunk_by(share_context) {
+            self.write_hunk(close_together, out)?;
+        }
+        Ok(())
     }
 
+    /// Writes one hunk of the patch. What `imara_diff` calls a hunk is a single edit.
     fn write_hunk(&self, edits: &[Hunk], out: &mut PatchSink) -> Result<()> {
         let (Some(first), Some(last)) = (edits.first(), edits.last()) else { return Ok(()) };
-        let (before, after) = (&self.input.before, &self.input.after);
+        let before = &self.input.before;
+        let after = &self.input.after;
         let lead = first.before.start.min(CONTEXT_LINES);
         let trail = (before.len() as u32 - last.before.end).min(CONTEXT_LINES);
         let old = first.before.start - lead..last.before.end + trail;
         let new = first.after.start - lead..last.after.end + trail;
         out(PatchLine::Range, format!("@@ -{} +{} @@", span(&old), span(&new)).as_bytes())?;
 
-        let mut lines = |kind, sign, tokens: &[Token], range: Range<u32>| {
-            let mut tokens = tokens[range.start as usize..range.end as usize].iter();
-            tokens.try_for_each(|token| write_line(kind, sign, self.input.interner[*token], out))
+        let mut write = |role, sign, text: &[Token], range: Range<u32>| -> Result<()> {
+            for token in &text[range.start as usize..range.end as usize] {
+                write_line(role, sign, self.input.interner[*token], out)?;
+            }
+            Ok(())
         };
         let mut position = old.start;
         for edit in edits {
-            lines(PatchLine::Context, b" ", before, position..edit.before.start)?;
-            lines(PatchLine::Removed, b"-", before, edit.before.clone())?;
-            lines(PatchLine::Added, b"+", after, edit.after.clone())?;
+            write(PatchLine::Context, b" ", before, position..edit.before.start)?;
+            write(PatchLine::Removed, b"-", before, edit.before.clone())?;
+            write(PatchLine::Added, b"+", after, edit.after.clone())?;
             position = edit.before.end;
         }
-        lines(PatchLine::Context, b" ", before, position..old.end)
+        write(PatchLine::Context, b" ", before, position..old.end)
     }
 }
 
-fn write_line(kind: PatchLine, sign: &[u8], line: &[u8], out: &mut PatchSink) -> Result<()> {
+fn write_line(role: PatchLine, sign: &[u8], line: &[u8], out: &mut PatchSink) -> Result<()> {
     let ended = line.strip_suffix(b"\n");
-    out(kind, &[sign, ended.unwrap_or(line)].concat())?;
+    out(role, &[sign, ended.unwrap_or(line)].concat())?;
     if ended.is_none() {
         out(PatchLine::Context, br"\ No newline at end of file")?;
     }

@@ -1,11 +1,13 @@
 //! The differences between two trees as people count them: file by file.
 
-use super::diff_trees;
+use super::diff::{Change, diff_trees};
 use crate::error::Result;
 use crate::object::{Entry, Source, TreePath};
 use crate::progress::Progress;
 
-/// How much a path's entry changed. What a directory holds is not part of it.
+/// How much a path's entry changed, least first. What a directory holds is not part of it.
+///
+/// The values are stored in the path index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Impact {
     /// At most the mtime or the number of hard links, which diffs and logs leave out.
@@ -25,10 +27,13 @@ impl Impact {
             (None, None) => return Self::Trivial,
             _ => return Self::Presence,
         };
-        let (a, b) = (&old.attrs, &new.attrs);
-        if old.content != new.content && old.as_dir().and(new.as_dir()).is_none() {
+        let are_dirs = old.as_dir().is_some() && new.as_dir().is_some();
+        if old.content != new.content && !are_dirs {
             Self::Content
-        } else if (a.mode, a.owner, &a.xattrs) != (b.mode, b.owner, &b.xattrs) {
+        } else if old.attrs.mode != new.attrs.mode
+            || old.attrs.owner != new.attrs.owner
+            || old.attrs.xattrs != new.attrs.xattrs
+        {
             Self::Metadata
         } else {
             Self::Trivial
@@ -48,8 +53,9 @@ pub(crate) struct Placed {
 pub(crate) enum FileChange {
     Added(Placed),
     Removed(Placed),
+    /// The old side, and the new.
     Modified(Placed, Placed),
-    /// With the share of the content that stayed, in percent.
+    /// The old side, the new, and the share of the content that stayed, in percent.
     Renamed(Placed, Placed, u8),
 }
 
@@ -62,7 +68,10 @@ impl FileChange {
     }
 
     pub fn after(&self) -> Option<&Placed> {
-        (!matches!(self, Self::Removed(_))).then(|| self.subject())
+        match self {
+            Self::Removed(_) => None,
+            Self::Added(new) | Self::Modified(_, new) | Self::Renamed(_, new, _) => Some(new),
+        }
     }
 
     /// The file as it is now, or as it last was.
@@ -74,7 +83,8 @@ impl FileChange {
     }
 }
 
-/// The paths that a command is limited to, with all that lies below them. None means every path.
+/// The paths that a command is limited to, with all that lies below them. An empty list admits
+/// every path.
 #[derive(Default)]
 pub(crate) struct PathFilter(pub Vec<TreePath>);
 
@@ -90,7 +100,7 @@ impl PathFilter {
 }
 
 /// The changes from the root `old`, or from nothing, to the root `new`, in the order of a walk.
-/// A moved file is a removal and an addition until [`find_renames`](super::find_renames).
+/// A moved file is a removal and an addition until `find_renames` pairs them.
 pub(crate) fn file_changes(
     source: &dyn Source,
     (old, new): (Option<Entry>, Entry),
@@ -100,23 +110,37 @@ pub(crate) fn file_changes(
     let mut changes = Vec::new();
     diff_trees(source, &TreePath::root(), old, Some(new), &mut |change| {
         progress.advance(1)?;
-        let (path, old, new) = (&change.path, change.old.as_ref(), change.new.as_ref());
-        if !filter.admits(path) || Impact::between(old, new) == Impact::Trivial {
-            return Ok(filter.reaches(path));
+        if filter.admits(&change.path)
+            && Impact::between(change.old.as_ref(), change.new.as_ref()) != Impact::Trivial
+        {
+            push_file_changes(change, &mut changes);
+            return Ok(true);
         }
-        let place = |entry: &Entry| Placed { path: path.clone(), entry: entry.clone() };
-        let stands_alone =
-            |entry: &&Entry| entry.as_dir().is_none_or(|dir| dir.entries == 0 && !path.is_root());
-        match (old, new) {
-            (Some(old), Some(new)) if old.as_dir().is_some() == new.as_dir().is_some() => {
-                changes.push(FileChange::Modified(place(old), place(new)));
-            }
-            _ => {
-                changes.extend(old.filter(stands_alone).map(place).map(FileChange::Removed));
-                changes.extend(new.filter(stands_alone).map(place).map(FileChange::Added));
-            }
-        }
-        Ok(true)
+        Ok(filter.reaches(&change.path))
     })?;
     Ok(changes)
+}
+
+/// Adds what happened at one path. A file that became a directory was removed, not modified.
+fn push_file_changes(change: &Change, changes: &mut Vec<FileChange>) {
+    let placed = |entry: &Entry| Placed { path: change.path.clone(), entry: entry.clone() };
+    if let (Some(old), Some(new)) = (&change.old, &change.new)
+        && old.as_dir().is_some() == new.as_dir().is_some()
+    {
+        changes.push(FileChange::Modified(placed(old), placed(new)));
+        return;
+    }
+    // A directory that comes or goes with something in it is shown by what it holds.
+    let is_shown =
+        |entry: &Entry| entry.as_dir().is_none_or(|dir| dir.entries == 0 && !change.path.is_root());
+    if let Some(old) = &change.old
+        && is_shown(old)
+    {
+        changes.push(FileChange::Removed(placed(old)));
+    }
+    if let Some(new) = &change.new
+        && is_shown(new)
+    {
+        changes.push(FileChange::Added(placed(new)));
+    }
 }

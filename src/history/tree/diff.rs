@@ -26,12 +26,10 @@ pub(crate) fn diff_trees(
     if change.old == change.new || !visit(&change)? {
         return Ok(());
     }
-    let dir = |entry: &Option<Entry>| entry.as_ref().and_then(Entry::as_dir);
-    let (old, new) = match (dir(&change.old), dir(&change.new)) {
-        (None, None) => return Ok(()),
-        (old, new) => (old.unwrap_or_else(DirRef::empty), new.unwrap_or_else(DirRef::empty)),
-    };
-    for step in old.compare(new, source) {
+    if !is_dir(&change.old) && !is_dir(&change.new) {
+        return Ok(());
+    }
+    for step in dir_or_empty(&change.old).compare(dir_or_empty(&change.new), source) {
         let (name, old, new) = step?;
         with_stack(|| diff_trees(source, &path.join(&name), old, new, visit))?;
     }
@@ -45,7 +43,17 @@ pub(crate) fn walk_tree(
     entry: Entry,
     visit: &mut dyn FnMut(&TreePath, &Entry) -> Result<bool>,
 ) -> Result<()> {
-    diff_trees(source, path, None, Some(entry), &mut |change| {
-        change.new.as_ref().map_or(Ok(false), |entry| visit(&change.path, entry))
+    diff_trees(source, path, None, Some(entry), &mut |change| match &change.new {
+        Some(entry) => visit(&change.path, entry),
+        None => Ok(false),
     })
+}
+
+pub(crate) fn is_dir(entry: &Option<Entry>) -> bool {
+    entry.as_ref().and_then(Entry::as_dir).is_some()
+}
+
+/// What an entry holds: nothing, unless it is a directory.
+pub(crate) fn dir_or_empty(entry: &Option<Entry>) -> DirRef {
+    entry.as_ref().and_then(Entry::as_dir).unwrap_or_else(DirRef::empty)
 }

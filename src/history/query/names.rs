@@ -1,14 +1,27 @@
 //! Revision names: everything that a user may type where a revision is wanted.
+//!
+//! A name is a base, and then any number of `~N`, each of which goes back N first parents. The
+//! base is tried as a number, `latest`, a tag, a branch, the start of an id and `@WHEN`, in that
+//! order. [`check_new_name`] keeps a new branch or tag from being taken for one of the others.
+
+use std::ops::RangeInclusive;
 
 use jiff::ZonedDateTime;
 
-use super::{History, RefName, RevNo, Revision, parse_when};
+use super::moment::revision_at;
+use super::when::parse_when;
 use crate::error::{Error, ErrorKind, Result};
-use crate::history::timeline::revision_at;
+use crate::history::refs::RefName;
+use crate::history::revision::{RevNo, Revision};
+use crate::history::tables::History;
 use crate::object::{Encode, quote};
 use crate::store::Table;
 
-const MIN_PREFIX: usize = 7;
+/// How many hex digits of an id may name a revision.
+const ID_DIGITS: RangeInclusive<usize> = 7..=40;
+
+/// The indexes of ids, in the order in which they are searched.
+const ID_TABLES: [Table; 2] = [Table::Numbers, Table::GitIds];
 
 /// The revision that `name` means on `branch`. `now` anchors relative and local times.
 pub(crate) fn resolve_name(
@@ -18,15 +31,13 @@ pub(crate) fn resolve_name(
     now: &ZonedDateTime,
 ) -> Result<Revision> {
     let mut parts = name.split('~');
-    let mut revision = resolve_base(history, parts.next().unwrap_or(name), branch, now)?;
-    for steps in parts {
-        let steps = if steps.is_empty() { Some(1) } else { steps.parse::<u32>().ok() };
-        for _ in 0..steps.ok_or_else(|| unknown(name))? {
-            revision = history.first_parent(&revision)?.ok_or_else(|| {
-                let name = quote(name.as_bytes());
-                Error::not_found(format!("{name} reaches back past the first revision"))
-                    .with_hint("`revfs log` lists the revisions")
-            })?;
+    let base = parts.next().unwrap_or(name);
+    let mut revision = resolve_base(history, base, branch, now)?;
+    for part in parts {
+        let steps: u32 =
+            if part.is_empty() { 1 } else { part.parse().map_err(|_| unknown(name))? };
+        for _ in 0..steps {
+            revision = history.first_parent(&revision)?.ok_or_else(|| too_far_back(name))?;
         }
     }
     Ok(revision)
@@ -38,20 +49,17 @@ fn resolve_base(
     branch: &RefName,
     now: &ZonedDateTime,
 ) -> Result<Revision> {
-    let head = || {
-        let error = || Error::not_found(format!("the branch {branch} has no revision yet"));
-        history.head(branch)?.ok_or_else(|| error().with_hint("make one with `revfs snapshot`"))
-    };
+    // A number that no revision ever had may still be an imported name, or the start of an id.
     if let Some(number) = RevNo::parse(name) {
         if let Some(revision) = history.find(number)? {
             return Ok(revision);
         }
-        if history.record(Table::Forgotten, number)?.is_some() {
-            return unless_forgotten(history, number);
+        if history.find_forgotten(number)?.is_some() {
+            return surviving_revision(history, number);
         }
     }
     if name == "latest" {
-        return head();
+        return require_head(history, branch);
     }
     if let Ok(name) = RefName::new(name) {
         if let Some(tag) = history.tag(&name)? {
@@ -61,19 +69,28 @@ fn resolve_base(
             return Ok(head);
         }
     }
-    for table in [Table::Numbers, Table::GitIds] {
-        if let Some(number) = by_prefix(history, table, name)? {
-            return unless_forgotten(history, number);
+    for table in ID_TABLES {
+        if let Some(number) = find_by_id_prefix(history, table, name)? {
+            return surviving_revision(history, number);
         }
     }
     let when = name.strip_prefix('@').ok_or_else(|| unknown(name))?;
-    revision_at(history, head()?.number, parse_when(when, now)?)?.ok_or_else(|| {
+    let head = require_head(history, branch)?;
+    revision_at(history, head.number, parse_when(when, now)?)?.ok_or_else(|| {
         Error::not_found(format!("{branch} had no revision yet at {}", quote(when.as_bytes())))
             .with_hint("`revfs log` lists the revisions with their times")
     })
 }
 
-fn unless_forgotten(history: &History, number: RevNo) -> Result<Revision> {
+fn require_head(history: &History, branch: &RefName) -> Result<Revision> {
+    history.head(branch)?.ok_or_else(|| {
+        Error::not_found(format!("the branch {branch} has no revision yet"))
+            .with_hint("make one with `revfs snapshot`")
+    })
+}
+
+/// The revision with a number that was once given out. The error says what became of it.
+fn surviving_revision(history: &History, number: RevNo) -> Result<Revision> {
     if let Some(new) = history.replacement(number)? {
         let message = format!("revision {number} has been purged");
         return Err(Error::not_found(message).with_hint(format!("it became revision {new}")));
@@ -84,13 +101,16 @@ fn unless_forgotten(history: &History, number: RevNo) -> Result<Revision> {
     })
 }
 
-fn by_prefix(history: &History, table: Table, digits: &str) -> Result<Option<RevNo>> {
-    if !(MIN_PREFIX..=40).contains(&digits.len()) || !digits.bytes().all(|b| b.is_ascii_hexdigit())
-    {
+/// The number of the id in `table` that starts with `digits`. If there are several, it fails with
+/// [`ErrorKind::NotFound`].
+fn find_by_id_prefix(history: &History, table: Table, digits: &str) -> Result<Option<RevNo>> {
+    if !ID_DIGITS.contains(&digits.len()) || !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         return Ok(None);
     }
     let digits = digits.to_ascii_lowercase();
-    let whole_bytes = hex::decode(&digits[..digits.len() & !1]).map_err(Error::failed)?;
+    // A scan takes whole bytes, so an odd last digit is compared afterwards.
+    let even_length = digits.len() - digits.len() % 2;
+    let whole_bytes = hex::decode(&digits[..even_length]).map_err(Error::failed)?;
     let mut matches = Vec::new();
     for row in history.store.scan(table, &whole_bytes) {
         let (id, number) = row?;
@@ -108,10 +128,6 @@ fn by_prefix(history: &History, table: Table, digits: &str) -> Result<Option<Rev
 /// Refuses a name for a new branch or tag if it would hide, or be hidden by, another name.
 pub(crate) fn check_new_name(history: &History, name: &RefName) -> Result<()> {
     let text = name.as_str();
-    let is_id = |table| match by_prefix(history, table, text) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(true),
-        found => found.map(|number| number.is_some()),
-    };
     let clash = if text.bytes().all(|byte| byte.is_ascii_digit()) {
         "it would be taken for a revision number"
     } else if text == "latest" || text.starts_with(['@', '-']) {
@@ -122,7 +138,7 @@ pub(crate) fn check_new_name(history: &History, name: &RefName) -> Result<()> {
         "a tag has that name"
     } else if history.head(name)?.is_some() || *name == history.current_branch()? {
         "a branch has that name"
-    } else if is_id(Table::Numbers)? || is_id(Table::GitIds)? {
+    } else if starts_any_id(history, text)? {
         "it is the start of a revision's id"
     } else {
         return Ok(());
@@ -130,9 +146,27 @@ pub(crate) fn check_new_name(history: &History, name: &RefName) -> Result<()> {
     Err(Error::failed(format!("cannot use the name {name}: {clash}")).with_hint("choose another"))
 }
 
+fn starts_any_id(history: &History, text: &str) -> Result<bool> {
+    for table in ID_TABLES {
+        match find_by_id_prefix(history, table, text) {
+            Ok(None) => {}
+            Ok(Some(_)) => return Ok(true),
+            // It starts several.
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(true),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(false)
+}
+
 fn unknown(name: &str) -> Error {
     Error::not_found(format!("unknown revision {}", quote(name.as_bytes()))).with_hint(
         "use a number, `latest`, a tag, a branch, 7 or more digits of an id, or @DATE; \
          `revfs log --all` lists the revisions",
     )
+}
+
+fn too_far_back(name: &str) -> Error {
+    Error::not_found(format!("{} reaches back past the first revision", quote(name.as_bytes())))
+        .with_hint("`revfs log` lists the revisions")
 }

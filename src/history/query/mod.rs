@@ -1,0 +1,11 @@
+//! Questions about history. Nothing here writes, or waits for a transaction.
+
+pub(super) mod follow;
+pub(super) mod grep;
+pub(super) mod moment;
+pub(super) mod names;
+pub(super) mod occurrences;
+pub(super) mod paths;
+#[cfg(test)]
+mod tests;
+pub(super) mod when;

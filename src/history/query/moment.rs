@@ -1,0 +1,45 @@
+//! Which revision a branch was at, at a given moment.
+
+use crate::error::Result;
+use crate::history::index::timeline::DatedRun;
+use crate::history::revision::{RevNo, Revision};
+use crate::history::tables::History;
+use crate::object::Time;
+
+/// The newest revision, as of `moment`, of the branch whose head is now `head`. Where a clock
+/// was set back, the order of the revisions counts and not that of their times.
+pub(crate) fn revision_at(
+    history: &History,
+    head: RevNo,
+    moment: Time,
+) -> Result<Option<Revision>> {
+    if let Some(head) = history.find(head)?
+        && head.time <= moment
+    {
+        return Ok(Some(head));
+    }
+    match history.timeline(head)?.run_at(moment) {
+        Some(run) => bisect(history, run, moment),
+        None => Ok(None),
+    }
+}
+
+/// The last revision of `run` that is no later than `moment`.
+fn bisect(history: &History, run: &DatedRun, moment: Time) -> Result<Option<Revision>> {
+    // `found` is the best answer below `low`, and there is none from `high` up.
+    let mut found = None;
+    let mut low = run.first.0;
+    let mut high = run.last.0 + 1;
+    while low < high {
+        let middle = RevNo(low.midpoint(high));
+        // The middle may be forgotten, so the first revision from there on stands for it.
+        match history.revisions_from(middle).next().transpose()? {
+            Some(next) if next.number.0 < high && next.time <= moment => {
+                low = next.number.0 + 1;
+                found = Some(next);
+            }
+            _ => high = middle.0,
+        }
+    }
+    Ok(found)
+}
