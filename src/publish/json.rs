@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::history::Revision;
-use crate::object::{Commit, TreePath};
+use crate::object::{Author, Commit, TreePath};
 
 /// Sets `key` to the bytes as text. If they are not UTF-8, `KEY_hex` has them exactly.
 pub(crate) fn set_bytes(object: &mut Value, key: &str, bytes: &[u8]) {
@@ -19,6 +19,7 @@ pub(crate) fn with_path(mut object: Value, path: &TreePath) -> Value {
     object
 }
 
+/// `parents` are those that the commit names, and `parent_numbers` the nearest that are left.
 pub(crate) fn revision_json(revision: &Revision, commit: &Commit) -> Value {
     let parents: Vec<String> = commit.parents.iter().map(ToString::to_string).collect();
     let mut value = json!({
@@ -28,12 +29,30 @@ pub(crate) fn revision_json(revision: &Revision, commit: &Commit) -> Value {
         "parent_numbers": revision.parents,
         "time": commit.time.timestamp().to_string(),
     });
-    let (name, email) = (&commit.author.name[..], &commit.author.email[..]);
-    let author = if email.is_empty() { name.to_vec() } else { [name, b" <", email, b">"].concat() };
-    set_bytes(&mut value, "author", &author);
+    set_bytes(&mut value, "author", &author_bytes(&commit.author));
     set_bytes(&mut value, "message", &commit.message);
     if let Some(id) = commit.git_id() {
         value["git_id"] = id.to_string().into();
     }
     value
+}
+
+/// `Name <address>` or a bare name, with its bytes as they are.
+fn author_bytes(author: &Author) -> Vec<u8> {
+    if author.email.is_empty() {
+        return author.name.to_vec();
+    }
+    [&author.name[..], b" <", &author.email, b">"].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_bytes_that_are_not_text_get_a_second_field() {
+        let with = |path: &[u8]| with_path(json!({}), &TreePath::parse(path).unwrap());
+        assert_eq!(with(b"a/b"), json!({ "path": "a/b" }));
+        assert_eq!(with(b"a\xff"), json!({ "path": "a\u{fffd}", "path_hex": "61ff" }));
+    }
 }

@@ -1,4 +1,7 @@
 //! A revision as a Fossil check-in manifest, and the account of what that leaves out.
+//!
+//! A manifest is lines, called cards, in the order of their first letters: `C` the comment, `D` the
+//! date, `F` each file, `R` a checksum of all files, `U` the user and `Z` a checksum of the cards.
 
 use std::io::{BufRead, Write};
 
@@ -7,7 +10,7 @@ use md5::Md5;
 use serde_json::json;
 use sha1::{Digest, Sha1};
 
-use super::{revision_json, with_path};
+use super::json::{revision_json, with_path};
 use crate::error::{Error, Result};
 use crate::history::{History, Revision, walk_tree};
 use crate::object::{Commit, Content, Entry, Source, TreePath};
@@ -24,9 +27,10 @@ pub(crate) fn write_manifest(
     revision: &Revision,
     out: &mut dyn Write,
 ) -> Result<()> {
-    let (source, commit) = (&*history.store, history.commit(revision)?);
-    let mut cards = Cards { out, sum: Md5::new() };
-    cards.add('C', &[or_else(commit.message.trim_ascii(), b"(no comment)")])?;
+    let source = &*history.store;
+    let commit = history.commit(revision)?;
+    let mut cards = CardWriter { out, sum: Md5::new() };
+    cards.add('C', &[non_empty_or(commit.message.trim_ascii(), b"(no comment)")])?;
     cards.add('D', &[date(&commit).as_bytes()])?;
     let mut tree_sum = Md5::new();
     for (path, entry) in expressible_files(source, &commit)? {
@@ -34,13 +38,15 @@ pub(crate) fn write_manifest(
         tree_sum.update(format!(" {}\n", entry.content.size()));
         let hash = hash_content(source, &entry, &mut tree_sum)?;
         let mut words = vec![path.as_bytes(), hash.as_bytes()];
-        words.extend(permission(&entry));
+        if let Some(permission) = permission(&entry) {
+            words.push(permission);
+        }
         cards.add('F', &words)?;
     }
     cards.add('R', &[hex::encode(tree_sum.finalize()).as_bytes()])?;
-    let user = or_else(&commit.author.name, or_else(&commit.author.email, b"anonymous"));
+    let user = non_empty_or(&commit.author.name, non_empty_or(&commit.author.email, b"anonymous"));
     cards.add('U', &[user])?;
-    cards.seal()
+    cards.finish()
 }
 
 /// Writes the revision's JSON, with the paths that its manifest leaves out.
@@ -49,10 +55,12 @@ pub(crate) fn write_commit_json(
     revision: &Revision,
     out: &mut dyn Write,
 ) -> Result<()> {
-    let (commit, mut omitted) = (history.commit(revision)?, Vec::new());
+    let commit = history.commit(revision)?;
+    let mut omitted = Vec::new();
     visit_leaves(&*history.store, &commit, |path, entry| {
-        let omit = |reason| with_path(json!({ "reason": reason }), path);
-        omitted.extend(obstacle(path, entry).map(omit));
+        if let Some(reason) = reason_to_omit(path, entry) {
+            omitted.push(with_path(json!({ "reason": reason }), path));
+        }
     })?;
     let mut value = revision_json(revision, &commit);
     value["manifest_omits"] = omitted.into();
@@ -64,9 +72,11 @@ pub(crate) fn write_commit_json(
 fn expressible_files(source: &dyn Source, commit: &Commit) -> Result<Vec<(TreePath, Entry)>> {
     let mut files = Vec::new();
     visit_leaves(source, commit, |path, entry| {
-        files.extend(obstacle(path, entry).is_none().then(|| (path.clone(), entry.clone())));
+        if reason_to_omit(path, entry).is_none() {
+            files.push((path.clone(), entry.clone()));
+        }
     })?;
-    files.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+    files.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
     Ok(files)
 }
 
@@ -85,7 +95,7 @@ fn visit_leaves(
 }
 
 /// Why Fossil cannot express a leaf, if it cannot.
-fn obstacle(path: &TreePath, entry: &Entry) -> Option<&'static str> {
+fn reason_to_omit(path: &TreePath, entry: &Entry) -> Option<&'static str> {
     match entry.content {
         Content::Dir(_) => Some("empty-directory"),
         Content::Submodule(_) => Some("submodule"),
@@ -112,19 +122,25 @@ fn hash_content(source: &dyn Source, entry: &Entry, tree_sum: &mut Md5) -> Resul
     let mut feed = |bytes: &[u8]| {
         hash.update(bytes);
         tree_sum.update(bytes);
-        bytes.len()
     };
     if let Content::Symlink(target) = &entry.content {
         feed(target);
     } else if let Some(file) = entry.as_file() {
         let mut reader = file.reader(source);
-        while let fed @ 1.. = feed(reader.fill_buf()?) {
-            reader.consume(fed);
+        loop {
+            let block = reader.fill_buf()?;
+            if block.is_empty() {
+                break;
+            }
+            feed(block);
+            let length = block.len();
+            reader.consume(length);
         }
     }
     Ok(hex::encode(hash.finalize()))
 }
 
+/// The last word of an `F` card, for a symlink or a file that its owner may execute.
 fn permission(entry: &Entry) -> Option<&'static [u8]> {
     match entry.content {
         Content::Symlink(_) => Some(b"l"),
@@ -133,22 +149,25 @@ fn permission(entry: &Entry) -> Option<&'static [u8]> {
     }
 }
 
+/// In UTC, to the millisecond, with no zone.
 fn date(commit: &Commit) -> String {
+    // The constant is within the range of a timestamp, so the fallback is never used.
     let earliest = Timestamp::from_second(EARLIEST_SECOND).unwrap_or(Timestamp::UNIX_EPOCH);
     format!("{:.3}", commit.time.timestamp().max(earliest)).replace('Z', "")
 }
 
-fn or_else<'a>(text: &'a [u8], stand_in: &'a [u8]) -> &'a [u8] {
-    if text.is_empty() { stand_in } else { text }
+/// A card cannot have an empty word.
+fn non_empty_or<'a>(text: &'a [u8], fallback: &'a [u8]) -> &'a [u8] {
+    if text.is_empty() { fallback } else { text }
 }
 
-/// The lines of a manifest, and the checksum of those written so far.
-struct Cards<'a> {
+/// Writes the cards of a manifest, and keeps the checksum of those written so far.
+struct CardWriter<'a> {
     out: &'a mut dyn Write,
     sum: Md5,
 }
 
-impl Cards<'_> {
+impl CardWriter<'_> {
     fn add(&mut self, letter: char, words: &[&[u8]]) -> Result<()> {
         let mut line = vec![letter as u8];
         for word in words {
@@ -165,13 +184,23 @@ impl Cards<'_> {
         Ok(self.out.write_all(&line)?)
     }
 
-    fn seal(self) -> Result<()> {
+    /// Writes the `Z` card.
+    fn finish(self) -> Result<()> {
         Ok(writeln!(self.out, "Z {}", hex::encode(self.sum.finalize()))?)
     }
 }
 
 /// What Fossil writes after a backslash in place of `byte`.
 fn escape(byte: u8) -> Option<u8> {
-    let index = b" \n\\\t\r\x0b\x0c\0".iter().position(|special| *special == byte)?;
-    Some(b"sn\\trvf0"[index])
+    match byte {
+        b' ' => Some(b's'),
+        b'\n' => Some(b'n'),
+        b'\\' => Some(b'\\'),
+        b'\t' => Some(b't'),
+        b'\r' => Some(b'r'),
+        b'\x0b' => Some(b'v'),
+        b'\x0c' => Some(b'f'),
+        b'\0' => Some(b'0'),
+        _ => None,
+    }
 }

@@ -2,20 +2,22 @@
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{set_bytes, with_path};
+use super::json::{set_bytes, with_path};
 use crate::error::{Error, Result};
 use crate::history::{Follow, History, Revision, path_versions};
 use crate::object::{
-    Content, Entry, FileId, Kind, Name, Owner, Source, Time, TreePath, write_bytes,
+    Attrs, Content, Entry, FileId, Kind, Name, Owner, Source, Time, TreePath, write_bytes,
 };
 use crate::progress::Progress;
 use crate::text::{MAX_TYPED_FILE, decode_typed};
 use crate::work::{BranchLock, NodeId, Work, ops, replace_tree};
+
+/// One byte more than is allowed, which shows that the file is too large.
+const READ_LIMIT_BYTES: usize = MAX_TYPED_FILE + 1;
 
 /// The file at `path` follows the file at `target`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +35,7 @@ pub(crate) struct Mark {
     content: FileId,
 }
 
+/// Whether a follower's target has changed since it was marked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
     UpToDate,
@@ -40,6 +43,7 @@ pub(crate) enum Standing {
     NeverMarked,
 }
 
+/// What the file says: one JSON object on each line.
 #[derive(Default)]
 pub(crate) struct Tracks {
     pub marks: BTreeMap<Track, Option<Mark>>,
@@ -50,7 +54,7 @@ pub(crate) struct Tracks {
 /// One line of the file.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Line {
+struct TrackLine {
     path: String,
     path_hex: Option<String>,
     target: String,
@@ -64,9 +68,11 @@ impl Tracks {
 
     /// The tracks of a stored tree.
     pub fn stored(source: &dyn Source, root: &Entry) -> Result<Self> {
-        let file = root.find(source, &TreePath::parse(Self::FILE)?)?.and_then(|e| e.as_file());
-        let bytes = file.map(|file| file.read(source, 0, MAX_TYPED_FILE + 1)).transpose()?;
-        Ok(Self::parse(&bytes.unwrap_or_default()))
+        let entry = root.find(source, &TreePath::parse(Self::FILE)?)?;
+        let Some(file) = entry.and_then(|entry| entry.as_file()) else {
+            return Ok(Self::default());
+        };
+        Ok(Self::parse(&file.read(source, 0, READ_LIMIT_BYTES)?))
     }
 
     /// The tracks that `work/` has now.
@@ -74,12 +80,14 @@ impl Tracks {
         let Some((id, stat)) = ops::lookup(work, NodeId::ROOT, &Name::new(Self::FILE)?)? else {
             return Ok(Self::default());
         };
-        let bytes = (stat.kind == Kind::File).then(|| ops::read(work, id, 0, MAX_TYPED_FILE + 1));
+        // The lookup took a reference to the node, which must go back on every path.
+        if stat.kind != Kind::File {
+            work.release(id, 1);
+            return Ok(Self::flawed(Error::failed("it is not a regular file")));
+        }
+        let bytes = ops::read(work, id, 0, READ_LIMIT_BYTES);
         work.release(id, 1);
-        Ok(match bytes.transpose()? {
-            Some(bytes) => Self::parse(&bytes),
-            None => Self::flawed(Error::failed("it is not a regular file")),
-        })
+        Ok(Self::parse(&bytes?))
     }
 
     fn flawed(error: Error) -> Self {
@@ -92,9 +100,14 @@ impl Tracks {
             Err(error) => return Self::flawed(error),
         };
         let mut tracks = Self::default();
-        for (number, line) in (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty()) {
+        for (number, line) in (1..).zip(text.lines()) {
+            if line.trim().is_empty() {
+                continue;
+            }
             match parse_line(line) {
-                Ok((track, mark)) => _ = tracks.marks.insert(track, mark),
+                Ok((track, mark)) => {
+                    tracks.marks.insert(track, mark);
+                }
                 Err(error) => {
                     let error = error.during(format_args!("line {number} of {}", Self::FILE));
                     tracks.flaw.get_or_insert(error.with_hint("correct or delete that line"));
@@ -104,11 +117,13 @@ impl Tracks {
         tracks
     }
 
-    /// Makes these the tracks of `work/`, as a pending edit. `staged` is what `turn` last staged.
+    /// Makes these the tracks of `work/`, as a pending edit. With none, the file is removed.
+    ///
+    /// `staged` is the root that was last staged under `lock`. `owner` is for a file that is new.
     pub fn save(
         &self,
         history: &History,
-        turn: &BranchLock,
+        lock: &BranchLock,
         staged: &Entry,
         owner: Owner,
     ) -> Result<()> {
@@ -117,7 +132,9 @@ impl Tracks {
         if text.len() > MAX_TYPED_FILE {
             return Err(Error::failed(format!("{} would be larger than 4 MiB", Self::FILE)));
         }
-        let (writer, name, now) = (history.store.writer(), Name::new(Self::FILE)?, Time::now());
+        let writer = history.store.writer();
+        let name = Name::new(Self::FILE)?;
+        let now = Time::now();
         let dir = staged.as_dir().ok_or_else(|| Error::damage("the root is not a directory"))?;
         let mut file =
             Entry::new(Content::File(write_bytes(&writer, text.as_bytes())?), 0o644, now);
@@ -127,25 +144,22 @@ impl Tracks {
                 return Err(Error::failed(format!("{} has several hard links", Self::FILE))
                     .with_hint("replace it with a copy of itself"));
             }
-            file.attrs = crate::object::Attrs { mtime: now, ..old.attrs };
+            file.attrs = Attrs { mtime: now, ..old.attrs };
         }
-        let dir = dir.edit(&writer, [(name, (!text.is_empty()).then_some(file))])?;
+        let new_entry = if text.is_empty() { None } else { Some(file) };
+        let dir = dir.edit(&writer, [(name, new_entry)])?;
         let mut root = Entry { content: Content::Dir(dir), ..staged.clone() };
         root.attrs.mtime = now;
         writer.flush()?;
-        replace_tree(turn, &root, |_| Ok(()))
+        replace_tree(lock, &root, |_| Ok(()))
     }
 }
 
 fn parse_line(line: &str) -> Result<(Track, Option<Mark>)> {
-    let line: Line = serde_json::from_str(line).map_err(Error::failed)?;
-    let path = |text: String, exact: Option<String>| {
-        let exact = exact.map(hex::decode).transpose().map_err(Error::failed)?;
-        TreePath::parse(exact.map_or_else(|| Bytes::from(text), Bytes::from))
-    };
+    let line: TrackLine = serde_json::from_str(line).map_err(Error::failed)?;
     let track = Track {
-        path: path(line.path, line.path_hex)?,
-        target: path(line.target, line.target_hex)?,
+        path: parse_path(line.path, line.path_hex)?,
+        target: parse_path(line.target, line.target_hex)?,
     };
     let mark = match (line.version_time, line.version_id) {
         (None, None) => None,
@@ -158,7 +172,16 @@ fn parse_line(line: &str) -> Result<(Track, Option<Mark>)> {
     Ok((track, mark))
 }
 
+/// A path that is not UTF-8 has its exact bytes in hex as well, and those count.
+fn parse_path(text: String, exact: Option<String>) -> Result<TreePath> {
+    match exact {
+        Some(digits) => TreePath::parse(hex::decode(digits).map_err(Error::failed)?),
+        None => TreePath::parse(text),
+    }
+}
+
 impl Track {
+    /// Its line of the file.
     pub fn to_json(&self, mark: Option<Mark>) -> Value {
         let version = json!({
             "version_time": mark.map(|mark| mark.time.timestamp().to_string()),
@@ -169,7 +192,8 @@ impl Track {
         value
     }
 
-    /// The version of the target in `head`, if it has one.
+    /// The version of the target in `head`, if it has one. It is dated by the oldest of the first
+    /// parents since which the content has stayed the same.
     pub fn target_version(
         &self,
         history: &History,
@@ -201,15 +225,16 @@ impl Track {
         Ok(if is_current { Standing::UpToDate } else { Standing::OutOfDate })
     }
 
+    /// Whether the target has had other content since the marked version, along first parents.
     fn was_changed_and_put_back(
         &self,
         mark: Mark,
         history: &History,
         head: &Revision,
     ) -> Result<bool> {
-        let line = history.ancestry(head.number, Follow::FirstParents)?;
+        let first_parents = history.ancestry(head.number, Follow::FirstParents)?;
         let mut has_differed = false;
-        for version in path_versions(history, &self.target, Some(&line))?.iter().rev() {
+        for version in path_versions(history, &self.target, Some(&first_parents))?.iter().rev() {
             if file_id(version.entry.as_ref()) != Some(mark.content) {
                 has_differed = true;
             } else if history.revision(version.revision)?.time == mark.time {
@@ -221,7 +246,8 @@ impl Track {
     }
 
     fn target_in(&self, history: &History, revision: &Revision) -> Result<Option<FileId>> {
-        Ok(file_id(history.root(revision)?.find(&*history.store, &self.target)?.as_ref()))
+        let entry = history.root(revision)?.find(&*history.store, &self.target)?;
+        Ok(file_id(entry.as_ref()))
     }
 }
 

@@ -1,10 +1,16 @@
 //! Content identifiers: version 1, dag-cbor, SHA2-384, in base58btc.
 
+use ring::digest::{SHA384, digest};
 use serde_json::Value;
-use sha2::{Digest, Sha384};
 
 /// The CID version, then the multicodec codes of dag-cbor and SHA2-384, then the hash's length.
 const PREFIX: [u8; 4] = [1, 0x71, 0x20, 48];
+
+/// CBOR's simple values, and the byte before a float of 64 bits.
+const FALSE: u8 = 0xf4;
+const TRUE: u8 = 0xf5;
+const NULL: u8 = 0xf6;
+const FLOAT: u8 = 0xfb;
 
 /// CBOR's major types.
 #[derive(Clone, Copy)]
@@ -19,48 +25,57 @@ enum Major {
 pub(super) fn cid(value: &Value) -> String {
     let mut cbor = Vec::new();
     encode(value, &mut cbor);
-    let bytes = [&PREFIX[..], &Sha384::digest(cbor)].concat();
+    cid_of_cbor(&cbor)
+}
+
+fn cid_of_cbor(cbor: &[u8]) -> String {
+    let bytes = [&PREFIX[..], digest(&SHA384, cbor).as_ref()].concat();
+    // `z` is the multibase code of base58btc.
     format!("z{}", bs58::encode(bytes).into_string())
 }
 
 /// The JSON parser bounds the depth of `value`.
 fn encode(value: &Value, out: &mut Vec<u8>) {
     match value {
-        Value::Bool(false) => out.push(0xf4),
-        Value::Bool(true) => out.push(0xf5),
-        Value::Null => out.push(0xf6),
+        Value::Bool(false) => out.push(FALSE),
+        Value::Bool(true) => out.push(TRUE),
+        Value::Null => out.push(NULL),
         Value::Number(number) => match (number.as_u64(), number.as_i64()) {
-            (Some(unsigned), _) => head(Major::Unsigned, unsigned, out),
-            (_, Some(negative)) => head(Major::Negative, !negative as u64, out),
+            (Some(unsigned), _) => write_head(Major::Unsigned, unsigned, out),
+            // CBOR stores -1 - n, which is its complement.
+            (_, Some(negative)) => write_head(Major::Negative, !negative as u64, out),
             _ => {
-                out.push(0xfb);
+                out.push(FLOAT);
                 out.extend(number.as_f64().unwrap_or_default().to_be_bytes());
             }
         },
-        Value::String(string) => text(string, out),
+        Value::String(string) => write_text(string, out),
         Value::Array(items) => {
-            head(Major::List, items.len() as u64, out);
-            items.iter().for_each(|item| encode(item, out));
+            write_head(Major::List, items.len() as u64, out);
+            for item in items {
+                encode(item, out);
+            }
         }
         Value::Object(map) => {
-            head(Major::Map, map.len() as u64, out);
+            write_head(Major::Map, map.len() as u64, out);
             let mut members: Vec<_> = map.iter().collect();
+            // The one order that dag-cbor allows: the shorter key first, and then by bytes.
             members.sort_by_key(|(key, _)| (key.len(), *key));
             for (key, value) in members {
-                text(key, out);
+                write_text(key, out);
                 encode(value, out);
             }
         }
     }
 }
 
-fn text(string: &str, out: &mut Vec<u8>) {
-    head(Major::Text, string.len() as u64, out);
+fn write_text(string: &str, out: &mut Vec<u8>) {
+    write_head(Major::Text, string.len() as u64, out);
     out.extend(string.as_bytes());
 }
 
 /// A type and a number, in the fewest bytes.
-fn head(major: Major, number: u64, out: &mut Vec<u8>) {
+fn write_head(major: Major, number: u64, out: &mut Vec<u8>) {
     let (code, width) = match number {
         0..24 => (number as u8, 0),
         24..=0xff => (24, 1),
@@ -77,6 +92,18 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    /// The digest is what `printf abc | sha384sum` prints.
+    #[test]
+    fn the_hash_is_sha_384() {
+        let bytes = bs58::decode(&cid_of_cbor(b"abc")[1..]).into_vec().unwrap();
+        assert_eq!(
+            hex::encode(bytes),
+            "01712030\
+             cb00753f45a35e8bb5a03d699ac65007272c32ab0eded163\
+             1a8b605a43ff5bed8086072ba1e7cc2358baeca134c825a7"
+        );
+    }
 
     #[test]
     fn a_release_has_the_cid_that_warpforge_gives_it() {

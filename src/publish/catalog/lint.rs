@@ -3,16 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::fs;
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
+use nix::errno::Errno;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::cid::cid;
-use super::schema::{self, MirrorsFile, ModuleFile, Release, ReplayFile};
-use super::{MIRRORS_FILE, MODULE_FILE, RELEASES_DIR, REPLAYS_DIR};
+use super::disk::{files_below, read_json};
+use super::schema::{
+    MIRRORS_FILE, MODULE_FILE, MirrorsFile, ModuleFile, RELEASES_DIR, REPLAYS_DIR, Release,
+    ReplayFile,
+};
 use crate::error::{Context, Result};
+
+/// A directory that has any of these is a module.
+const MODULE_PARTS: [&str; 4] = [MODULE_FILE, MIRRORS_FILE, RELEASES_DIR, REPLAYS_DIR];
 
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -26,7 +32,7 @@ pub(crate) enum Flaw {
     Orphan,
 }
 
-pub(crate) struct Problem {
+pub(crate) struct LintProblem {
     /// From the top of the catalog.
     pub path: PathBuf,
     pub flaw: Flaw,
@@ -35,28 +41,31 @@ pub(crate) struct Problem {
 
 /// What was checked, and what is wrong.
 #[derive(Default)]
-pub(crate) struct Findings {
+pub(crate) struct LintReport {
     pub modules: u64,
     pub releases: u64,
     pub replays: u64,
-    pub problems: Vec<Problem>,
+    pub problems: Vec<LintProblem>,
 }
 
 /// Checks every module below `root`. Symlinks to directories are not followed.
-pub(crate) fn lint_catalog(root: &Path) -> Result<Findings> {
-    let mut linter = Linter { root, findings: Findings::default() };
-    let is_ours =
-        |name: &str| [MODULE_FILE, MIRRORS_FILE, RELEASES_DIR, REPLAYS_DIR].contains(&name);
+///
+/// It fails only if a directory cannot be listed. All else that is wrong is in the report.
+pub(crate) fn lint_catalog(root: &Path) -> Result<LintReport> {
+    let mut linter = Linter { root, findings: LintReport::default() };
     let mut dirs = vec![PathBuf::new()];
     while let Some(dir) = dirs.pop() {
-        let (path, mut is_module) = (root.join(&dir), false);
+        let path = root.join(&dir);
         let action = || format!("cannot list {}", path.display());
+        let mut is_module = false;
+        // A module may have other modules below it.
         for entry in fs::read_dir(&path).context(action)? {
             let entry = entry.context(action)?;
-            if entry.file_name().to_str().is_some_and(is_ours) {
+            let name = entry.file_name();
+            if MODULE_PARTS.iter().any(|part| name == *part) {
                 is_module = true;
-            } else if entry.file_type().context(action)?.is_dir() && entry.file_name() != ".git" {
-                dirs.push(dir.join(entry.file_name()));
+            } else if entry.file_type().context(action)?.is_dir() && name != ".git" {
+                dirs.push(dir.join(name));
             }
         }
         if is_module {
@@ -67,26 +76,10 @@ pub(crate) fn lint_catalog(root: &Path) -> Result<Findings> {
     Ok(linter.findings)
 }
 
-/// Everything below `dir` that is not a directory, by its path from there. `dir` need not exist.
-pub(super) fn files_below(dir: &Path) -> Result<BTreeSet<PathBuf>> {
-    let (mut files, mut dirs) = (BTreeSet::new(), vec![PathBuf::new()]);
-    while let Some(inner) = dirs.pop() {
-        let entries = match fs::read_dir(dir.join(&inner)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => continue,
-            entries => entries?,
-        };
-        for entry in entries {
-            let entry = entry?;
-            let path = inner.join(entry.file_name());
-            if entry.file_type()?.is_dir() { dirs.push(path) } else { _ = files.insert(path) }
-        }
-    }
-    Ok(files)
-}
-
+/// The paths that its methods take start from `root`.
 struct Linter<'a> {
     root: &'a Path,
-    findings: Findings,
+    findings: LintReport,
 }
 
 impl Linter<'_> {
@@ -100,6 +93,7 @@ impl Linter<'_> {
         } else if module.name.split('/').any(|part| part.starts_with('_')) {
             self.report(&path, Flaw::WrongName, "no part of a module's name may start with `_`");
         }
+        // Mirrors are optional, and need only be readable.
         if self.root.join(dir).join(MIRRORS_FILE).symlink_metadata().is_ok() {
             self.read::<MirrorsFile>(&dir.join(MIRRORS_FILE));
         }
@@ -107,15 +101,16 @@ impl Linter<'_> {
         self.check_replays(&dir.join(REPLAYS_DIR), replays.as_ref())
     }
 
-    /// Returns the CIDs of the replays that the releases name, if they could all be read.
+    /// Checks the release files against the CIDs that the module has `listed` by name. Returns the
+    /// CIDs of the replays that the releases name, if they could all be read.
     fn check_releases(
         &mut self,
         module: &Path,
         mut listed: BTreeMap<String, String>,
     ) -> Result<Option<BTreeSet<String>>> {
-        let (dir, mut replays) = (module.join(RELEASES_DIR), BTreeSet::new());
+        let mut replays = BTreeSet::new();
         let mut all_were_read = true;
-        for (stem, path) in self.json_files(&dir)? {
+        for (stem, path) in self.json_files(&module.join(RELEASES_DIR))? {
             let listed_cid = listed.remove(&stem);
             let Some(release) = self.read::<Release>(&path) else {
                 all_were_read = false;
@@ -123,7 +118,9 @@ impl Linter<'_> {
             };
             self.findings.releases += 1;
             self.check_release(&path, &stem, &release, listed_cid)?;
-            replays.extend(release.metadata.0.get("replay").cloned());
+            if let Some(replay) = release.metadata.0.get("replay") {
+                replays.insert(replay.clone());
+            }
         }
         for name in listed.keys() {
             let message = format!("it lists the release {name:?}, which has no file");
@@ -160,6 +157,7 @@ impl Linter<'_> {
         Ok(())
     }
 
+    /// Without `named`, a release could not be read, and no replay is known to be an orphan.
     fn check_replays(&mut self, dir: &Path, named: Option<&BTreeSet<String>>) -> Result<()> {
         for (stem, path) in self.json_files(dir)? {
             let Some(ReplayFile { plot }) = self.read(&path) else { continue };
@@ -177,7 +175,8 @@ impl Linter<'_> {
 
     /// The name that each file below `dir` stands for, with its path.
     fn json_files(&mut self, dir: &Path) -> Result<Vec<(String, PathBuf)>> {
-        let (full, mut files) = (self.root.join(dir), Vec::new());
+        let full = self.root.join(dir);
+        let mut files = Vec::new();
         for file in files_below(&full).context(|| format!("cannot list {}", full.display()))? {
             match file.to_str().and_then(|name| name.strip_suffix(".json")) {
                 Some(stem) => files.push((stem.to_owned(), dir.join(&file))),
@@ -187,17 +186,20 @@ impl Linter<'_> {
         Ok(files)
     }
 
+    /// What a file holds. If it cannot be read, that is reported.
     fn read<T: DeserializeOwned>(&mut self, path: &Path) -> Option<T> {
-        let read = schema::read(&self.root.join(path));
-        read.inspect_err(|error| {
-            let is_missing = error.is(nix::errno::Errno::ENOENT);
-            self.report(path, if is_missing { Flaw::Missing } else { Flaw::Unreadable }, error);
-        })
-        .ok()
+        match read_json(&self.root.join(path)) {
+            Ok(value) => Some(value),
+            Err(error) => {
+                let flaw = if error.is(Errno::ENOENT) { Flaw::Missing } else { Flaw::Unreadable };
+                self.report(path, flaw, error);
+                None
+            }
+        }
     }
 
     fn report(&mut self, path: &Path, flaw: Flaw, message: impl Display) {
-        let problem = Problem { path: path.to_owned(), flaw, message: message.to_string() };
+        let problem = LintProblem { path: path.to_owned(), flaw, message: message.to_string() };
         self.findings.problems.push(problem);
     }
 }

@@ -1,19 +1,26 @@
-//! What the files of a catalog hold.
+//! What the files of a catalog are called, and what they hold.
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::fs::File;
-use std::io::Read;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
 
-use serde::de::{self, DeserializeOwned};
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::ser::PrettyFormatter;
 
 use super::cid::cid;
 use crate::error::{Error, Result};
-use crate::text::{MAX_TYPED_FILE, decode_typed};
+
+/// What a module's directory holds.
+pub(super) const MODULE_FILE: &str = "_module.json";
+pub(super) const MIRRORS_FILE: &str = "_mirrors.json";
+pub(super) const RELEASES_DIR: &str = "_releases";
+pub(super) const REPLAYS_DIR: &str = "_replays";
+
+/// The label and the ware type of the item that names a revision.
+pub(super) const OWN_ITEM: &str = "revfs";
+/// The label of the item that names the Git commit from which a revision was imported.
+pub(super) const GIT_ITEM: &str = "src";
+/// The key in a release's metadata for its tag, where the release has another name.
+pub(super) const TAG_KEY: &str = "tag";
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -114,7 +121,9 @@ fn natural_key(name: &str) -> Vec<(usize, &[u8])> {
         if !run.iter().all(u8::is_ascii_digit) {
             return (usize::MAX, run);
         }
-        let digits = &run[run.iter().take_while(|digit| **digit == b'0').count()..];
+        // With no leading zeros, the longer number is the greater.
+        let zeros = run.iter().take_while(|digit| **digit == b'0').count();
+        let digits = &run[zeros..];
         (digits.len(), digits)
     });
     key.collect()
@@ -130,13 +139,14 @@ pub(super) fn to_json(value: &impl Serialize) -> Result<Vec<u8>> {
     Ok(json)
 }
 
-pub(super) fn read<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    // Opening a FIFO must not wait for a writer.
-    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
-    if !file.metadata()?.is_file() {
-        return Err(Error::failed("it is not a regular file"));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn labels_are_written_in_natural_order_and_may_not_repeat() {
+        let labels: Labels = serde_json::from_str(r#"{"v10":"","va":"","v9":"","2":""}"#).unwrap();
+        assert_eq!(serde_json::to_string(&labels).unwrap(), r#"{"2":"","v9":"","v10":"","va":""}"#);
+        assert!(serde_json::from_str::<Labels>(r#"{"a":"1","a":"2"}"#).is_err());
     }
-    let mut bytes = Vec::new();
-    file.take(MAX_TYPED_FILE as u64 + 1).read_to_end(&mut bytes)?;
-    serde_json::from_str(&decode_typed(&bytes)?).map_err(Error::failed)
 }
