@@ -1,17 +1,22 @@
 //! `config.toml`: the optional settings in a repository directory.
+//!
+//! A setting that is unknown or wrong is an error, with its line and an example. None is ignored.
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::Path;
+use std::str::FromStr;
 use std::time::Duration;
 
+use jiff::{Span, SpanRelativeTo};
+use nix::unistd::{User, gethostname};
 use toml::de::{DeTable, DeValue};
 
 use crate::error::{Context, Error, Result};
 use crate::text::{MAX_TYPED_FILE, decode_typed, suggest};
 use crate::work::IgnoreRules;
 
-/// Each setting, with a line that sets it correctly.
+/// Each setting, with a line that sets it correctly. A new one also needs an arm in `Config::set`.
 const SETTINGS: [(&str, &str); 5] = [
     ("author", r#"author = "Name <address>""#),
     ("snapshot-every", r#"snapshot-every = "5m""#),
@@ -31,74 +36,31 @@ pub(crate) struct Config {
     pub cache_size: Option<Size>,
 }
 
-/// A number of bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Size(pub u64);
-
-impl std::str::FromStr for Size {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
-        let unit = unit.trim().to_ascii_lowercase();
-        let unit = unit.strip_suffix("ib").or(unit.strip_suffix('b')).unwrap_or(&unit);
-        let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == unit);
-        let bytes =
-            power.and_then(|power| digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power)));
-        bytes
-            .map(Self)
-            .ok_or_else(|| Error::failed(format!("{text:?} is not a size like 500M or 20G")))
-    }
-}
-
-/// How often something is done, if at all.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Interval(pub Option<Duration>);
-
-impl std::str::FromStr for Interval {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        if text == "never" {
-            return Ok(Self(None));
-        }
-        let days_are_24_hours = jiff::SpanRelativeTo::days_are_24_hours();
-        let span = text.trim().parse::<jiff::Span>();
-        match span.and_then(|span| span.to_duration(days_are_24_hours)) {
-            Ok(interval) if interval.is_positive() => Ok(Self(Some(interval.unsigned_abs()))),
-            _ => Err(Error::failed(format!(
-                "{text:?} is not an interval like 30s, 5m, 1h30m, 1d or never"
-            ))),
-        }
-    }
-}
-
 impl Config {
-    /// The settings of the repository in the directory `repository`.
+    /// The settings of the repository in the directory `repository`. It need not have the file.
     pub fn load(repository: &Path) -> Result<Self> {
-        let (path, mut bytes) = (repository.join("config.toml"), Vec::new());
+        let path = repository.join("config.toml");
+        Self::read(&path).context(|| path.display())
+    }
+
+    fn read(path: &Path) -> Result<Self> {
+        // One byte more than is allowed shows that the file is too large.
         let limit = MAX_TYPED_FILE as u64 + 1;
-        match File::open(&path).and_then(|file| file.take(limit).read_to_end(&mut bytes)) {
+        let mut bytes = Vec::new();
+        match File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes)) {
+            Ok(_) => Self::parse(&decode_typed(&bytes)?),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Self::default()),
             Err(error) => Err(error.into()),
-            Ok(_) => decode_typed(&bytes).and_then(|text| Self::parse(&text)),
         }
-        .context(|| path.display())
     }
 
     fn parse(text: &str) -> Result<Self> {
-        let line_at = |offset: usize| text.bytes().take(offset).filter(|b| *b == b'\n').count();
-        let table = DeTable::parse(text).map_err(|error| {
-            let index = line_at(error.span().map_or(0, |span| span.start));
-            let line = text.lines().nth(index).unwrap_or_default();
-            let name = line.split(['=', ':']).next().unwrap_or_default().trim();
-            Error::failed(format!("line {}: {}", index + 1, error.message())).with_hint(fix(name))
-        })?;
+        let table = DeTable::parse(text).map_err(|error| syntax_error(text, &error))?;
         let mut config = Self::default();
         for (name, value) in table.get_ref() {
-            let line = line_at(name.span().start) + 1;
+            let line = line_number(text, name.span().start);
             config.set(name.get_ref(), value.get_ref()).map_err(|error| {
-                error.during(format!("line {line}")).with_hint(fix(name.get_ref()))
+                error.during(format!("line {line}")).with_hint(hint_for(name.get_ref()))
             })?;
         }
         Ok(config)
@@ -111,17 +73,18 @@ impl Config {
             "author" => self.author = Some(text()?.to_owned()),
             "snapshot-every" => self.snapshot_every = text()?.parse()?,
             "exclude" => {
-                let patterns = value.as_array().and_then(|list| {
-                    list.iter().map(|item| item.get_ref().as_str().map(str::to_owned)).collect()
-                });
-                self.exclude = patterns.ok_or_else(|| must_be("a list of patterns"))?;
+                self.exclude = list_of_text(value).ok_or_else(|| must_be("a list of patterns"))?;
+                // A bad pattern is refused here, where its line is known.
                 IgnoreRules::with_excludes(&[], &self.exclude).map_err(Error::failed)?;
             }
             "one-file-system" => {
                 self.one_file_system = value.as_bool().ok_or_else(|| must_be("true or false"))?;
             }
             "cache-size" => {
-                let size = value.as_integer().map_or_else(text, |bytes| Ok(bytes.as_str()))?;
+                let size = match value.as_integer() {
+                    Some(bytes) => bytes.as_str(),
+                    None => text()?,
+                };
                 self.cache_size = Some(size.parse()?);
             }
             _ => return Err(Error::failed(format!("there is no setting {name:?}"))),
@@ -130,20 +93,87 @@ impl Config {
     }
 }
 
-/// The author when nothing else names one: the user's login name at this host.
-pub(crate) fn login_author(uid: u32) -> String {
-    let user = nix::unistd::User::from_uid(uid.into()).ok().flatten();
-    let login = user.map_or_else(|| uid.to_string(), |user| user.name);
-    format!("{login} <{login}@{}>", nix::unistd::gethostname().unwrap_or_default().display())
+fn list_of_text(value: &DeValue) -> Option<Vec<String>> {
+    value.as_array()?.iter().map(|item| item.get_ref().as_str().map(str::to_owned)).collect()
 }
 
-/// What the user probably meant to write on a line that starts with `name`.
-fn fix(name: &str) -> String {
+fn syntax_error(text: &str, error: &toml::de::Error) -> Error {
+    let number = line_number(text, error.span().map_or(0, |span| span.start));
+    let line = text.lines().nth(number - 1).unwrap_or_default();
+    // A colon is what someone who is used to YAML writes.
+    let name = line.split(['=', ':']).next().unwrap_or_default().trim();
+    Error::failed(format!("line {number}: {}", error.message())).with_hint(hint_for(name))
+}
+
+/// The line, from 1, that has the byte at `offset`.
+fn line_number(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
+}
+
+/// What the user probably meant to write on a line that starts with `typed`.
+fn hint_for(typed: &str) -> String {
     let names = SETTINGS.map(|(name, _)| name);
-    let meant = suggest(name, &names);
+    let meant = suggest(typed, &names);
     match SETTINGS.iter().find(|(name, _)| Some(*name) == meant) {
         Some((_, example)) => format!("write it like this: {example}"),
         None => format!("the settings are {}, with no [section] above them", names.join(", ")),
+    }
+}
+
+/// The author when nothing else names one: the user's login name at this host.
+pub(crate) fn login_author(uid: u32) -> String {
+    // A commit must not fail for want of a name, so what cannot be looked up is done without.
+    let login = match User::from_uid(uid.into()) {
+        Ok(Some(user)) => user.name,
+        Ok(None) | Err(_) => uid.to_string(),
+    };
+    let host = gethostname().unwrap_or_default();
+    format!("{login} <{login}@{}>", host.display())
+}
+
+/// A number of bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Size(pub u64);
+
+/// `1k`, `1kB` and `1 KiB` are all 1,024 bytes.
+impl FromStr for Size {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let invalid = || Error::failed(format!("{text:?} is not a size like 500M or 20G"));
+        let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
+        let unit = unit.trim().to_ascii_lowercase();
+        let unit_bytes = match unit.strip_suffix("ib").or(unit.strip_suffix('b')).unwrap_or(&unit) {
+            "" => 1,
+            "k" => 1 << 10,
+            "m" => 1 << 20,
+            "g" => 1 << 30,
+            "t" => 1 << 40,
+            _ => return Err(invalid()),
+        };
+        let count: u64 = digits.parse().map_err(|_| invalid())?;
+        count.checked_mul(unit_bytes).map(Self).ok_or_else(invalid)
+    }
+}
+
+/// How often something is done, if at all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Interval(pub Option<Duration>);
+
+impl FromStr for Interval {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        if text == "never" {
+            return Ok(Self(None));
+        }
+        let span = text.trim().parse::<Span>();
+        match span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours())) {
+            Ok(interval) if interval.is_positive() => Ok(Self(Some(interval.unsigned_abs()))),
+            _ => Err(Error::failed(format!(
+                "{text:?} is not an interval like 30s, 5m, 1h30m, 1d or never"
+            ))),
+        }
     }
 }
 
@@ -166,5 +196,41 @@ mod tests {
         for bad in ["5", "", "0s", "-1m", "1 month", "soon"] {
             assert!(bad.parse::<Interval>().is_err(), "{bad}");
         }
+    }
+
+    #[test]
+    fn sizes_count_in_powers_of_1024() {
+        let good = [("7", 7), ("7B", 7), ("2k", 2048), ("500 MiB", 500 << 20), ("3TB", 3 << 40)];
+        for (text, bytes) in good {
+            assert_eq!(text.parse::<Size>().unwrap(), Size(bytes), "{text}");
+        }
+        for bad in ["", "G", "-1", "1.5G", "1P", "99999999T"] {
+            assert!(bad.parse::<Size>().is_err(), "{bad}");
+        }
+        assert_eq!(Config::parse("cache-size = 4096").unwrap().cache_size, Some(Size(4096)));
+    }
+
+    #[test]
+    fn a_mistake_is_given_its_line_and_the_setting_that_was_meant() {
+        let cases = [
+            ("\n\nauthor = 5", "line 3: author must be text in quotes", "author = "),
+            ("exclud = []", "line 1: there is no setting \"exclud\"", "exclude = "),
+            ("exclude = [1]", "line 1: exclude must be a list of patterns", "exclude = "),
+            ("# a remark\nsnapshot-every: 5m", "line 2: ", "snapshot-every = "),
+            ("[revfs]\nauthor = \"me\"", "line 1: there is no setting", "no [section]"),
+        ];
+        for (text, message, hint) in cases {
+            let error = Config::parse(text).unwrap_err();
+            assert!(error.to_string().starts_with(message), "{text:?}: {error}");
+            assert!(error.hint().unwrap().contains(hint), "{text:?}: {:?}", error.hint());
+        }
+    }
+
+    #[test]
+    fn a_missing_file_means_the_defaults_but_an_unreadable_one_is_an_error() {
+        let repository = tempfile::tempdir().unwrap();
+        assert_eq!(Config::load(repository.path()).unwrap(), Config::default());
+        std::fs::create_dir(repository.path().join("config.toml")).unwrap();
+        assert!(Config::load(repository.path()).unwrap_err().to_string().contains("config.toml"));
     }
 }

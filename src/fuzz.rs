@@ -2,27 +2,45 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::env;
 
 use fastrand::Rng;
 
-/// Keeps count of each thread's allocations.
-struct Counting;
+/// What a decoder may hold for each byte of its input, beside its own allowance.
+const BYTES_PER_INPUT_BYTE: usize = 64;
+
+/// Counts and lengths come early in an encoding, so half of the mutations fall in this many bytes.
+const HEAD_BYTES: usize = 12;
+
+/// The allocator of the unit tests. It counts by thread, so tests may run side by side.
+struct CountingAllocator;
 
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
+static ALLOCATOR: CountingAllocator = CountingAllocator;
+
+/// The bytes that a thread has allocated less those that it has freed. That may be negative, since
+/// it may free what was allocated earlier or elsewhere.
+#[derive(Clone, Copy)]
+struct HeapUse {
+    now: isize,
+    peak: isize,
+}
+
+const NO_USE: HeapUse = HeapUse { now: 0, peak: 0 };
 
 thread_local! {
-    /// The bytes that this thread has allocated less those that it has freed, and their peak.
-    static USE: Cell<(isize, isize)> = const { Cell::new((0, 0)) };
+    // With a constant value and no destructor, to use this never allocates.
+    static HEAP_USE: Cell<HeapUse> = const { Cell::new(NO_USE) };
 }
 
 fn count(change: isize) {
-    let (now, peak) = USE.get();
-    USE.set((now + change, peak.max(now + change)));
+    let before = HEAP_USE.get();
+    let now = before.now + change;
+    HEAP_USE.set(HeapUse { now, peak: before.peak.max(now) });
 }
 
 // SAFETY: every call is passed on to the system's allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
+unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(layout.size() as isize);
         // SAFETY: the caller makes the same promises to us.
@@ -44,46 +62,55 @@ unsafe impl GlobalAlloc for Counting {
 
 /// Gives `decode` each sample and `rounds` mutants of them. It says whether it accepts its input,
 /// and may hold `base` bytes at once, and 64 more for each byte of input.
+///
+/// The variable `REVFS_TEST_FUZZ` multiplies `rounds`.
 pub(crate) fn fuzz(samples: &[Vec<u8>], rounds: u64, base: usize, decode: impl Fn(&[u8]) -> bool) {
     assert!(samples.iter().all(|sample| decode(sample)), "a sample was refused");
-    let factor = std::env::var("REVFS_TEST_FUZZ").map_or(1, |factor| factor.parse().unwrap());
-    let mut refused = 0;
+    let factor = env::var("REVFS_TEST_FUZZ").map_or(1, |factor| factor.parse().unwrap());
+    let mut was_any_refused = false;
     for seed in 0..rounds * factor {
         let input = mutant(&mut Rng::with_seed(seed), samples);
-        USE.set((0, 0));
-        refused += u64::from(!decode(&input));
-        let peak = USE.get().1 as usize;
-        assert!(peak <= base + 64 * input.len(), "seed {seed} took {peak} bytes");
+        HEAP_USE.set(NO_USE);
+        if !decode(&input) {
+            was_any_refused = true;
+        }
+        let peak = HEAP_USE.get().peak as usize;
+        assert!(peak <= base + BYTES_PER_INPUT_BYTE * input.len(), "seed {seed} took {peak} bytes");
     }
-    assert!(refused > 0, "no mutant was refused");
+    assert!(was_any_refused, "no mutant was refused");
 }
 
+/// One of `samples`, with one to three mutations.
 fn mutant(rng: &mut Rng, samples: &[Vec<u8>]) -> Vec<u8> {
     let mut bytes = rng.choice(samples).unwrap().clone();
     for _ in 0..rng.u8(1..4) {
-        // Counts and lengths come early.
-        let reach = if rng.bool() { bytes.len().min(12) } else { bytes.len() };
-        let at = rng.usize(..=reach);
-        let end = (at + rng.usize(..3)).min(bytes.len());
-        let replacement = match rng.u8(..7) {
-            0 => Vec::new(),
-            1 => [vec![0xff; rng.usize(1..10)], vec![rng.u8(1..0x80)]].concat(),
-            2 => vec![rng.u8(..); rng.usize(..2000)],
-            3 => rng
-                .choice(samples)
-                .unwrap()
-                .iter()
-                .copied()
-                .skip(rng.usize(..99))
-                .take(40)
-                .collect(),
-            4 => {
-                bytes.truncate(at);
-                continue;
-            }
-            _ => bytes[at..end].iter().map(|byte| byte ^ 1 << rng.u8(..8)).collect(),
-        };
-        bytes.splice(at..end, replacement);
+        mutate(rng, &mut bytes, samples);
     }
     bytes
+}
+
+/// Replaces up to two bytes with something else, or cuts off the end.
+fn mutate(rng: &mut Rng, bytes: &mut Vec<u8>, samples: &[Vec<u8>]) {
+    let last_start = if rng.bool() { bytes.len().min(HEAD_BYTES) } else { bytes.len() };
+    let start = rng.usize(..=last_start);
+    let end = (start + rng.usize(..3)).min(bytes.len());
+    let replacement = match rng.u8(..7) {
+        0 => Vec::new(),
+        // A large number of variable length.
+        1 => [vec![0xff; rng.usize(1..10)], vec![rng.u8(1..0x80)]].concat(),
+        // One byte many times over.
+        2 => vec![rng.u8(..); rng.usize(..2000)],
+        // A piece of a valid input.
+        3 => {
+            let sample = rng.choice(samples).unwrap();
+            sample.iter().copied().skip(rng.usize(..99)).take(40).collect()
+        }
+        4 => {
+            bytes.truncate(start);
+            return;
+        }
+        // The same bytes, each with one bit flipped.
+        _ => bytes[start..end].iter().map(|byte| byte ^ (1 << rng.u8(..8))).collect(),
+    };
+    bytes.splice(start..end, replacement);
 }

@@ -1,47 +1,89 @@
-//! Reading files that people type, however their editor saved them.
+//! Making sense of what people type: files however their editor saved them, and misspelt words.
 
 use crate::error::{Error, Result};
 
-/// The largest settings, ignore or password file that is read.
+/// The largest settings, ignore or password file that is read, in bytes.
 pub(crate) const MAX_TYPED_FILE: usize = 4 << 20;
+
+const BYTE_ORDER_MARK: char = '\u{feff}';
+
+/// How alike two words must be, from 0 to 1, for one to be taken for a misspelling of the other.
+const MIN_SIMILARITY: f64 = 0.8;
+/// Only this much of a typed word is compared, which bounds the work.
+const MAX_WORD_CHARS: usize = 64;
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends each line with `\n`.
 pub(crate) fn decode_typed(bytes: &[u8]) -> Result<String> {
     if bytes.len() > MAX_TYPED_FILE {
         return Err(Error::failed("it is larger than 4 MiB"));
     }
+    // Without a mark, UTF-16 shows by the NUL beside a first character that is ASCII.
     let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let valid = &bytes[..error.utf8_error().valid_up_to()];
-            not_text(valid.iter().filter(|byte| **byte == b'\n').count() + 1)
-        })?,
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => decode_utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => decode_utf16(bytes, u16::from_be_bytes)?,
+        _ => match str::from_utf8(bytes) {
+            Ok(text) => text.to_owned(),
+            Err(error) => return Err(not_text(&bytes[..error.valid_up_to()])),
+        },
     };
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-    match text.split_once('\0') {
-        Some((before, _)) => Err(not_text(before.matches('\n').count() + 1)),
-        None => Ok(text),
+    let text = text.trim_start_matches(BYTE_ORDER_MARK).replace("\r\n", "\n").replace('\r', "\n");
+    if let Some((before, _)) = text.split_once('\0') {
+        return Err(not_text(before.as_bytes()));
+    }
+    Ok(text)
+}
+
+fn decode_utf16(bytes: &[u8], to_unit: fn([u8; 2]) -> u16) -> Result<String> {
+    let (pairs, odd_byte) = bytes.as_chunks();
+    let units: Vec<u16> = pairs.iter().copied().map(to_unit).collect();
+    match String::from_utf16(&units) {
+        Ok(text) if odd_byte.is_empty() => Ok(text),
+        _ => Err(Error::failed("it is not valid UTF-16").with_hint("save it as UTF-8")),
     }
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
-    let (pairs, rest) = bytes.as_chunks();
-    let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
-    let text = String::from_utf16(&units).ok().filter(|_| rest.is_empty());
-    text.ok_or_else(|| Error::failed("it is not valid UTF-16").with_hint("save it as UTF-8"))
-}
-
-fn not_text(line: usize) -> Error {
+/// The error for a file that stops being text after `valid`.
+fn not_text(valid: &[u8]) -> Error {
+    let line = valid.iter().filter(|byte| **byte == b'\n').count() + 1;
     Error::failed(format!("line {line} is not UTF-8 text")).with_hint("save the file as UTF-8")
 }
 
-/// The known word that `typed` is, or most likely was meant to be.
+/// The known word that `typed` is, or most likely was meant to be. Known words are in lower case.
 pub(crate) fn suggest<'a>(typed: &str, known: &[&'a str]) -> Option<&'a str> {
-    let typed: String = typed.chars().take(64).flat_map(char::to_lowercase).collect();
+    let typed: String = typed.chars().take(MAX_WORD_CHARS).flat_map(char::to_lowercase).collect();
     let scored = known.iter().map(|word| (strsim::jaro_winkler(&typed, word), *word));
-    scored
-        .filter(|(score, _)| *score > 0.8)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|(_, word)| word)
+    let (score, best) = scored.max_by(|(a, _), (b, _)| a.total_cmp(b))?;
+    (score > MIN_SIMILARITY).then_some(best)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_encoding_and_line_ending_reads_the_same() {
+        for text in ["a\n\u{e9}\n", "a\r\n\u{e9}\r", "\u{feff}a\n\u{e9}\n"] {
+            let little_endian = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big_endian = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for bytes in [text.as_bytes().to_vec(), little_endian, big_endian] {
+                assert_eq!(decode_typed(&bytes).unwrap(), "a\n\u{e9}\n", "{bytes:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn what_is_not_text_is_refused() {
+        let refusal = |bytes: &[u8]| decode_typed(bytes).unwrap_err().to_string();
+        assert_eq!(refusal(b"one\ncaf\xe9\n"), "line 2 is not UTF-8 text");
+        assert_eq!(refusal(b"one\r\n\r\n\0"), "line 3 is not UTF-8 text");
+        assert_eq!(refusal(b"\xff\xfea\0b"), "it is not valid UTF-16");
+        assert_eq!(refusal(&vec![b'a'; MAX_TYPED_FILE + 1]), "it is larger than 4 MiB");
+    }
+
+    #[test]
+    fn only_a_close_word_is_suggested() {
+        let known = ["snapshot", "status", "show"];
+        assert_eq!(suggest("STAUTS", &known), Some("status"));
+        assert_eq!(suggest("merge", &known), None);
+    }
 }
