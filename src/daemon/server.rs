@@ -46,7 +46,12 @@ pub(super) fn serve(
         );
     });
     let (signal_handle, commands) = (signals.handle(), Mutex::leaf(Vec::new()));
-    let take = |socket| commands.lock().extend(start_command(&host, handler, socket));
+    let take = |socket| {
+        // Started before the list is locked, since admitting it takes the host's lock.
+        if let Some(command) = start_command(&host, handler, socket) {
+            commands.lock().push(command);
+        }
+    };
     take(first);
 
     let (farewell, ended) = std::thread::scope(|scope| {
