@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use super::layer::Work;
-use super::merging::Merging;
+use super::update::merging::Merging;
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::Revision;
 use crate::lock::MutexGuard;
 
 /// The sole right to move a branch and to change its layer's base. Writers are not held up.
+///
+/// While it is held, the layer's branch, head, staged root and merge change only through it.
 pub(crate) struct BranchLock<'a> {
     pub(super) work: &'a Work,
     _guard: MutexGuard<'a, ()>,
@@ -20,13 +22,22 @@ impl<'a> BranchLock<'a> {
         Self { work, _guard: work.branch_lock.lock() }
     }
 
+    /// `None` if somebody holds it.
+    pub(super) fn try_take(work: &'a Work) -> Option<Self> {
+        work.branch_lock.try_lock().map(|guard| Self { work, _guard: guard })
+    }
+
+    /// The branch's newest revision, if it has one.
     pub fn head(&self) -> Result<Option<Revision>> {
         self.work.history.head(&self.work.branch())
     }
 
-    /// Fails with `fault` while a merge is waiting for the user.
-    pub fn require_no_merge(&self, fault: ErrorKind) -> Result<()> {
-        self.work.merging().map_or(Ok(()), |merging| Err(merging.unfinished(fault)))
+    /// Fails with an error of this kind while a merge is waiting for the user.
+    pub fn require_no_merge(&self, kind: ErrorKind) -> Result<()> {
+        match self.work.merging() {
+            Some(merging) => Err(merging.unfinished(kind)),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn require_merge(&self) -> Result<Arc<Merging>> {

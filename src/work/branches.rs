@@ -1,23 +1,25 @@
 //! The branches of a repository, each with its writable layer.
 //!
-//! A branch's head and its layer must agree, so whatever moves, deletes or switches one goes through
-//! here or holds its [`BranchLock`].
+//! A branch's head and its layer must agree, so whatever moves, deletes or switches one goes
+//! through here or holds its [`BranchLock`].
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::branch_lock::BranchLock;
-use super::checkpoint::has_checkpoint;
 use super::layer::Work;
-use super::rebase::{Base, invalidating, move_to, shift};
-use super::rescue::Rescue;
-use super::snapshot::{require_no_edits, stage, stage_everything};
+use super::log::checkpoint::{delete_checkpoint, has_checkpoint};
+use super::log::close::close_layer;
+use super::snapshot::commit::{require_no_edits, stage, stage_with_ignored};
+use super::update::base::{LayerBase, commit_base, move_to, with_invalidation};
+use super::update::rescue::Rescue;
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::{History, RefName, RevNo, Revision, Transaction};
 use crate::lock::{Mutex, Rank};
 use crate::progress::Progress;
 use crate::store::{Durability, Store, Table};
 
+/// A repository's store and history, and the layers on top. Dropping it closes the layers.
 pub(crate) struct Branches {
     pub store: Arc<Store>,
     pub history: Arc<History>,
@@ -32,7 +34,7 @@ impl Branches {
         Self { store, history, layers: Mutex::new(Rank::OpenLayers, BTreeMap::new()) }
     }
 
-    /// The writable layer of a branch.
+    /// The writable layer of a branch, which is opened if need be.
     pub fn work(&self, branch: &RefName) -> Result<Arc<Work>> {
         let mut layers = self.layers.lock();
         if let Some(open) = layers.get(branch) {
@@ -46,7 +48,8 @@ impl Branches {
     /// Every layer that is open or may have pending edits.
     pub fn all_work(&self) -> Result<Vec<Arc<Work>>> {
         for row in self.store.scan(Table::Checkpoints, &[]) {
-            self.work(&RefName::from_key(&row?.0)?)?;
+            let (key, _) = row?;
+            self.work(&RefName::from_key(&key)?)?;
         }
         Ok(self.layers.lock().values().cloned().collect())
     }
@@ -64,7 +67,8 @@ impl Branches {
 
     /// Durably moves a branch from the head `from` to `to`, and its `work/` with it.
     ///
-    /// Fails with [`ErrorKind::PendingEdits`], and changes nothing, if the branch has edits or has moved.
+    /// Fails with [`ErrorKind::PendingEdits`], and changes nothing, if the branch has edits or has
+    /// moved.
     pub fn advance(
         &self,
         branch: &RefName,
@@ -72,21 +76,16 @@ impl Branches {
         to: &Revision,
         progress: &dyn Progress,
     ) -> Result<()> {
-        let require_unmoved = || {
-            if self.history.head(branch)?.map(|head| head.number) == from {
-                return Ok(());
-            }
-            Err(Error::new(ErrorKind::PendingEdits, format!("the branch {branch} has just moved"))
-                .with_hint("try again"))
-        };
         let layers = self.layers.lock();
         if !layers.contains_key(branch) && !has_checkpoint(&self.store, branch)? {
+            // There are no edits, and no layer can open on the old head while `layers` is held.
             let mut transaction = Transaction::begin(&self.history)?;
-            require_unmoved()?;
+            self.require_head(branch, from)?;
             transaction.set_head(branch, to.number)?;
             return transaction.commit(Durability::PowerLoss);
         }
         drop(layers);
+
         let work = self.work(branch)?;
         let lock = BranchLock::take(&work);
         if work.branch() != *branch {
@@ -94,9 +93,19 @@ impl Branches {
             drop(lock);
             return self.advance(branch, from, to, progress);
         }
-        require_unmoved()?;
+        self.require_head(branch, from)?;
         require_no_edits(&lock, progress)?;
+        // An edit that comes after that check stays pending, or fails the move if it is in the way.
         move_to(&lock, to)
+    }
+
+    fn require_head(&self, branch: &RefName, expected: Option<RevNo>) -> Result<()> {
+        let head = self.history.head(branch)?.map(|head| head.number);
+        if head == expected {
+            return Ok(());
+        }
+        Err(Error::new(ErrorKind::PendingEdits, format!("the branch {branch} has just moved"))
+            .with_hint("try again"))
     }
 
     /// Runs `rewrite`, which may move any head, and then has the layers follow their heads.
@@ -126,6 +135,7 @@ impl Branches {
         let work = self.work(name)?;
         let lock = BranchLock::take(&work);
         stage(&lock, progress)?;
+        // Read again, since the branch may have moved or gone before the lock was taken.
         let head = self.existing_head(name)?;
         let mut layers = self.layers.lock();
         let mut state = work.state.lock();
@@ -136,8 +146,9 @@ impl Branches {
         }
         let mut transaction = Transaction::begin(&self.history)?;
         transaction.delete_branch(name);
-        transaction.batch.delete(Table::Checkpoints, name.key());
+        delete_checkpoint(&mut transaction.batch, name);
         transaction.commit(Durability::PowerLoss)?;
+        // Only now: a checkpoint that outlived a crash would need its log.
         state.discard();
         layers.remove(name);
         Ok(head)
@@ -156,27 +167,37 @@ impl Branches {
         rescue: &mut Rescue,
     ) -> Result<()> {
         self.existing_head(target)?;
-        let old = work.branch();
-        let other = self.work(target)?;
+        let old_branch = work.branch();
+        let target_work = self.work(target)?;
         let lock = BranchLock::take(work);
-        let other_lock = BranchLock::take(&other);
+        let target_lock = BranchLock::take(&target_work);
         lock.require_no_merge(ErrorKind::Conflicts)?;
-        let root = stage_everything(&other_lock, rescue.progress)?;
-        let base = Base { branch: target.clone(), root, merging: other.merging() };
-        let record = |transaction: &mut Transaction| {
-            transaction.batch.delete(Table::Checkpoints, old.key());
+
+        // The target's layer is about to be discarded, so all that it shows goes into a stored
+        // tree. It gets no more edits: it has no mount, and its branch lock is held.
+        let root = stage_with_ignored(&target_lock, rescue.progress)?;
+        let base = LayerBase { branch: target.clone(), root, merging: target_work.merging() };
+
+        // This goes into the batch that saves this layer's checkpoint over the target's. A crash
+        // before it leaves each branch its own layer. One after it leaves this log to the target,
+        // and the old branch with no edits. At no time do two checkpoints name one log.
+        let leave_old_branch = |transaction: &mut Transaction| {
+            delete_checkpoint(&mut transaction.batch, &old_branch);
             if becomes_current {
                 transaction.set_current_branch(target);
             }
             Ok(())
         };
-        rescue.guard(&lock, |rescue| {
+        rescue.run_update(&lock, |rescue| {
+            // An edit that is newer than this commit comes along to the target. If it is in the
+            // way there, nothing below happens, and the next attempt commits it too.
             rescue.commit(&lock)?;
-            invalidating(&lock, |stale| {
+            with_invalidation(&lock, |stale| {
+                // Held from before the batch, so that nobody is handed a layer by its old name.
                 let mut layers = self.layers.lock();
-                shift(&lock, base.clone(), record, stale)?;
-                other.state.lock().discard();
-                layers.remove(&old);
+                commit_base(&lock, base.clone(), leave_old_branch, stale)?;
+                target_work.state.lock().discard();
+                layers.remove(&old_branch);
                 layers.insert(target.clone(), work.clone());
                 Ok(())
             })
@@ -193,7 +214,7 @@ impl Branches {
     /// Makes pending edits durable, so that the next start has no log to replay.
     pub fn close(&self) {
         for (branch, work) in self.layers.lock().iter() {
-            if let Err(error) = work.close() {
+            if let Err(error) = close_layer(work) {
                 tracing::warn!("the log of {branch} is left for the next start to replay: {error}");
             }
         }

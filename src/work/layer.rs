@@ -1,23 +1,31 @@
-//! One branch's writable layer: its locks, and the one way in which it is changed.
+//! One branch's writable layer: its locks, and what its mounts and it ask of each other.
+//!
+//! Every edit takes the same three steps: lock `state`, call [`Work::prepare`] for the nodes that
+//! it touches, and pass its operations to [`LayerState::change`].
 
 use std::sync::{Arc, Weak};
 
-use super::log::Log;
-use super::merging::Merging;
-use super::node::{NodeId, Stat};
-use super::op::{Action, Binding, Op};
-use super::tidy::TidyLimits;
-use super::tree::Tree;
-use crate::error::Result;
+use nix::errno::Errno;
+
+use super::log::checkpoint::write_checkpoint;
+use super::log::op::{Action, Binding};
+use super::log::recovery::recover;
+use super::state::LayerState;
+use super::tree::node::{NodeId, Stat};
+use super::tree::nodes::Dentry;
+use super::update::merging::Merging;
+use crate::error::{Context, Result};
 use crate::history::{History, RefName, Transaction};
-use crate::lock::Mutex;
-use crate::object::{Encoder, Entry, Name, TreePath};
+use crate::lock::{Mutex, Rank};
+use crate::object::{Entry, Name, TreePath, with_stack};
 use crate::store::Store;
 
 /// Something that a kernel may have cached, and that has changed behind its back.
 #[derive(Debug)]
 pub(crate) enum Stale {
+    /// What a name in this directory leads to.
     Name(NodeId, Name),
+    /// The directory's listing and attributes.
     Directory(NodeId),
 }
 
@@ -26,46 +34,56 @@ pub(crate) trait Watcher: Send + Sync {
     /// Returns once all that was stored through shared mappings has been written to the layer.
     fn flush_mappings(&self) -> Result<()>;
 
+    /// Has the kernel drop what it has cached of `stale`.
     fn invalidate(&self, stale: &[Stale]);
 
     /// Unlike the others, this is called with the layer locked, and must not wait for a request.
     fn open_for_writing(&self) -> Vec<NodeId>;
 }
 
-/// A branch's newest revision plus the edits since.
+/// A branch's newest revision plus the edits since. Any number of threads may use it at once.
 pub(crate) struct Work {
     pub(super) history: Arc<History>,
     /// Held for a whole snapshot or other change of the base. Requests never take it.
     pub(super) branch_lock: Mutex<()>,
     /// Held briefly by every request.
-    pub(super) state: Mutex<State>,
-    pub(super) watchers: Mutex<Vec<Weak<dyn Watcher>>>,
-}
-
-pub(super) struct State {
-    pub branch: RefName,
-    pub tree: Tree,
-    pub log: Log,
-    /// The root of the branch's head, or an empty directory before the first commit.
-    pub committed: Entry,
-    /// The stored root that the tree's bases were last brought in line with.
-    pub staged: Entry,
-    pub merging: Option<Arc<Merging>>,
-    /// The log's sequence number at the checkpoint in the database. `None` if that checkpoint and
-    /// the log no longer lead to the tree in memory, so that a new one must precede any change.
-    pub checkpointed: Option<u64>,
-    pub tidy_limits: TidyLimits,
-    /// Set once the branch is deleted, or has been handed to another layer.
-    pub is_discarded: bool,
-    /// Set from a change of the base until the mounts have been told of it.
-    pub is_ahead_of_mounts: bool,
+    pub(super) state: Mutex<LayerState>,
+    watchers: Mutex<Vec<Weak<dyn Watcher>>>,
 }
 
 impl Work {
+    /// Opens a branch's layer as it was left, replaying what was logged after its checkpoint.
+    pub(super) fn open(history: Arc<History>, branch: RefName) -> Result<Self> {
+        let state = recover(&history, &branch)
+            .context(|| format!("cannot read the pending edits of {branch}"))?;
+        Ok(Self {
+            history,
+            branch_lock: Mutex::new(Rank::Branch, ()),
+            state: Mutex::new(Rank::Layer, state),
+            watchers: Mutex::default(),
+        })
+    }
+
+    /// A switch changes it, unless the caller holds the branch lock.
     pub fn branch(&self) -> RefName {
         self.state.lock().branch.clone()
     }
 
+    /// The root of the branch's head, or the empty directory that a new branch starts from.
+    pub fn committed(&self) -> Entry {
+        self.state.lock().committed.clone()
+    }
+
+    /// The merge that is waiting for the user, if there is one.
+    pub fn merging(&self) -> Option<Arc<Merging>> {
+        self.state.lock().merging.clone()
+    }
+
+    pub(super) fn store(&self) -> &Store {
+        &self.history.store
+    }
+
+    /// Adds a mount, for as long as that lives.
     pub fn watch(&self, watcher: Weak<dyn Watcher>) {
         let mut watchers = self.watchers.lock();
         watchers.retain(|watcher| watcher.strong_count() > 0);
@@ -74,10 +92,6 @@ impl Work {
 
     pub(super) fn watchers(&self) -> Vec<Arc<dyn Watcher>> {
         self.watchers.lock().iter().filter_map(Weak::upgrade).collect()
-    }
-
-    pub(super) fn store(&self) -> &Store {
-        &self.history.store
     }
 
     pub fn stat(&self, id: NodeId) -> Result<Stat> {
@@ -94,88 +108,74 @@ impl Work {
         self.state.lock().tree.release(id, count);
     }
 
-    /// Makes every change so far survive a power cut.
-    pub fn sync(&self) -> Result<()> {
-        let (segments, sequence): (Vec<_>, _) = {
-            let log = &self.state.lock().log;
-            if log.synced == log.sequence {
-                return Ok(());
-            }
-            (log.segments.values().cloned().collect(), log.sequence)
-        };
-        segments.iter().try_for_each(|segment| segment.sync())?;
-        let mut state = self.state.lock();
-        state.log.synced = state.log.synced.max(sequence);
-        if state.checkpointed.is_some() {
-            // An empty record says so, which lets replay tell later damage from a torn end.
-            _ = state.log.append(&[], &[]).and_then(|()| state.log.pad());
+    /// Refuses a file that the kernel reached by a name which it is about to be told to forget.
+    /// On `ESTALE` it looks the name up again. Call this once the watcher reports the writer.
+    pub fn require_current(&self, node: NodeId) -> Result<()> {
+        let state = self.state.lock();
+        if state.is_ahead_of_mounts && state.tree.path(node).is_none() {
+            return Err(Errno::ESTALE.into());
         }
         Ok(())
     }
 
-    /// Readies `nodes` to be changed, by making them pending.
-    pub(super) fn prepare(&self, state: &mut State, nodes: &[NodeId]) -> Result<()> {
-        if state.checkpointed.is_none() {
-            self.store().require_writable()?;
-            state.checkpoint(Transaction::begin(&self.history)?)?;
+    /// Makes every change so far survive a power cut.
+    pub fn sync(&self) -> Result<()> {
+        let state = self.state.lock();
+        let sequence = state.log.sequence;
+        if state.log.synced == sequence {
+            return Ok(());
         }
-        nodes.iter().try_for_each(|id| self.adopt(state, *id))
+        let segments = state.log.all_segments();
+        drop(state);
+
+        // Writers carry on meanwhile. Their records are numbered from `sequence` up, so nothing is
+        // claimed for them.
+        for segment in &segments {
+            segment.sync()?;
+        }
+
+        let mut state = self.state.lock();
+        // A checkpoint or another sync may have got further in the meantime.
+        state.log.synced = state.log.synced.max(sequence);
+        if state.checkpointed.is_some() {
+            // The changes are durable even if this fails: the mark only lets replay tell later
+            // damage from a torn end.
+            _ = state.log.append_sync_mark();
+        }
+        Ok(())
     }
 
-    /// Makes a node pending, after the directories above each of its names.
-    fn adopt(&self, state: &mut State, id: NodeId) -> Result<()> {
+    /// Readies the log for a record, and `nodes` to be changed, by making them pending.
+    pub(super) fn prepare(&self, state: &mut LayerState, nodes: &[NodeId]) -> Result<()> {
+        if state.checkpointed.is_none() {
+            // A record means something only on top of a checkpoint that leads to this very tree.
+            self.store().require_writable()?;
+            write_checkpoint(state, Transaction::begin(&self.history)?)?;
+        }
+        for &id in nodes {
+            self.adopt(state, id)?;
+        }
+        Ok(())
+    }
+
+    /// Makes a node pending, after the directories above each of its names. What `work/` shows does
+    /// not change by it, so a failure or a crash between its records does no harm.
+    fn adopt(&self, state: &mut LayerState, id: NodeId) -> Result<()> {
         if state.tree.pending.contains(&id) {
             return Ok(());
         }
         let node = state.tree.node(id)?;
-        let (meta, entry) = (node.meta.clone(), node.base_entry());
+        let meta = node.meta.clone();
+        let entry = node.base_entry();
         if let Some(link) = entry.link {
+            // A name that was left out would go on showing the stored file.
             state.tree.load_links(self.store(), &entry, link.id)?;
         }
         let mut ops = vec![Action::Adopt(meta, entry.content).on(id)];
-        for (dir, name) in state.tree.slot(id)?.places.clone() {
-            crate::object::with_stack(|| self.adopt(state, dir))?;
+        for Dentry { dir, name } in state.tree.slot(id)?.dentries.clone() {
+            with_stack(|| self.adopt(state, dir))?;
             ops.push(Action::Bind(name, Binding::Node(id)).on(dir));
         }
         state.change(ops, &[])
-    }
-
-    /// The root of the branch's head, or the empty directory that a new branch starts from.
-    pub fn committed(&self) -> Entry {
-        self.state.lock().committed.clone()
-    }
-
-    /// The merge that is waiting for the user, if there is one.
-    pub fn merging(&self) -> Option<Arc<Merging>> {
-        self.state.lock().merging.clone()
-    }
-}
-
-impl State {
-    /// Logs operations on prepared nodes as one record, with their data, and then applies them.
-    pub fn change(&mut self, ops: Vec<Op>, data: &[u8]) -> Result<()> {
-        let mut encoded = Encoder(Vec::with_capacity(192));
-        ops.iter().for_each(|op| op.encode(&mut encoded));
-        self.log.append(&encoded.0, data)?;
-        let mut displaced = Vec::new();
-        for op in ops {
-            displaced.extend(self.tree.apply(op)?);
-        }
-        displaced.into_iter().for_each(|id| self.tree.reap(id));
-        Ok(())
-    }
-
-    /// Takes a reference to a node for a mount.
-    pub fn hold(&mut self, id: NodeId) -> Result<(NodeId, Stat)> {
-        self.tree.slot_mut(id)?.holds += 1;
-        Ok((id, self.tree.stat(id)?))
-    }
-
-    /// Ends a layer whose checkpoint is gone. Whoever still holds it can change nothing through it.
-    pub fn discard(&mut self) {
-        self.is_discarded = true;
-        self.checkpointed = None;
-        self.log.cut();
-        self.log.delete();
     }
 }

@@ -1,58 +1,53 @@
 //! The writable layer, and turning it into a commit.
 //!
-//! A branch's `work/` is a stored tree with pending nodes laid over it. Each change is an
-//! [`op::Op`] that is appended to a log before it is applied in memory, and a checkpoint in the
-//! database says where replay starts. Written data stays in the log until a snapshot stores it.
+//! A branch's `work/` is a stored tree, its *base*, with *pending* nodes laid over it. Each change
+//! is appended to a log before it is applied in memory, and a checkpoint in the database says where
+//! replay starts. Written data stays in the log until a snapshot stores it.
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `branches`, `layer`, `state` | The layer of each branch, and the one way to change it |
+//! | `branch_lock` | The right to move a branch or to give its layer another base |
+//! | `tree/` | The nodes in memory |
+//! | `log/` | The same on the disk: the log, checkpoints, replay and log cleaning |
+//! | `ops/` | What a mount asks for, one function for each filesystem operation |
+//! | `snapshot/` | From `work/` to a commit |
+//! | `update/` | From a stored tree to `work/`: restore, merge, purge |
+//! | `roots`, `verify` | What garbage collection and `verify` ask of a layer |
 
 mod branch_lock;
 mod branches;
-mod capture;
-mod checkpoint;
-mod extents;
-#[cfg(test)]
-mod fuzz;
-mod ignore;
 mod layer;
-mod listing;
 mod log;
-mod merge;
-mod merging;
-mod node;
-mod op;
 pub(crate) mod ops;
-mod purge;
-mod rebase;
-mod replay;
-mod rescue;
-mod restore;
-mod retire;
 mod roots;
-mod segment;
 mod snapshot;
+mod state;
 #[cfg(test)]
 pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
-mod tidy;
 mod tree;
+mod update;
 mod verify;
-mod writers;
 
 pub(crate) use branch_lock::BranchLock;
 pub(crate) use branches::Branches;
-pub(crate) use checkpoint::has_checkpoint;
-pub(crate) use ignore::IgnoreRules;
 pub(crate) use layer::{Stale, Watcher, Work};
-pub(crate) use merge::{MergeRequest, Merged, abort_merge, conclude_merge, merge};
-pub(crate) use merging::Merging;
-pub(crate) use node::{NodeId, Stat};
+pub(crate) use log::checkpoint::has_checkpoint;
+pub(crate) use log::cleaning::clean_log;
 pub(crate) use ops::{
     ACCESS_ACL, AttrChange, CopySource, Creation, DEFAULT_ACL, RenameMode, XattrMode,
 };
-pub(crate) use purge::{purge_path, shows_path};
-pub(crate) use rebase::replace_tree;
-pub(crate) use rescue::Rescue;
-pub(crate) use restore::restore;
 pub(crate) use roots::{UsedObject, objects_in_use, settle_objects_in_use};
-pub(crate) use snapshot::{CommitNote, Snapshot, preview, require_no_edits, snapshot, stage};
+pub(crate) use snapshot::commit::{Snapshot, preview, require_no_edits, snapshot, stage};
+pub(crate) use snapshot::ignore_rules::IgnoreRules;
+pub(crate) use snapshot::note::CommitNote;
+pub(crate) use tree::node::{NodeId, Stat};
+pub(crate) use update::base::replace_tree;
+pub(crate) use update::merge::{MergeRequest, Merged, abort_merge, conclude_merge, merge};
+pub(crate) use update::merging::Merging;
+pub(crate) use update::purge::{purge_path, shows_path};
+pub(crate) use update::rescue::Rescue;
+pub(crate) use update::restore::restore;
 pub(crate) use verify::damaged_files;

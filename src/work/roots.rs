@@ -1,16 +1,17 @@
 //! The stored objects that a layer refers to, which garbage collection must keep.
 
-use super::BranchLock;
-use super::checkpoint::has_checkpoint;
-use super::extents::Origin;
-use super::layer::{State, Work};
+use super::branch_lock::BranchLock;
+use super::layer::Work;
+use super::log::checkpoint::{has_checkpoint, write_checkpoint};
+use super::state::LayerState;
+use super::tree::extents::Origin;
 use crate::error::Result;
 use crate::history::Transaction;
 use crate::object::{Id, TreePath};
 
 /// An object that a layer needs.
 pub(crate) struct UsedObject {
-    /// `None` for a file that has been unlinked, and for the trees that the edits rest on.
+    /// `None` for a file that has been unlinked, and for the staged and merged roots.
     pub path: Option<TreePath>,
     pub id: Id,
 }
@@ -24,13 +25,12 @@ pub(crate) fn objects_in_use(work: &Work) -> Vec<UsedObject> {
 /// a state that needed other objects.
 pub(crate) fn settle_objects_in_use(work: &Work) -> Result<Vec<UsedObject>> {
     let _lock = BranchLock::take(work);
+    // The checkpoint would sync the log too, but with writers locked out.
     work.sync()?;
     let mut state = work.state.lock();
     let mut unused_segments = Vec::new();
-    if state.checkpointed != Some(state.log.sequence)
-        && has_checkpoint(work.store(), &state.branch)?
-    {
-        unused_segments = state.checkpoint(Transaction::begin(&work.history)?)?;
+    if !state.is_checkpoint_current() && has_checkpoint(work.store(), &state.branch)? {
+        unused_segments = write_checkpoint(&mut state, Transaction::begin(&work.history)?)?;
     }
     let objects = objects_of(&state);
     drop(state);
@@ -38,22 +38,26 @@ pub(crate) fn settle_objects_in_use(work: &Work) -> Result<Vec<UsedObject>> {
     Ok(objects)
 }
 
-fn objects_of(state: &State) -> Vec<UsedObject> {
+fn objects_of(state: &LayerState) -> Vec<UsedObject> {
     let mut objects = Vec::new();
-    let merged = state.merging.iter().map(|merging| &merging.merged);
-    for root in merged.chain([&state.staged]) {
-        if let Some(id) = root.object() {
-            objects.push(UsedObject { path: None, id });
-        }
+    if let Some(merging) = &state.merging
+        && let Some(id) = merging.merged.object()
+    {
+        objects.push(UsedObject { path: None, id });
     }
-    for (node, slot) in &state.tree.slots {
-        let extents = slot.node.as_file().into_iter().flat_map(|file| file.overlay_from(0));
-        let shared = extents.filter_map(|(_, extent)| match extent.origin {
-            Origin::Stored(file) => Some(file.id.0),
-            _ => None,
-        });
-        for id in slot.node.base_entry().object().into_iter().chain(shared) {
-            objects.push(UsedObject { path: state.tree.path(*node), id });
+    if let Some(id) = state.staged.object() {
+        objects.push(UsedObject { path: None, id });
+    }
+    // Clean nodes count too: one that has been replaced may still be open.
+    for (&node, slot) in &state.tree.slots {
+        if let Some(id) = slot.node.base_entry().object() {
+            objects.push(UsedObject { path: state.tree.path(node), id });
+        }
+        let Some(file) = slot.node.as_file() else { continue };
+        for (_, extent) in file.overlay_from(0) {
+            if let Origin::Stored(copied) = extent.origin {
+                objects.push(UsedObject { path: state.tree.path(node), id: copied.id.0 });
+            }
         }
     }
     objects

@@ -2,12 +2,18 @@
 
 use nix::errno::Errno;
 
-use super::acl;
+use super::acl::{self, ACCESS_ACL, DEFAULT_ACL};
 use crate::error::Result;
 use crate::object::{Attrs, Owner, Time, Xattrs};
 use crate::work::layer::Work;
-use crate::work::node::{Meta, NodeId, Stat};
-use crate::work::op::Action;
+use crate::work::log::op::Action;
+use crate::work::tree::node::{Meta, Node, NodeId, Stat};
+
+/// All of a mode but the kind of file.
+pub(super) const MODE_BITS: u16 = 0o7777;
+const SETUID: u16 = 0o4000;
+pub(super) const SETGID: u16 = 0o2000;
+const GROUP_EXECUTE: u16 = 0o010;
 
 const FILE_CAPABILITIES: &[u8] = b"security.capability";
 
@@ -16,6 +22,7 @@ const FILE_CAPABILITIES: &[u8] = b"security.capability";
 pub(crate) struct AttrChange {
     pub mode: Option<u16>,
     pub owner: Option<Owner>,
+    /// In bytes.
     pub size: Option<u64>,
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
@@ -26,31 +33,55 @@ pub(crate) struct AttrChange {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum XattrMode {
     Set,
+    /// Fails with `EEXIST` if the xattr is there.
     Create,
+    /// Fails with `ENODATA` if it is not.
     Replace,
 }
 
+/// `chmod`, `chown`, `truncate` and `utimens`, in any combination.
 pub(crate) fn set_attrs(work: &Work, id: NodeId, change: &AttrChange) -> Result<Stat> {
     let state = &mut *work.state.lock();
-    let (node, now) = (state.tree.node(id)?, Time::now());
+    let node = state.tree.node(id)?;
+    let now = Time::now();
     if change.size.is_some() && node.as_file().is_none() {
-        return Err(if node.as_dir().is_some() { Errno::EISDIR } else { Errno::EINVAL }.into());
+        let errno = if node.as_dir().is_some() { Errno::EISDIR } else { Errno::EINVAL };
+        return Err(errno.into());
     }
-    let mut meta = Meta { ctime: now, ..node.meta.clone() };
-    if node.as_dir().is_none()
-        && (change.drop_setid || change.size.is_some() || change.owner.is_some())
-    {
-        drop_privileges(&mut meta.attrs, change.drop_setid);
-    }
-    change.mode.map_or(Ok(()), |mode| acl::set_mode(&mut meta.attrs, mode & 0o7777))?;
-    meta.attrs.owner = change.owner.or(meta.attrs.owner);
-    meta.atime = change.atime.unwrap_or(meta.atime);
-    meta.attrs.mtime = change.mtime.or(change.size.map(|_| now)).unwrap_or(meta.attrs.mtime);
+    let meta = changed_meta(node, change, now)?;
 
     work.prepare(state, &[id])?;
-    let actions = [Action::SetMeta(meta)].into_iter().chain(change.size.map(Action::Resize));
-    state.change(actions.map(|action| action.on(id)).collect(), &[])?;
+    let set_meta = Action::SetMeta(meta).on(id);
+    let ops = match change.size {
+        Some(size) => vec![set_meta, Action::Resize(size).on(id)],
+        None => vec![set_meta],
+    };
+    state.change(ops, &[])?;
     state.tree.stat(id)
+}
+
+fn changed_meta(node: &Node, change: &AttrChange, now: Time) -> Result<Meta> {
+    let mut meta = Meta { ctime: now, ..node.meta.clone() };
+    let loses_privileges = change.drop_setid || change.size.is_some() || change.owner.is_some();
+    // This comes first, so that a mode which the same request sets is kept whole.
+    if loses_privileges && node.as_dir().is_none() {
+        drop_privileges(&mut meta.attrs, change.drop_setid);
+    }
+    if let Some(mode) = change.mode {
+        acl::set_mode(&mut meta.attrs, mode & MODE_BITS)?;
+    }
+    if let Some(owner) = change.owner {
+        meta.attrs.owner = Some(owner);
+    }
+    if let Some(atime) = change.atime {
+        meta.atime = atime;
+    }
+    if let Some(mtime) = change.mtime {
+        meta.attrs.mtime = mtime;
+    } else if change.size.is_some() {
+        meta.attrs.mtime = now;
+    }
+    Ok(meta)
 }
 
 pub(crate) fn xattrs(work: &Work, id: NodeId) -> Result<Xattrs> {
@@ -73,15 +104,17 @@ pub(crate) fn set_xattr(
 
 pub(crate) fn remove_xattr(work: &Work, id: NodeId, name: &[u8]) -> Result<()> {
     // Removing an ACL that is not there is no error on other filesystems.
-    let is_acl = [acl::ACCESS, acl::DEFAULT].contains(&name);
+    let is_acl = name == ACCESS_ACL || name == DEFAULT_ACL;
     if is_acl && xattrs(work, id)?.get(name).is_none() {
         return Ok(());
     }
     edit_attrs(work, id, |attrs| {
-        if attrs.xattrs.remove(name) { Ok(()) } else { Err(Errno::ENODATA.into()) }
+        let was_there = attrs.xattrs.remove(name);
+        if was_there { Ok(()) } else { Err(Errno::ENODATA.into()) }
     })
 }
 
+/// `edit` works on a copy, so nothing changes if it fails.
 fn edit_attrs(work: &Work, id: NodeId, edit: impl FnOnce(&mut Attrs) -> Result<()>) -> Result<()> {
     let state = &mut *work.state.lock();
     let mut meta = Meta { ctime: Time::now(), ..state.tree.node(id)?.meta.clone() };
@@ -90,12 +123,17 @@ fn edit_attrs(work: &Work, id: NodeId, edit: impl FnOnce(&mut Attrs) -> Result<(
     state.change(vec![Action::SetMeta(meta).on(id)], &[])
 }
 
-/// Takes away what a changed file may not keep, and says whether there was anything.
-pub(in crate::work) fn drop_privileges(attrs: &mut Attrs, drop_setid: bool) -> bool {
-    let before = attrs.mode;
+/// Takes away what a changed file may not keep: its capabilities, and with `drop_setid`, its setuid
+/// and setgid bits. Says whether there was anything.
+pub(super) fn drop_privileges(attrs: &mut Attrs, drop_setid: bool) -> bool {
+    let old_mode = attrs.mode;
     if drop_setid {
+        attrs.mode &= !SETUID;
         // Without group execute, the setgid bit grants nothing and stays.
-        attrs.mode &= if before & 0o010 == 0 { !0o4000 } else { !0o6000 };
+        if old_mode & GROUP_EXECUTE != 0 {
+            attrs.mode &= !SETGID;
+        }
     }
-    attrs.xattrs.remove(FILE_CAPABILITIES) || attrs.mode != before
+    let had_capabilities = attrs.xattrs.remove(FILE_CAPABILITIES);
+    had_capabilities || attrs.mode != old_mode
 }

@@ -1,4 +1,7 @@
 //! File contents in `work/`: reading, writing, holes and copies that share data.
+//!
+//! Offsets and lengths are in bytes. `drop_setid` is set if the caller may not keep a file's setuid
+//! and setgid bits.
 
 use std::ops::Range;
 
@@ -9,34 +12,45 @@ use super::attributes::drop_privileges;
 use crate::error::Result;
 use crate::object::{FileRef, Time};
 use crate::store::Store;
-use crate::work::extents::{Extent, FileBody, Origin};
-use crate::work::layer::{State, Work};
-use crate::work::node::NodeId;
-use crate::work::op::{Action, Op};
-use crate::work::segment::{Block, MAX_BLOCK};
+use crate::work::layer::Work;
+use crate::work::log::data::ChecksummedData;
+use crate::work::log::op::{Action, Op};
+use crate::work::state::LayerState;
+use crate::work::tree::extents::{Extent, FileBody, MAX_FILE_BYTES, Origin};
+use crate::work::tree::node::NodeId;
 
 /// One copy request lays at most this many extents, and reports a short count beyond that.
 const MAX_COPIED_EXTENTS: usize = 4096;
+/// The most that `begin_modification` returns, and one for the data.
+const USUAL_OPS: usize = 4;
 
 /// What `copy` reads from.
 #[derive(Clone, Copy)]
 pub(crate) enum CopySource {
+    /// A file of a revision.
     Stored(FileRef),
+    /// A file in `work/`.
     Node(NodeId),
 }
 
+/// Up to `len` bytes from `offset` on. There are fewer only at the end of the file.
 pub(crate) fn read(work: &Work, id: NodeId, offset: u64, len: usize) -> Result<Bytes> {
     let range = offset..offset.saturating_add(len as u64);
-    let extents: Vec<Extent> = work.state.lock().file(id)?.extents(range).collect();
+    // The bytes are read with the layer unlocked. An extent keeps its segment open, and no write
+    // alters what is in the log, so they are those of this instant.
+    let extents: Vec<Extent> = work.state.lock().tree.file(id)?.extents(range).collect();
     if let [Extent { origin: Origin::Stored(file), skip, len }] = extents[..] {
+        // This can hand out a cached chunk with no copy.
         return file.read(work.store(), skip, len as usize);
     }
-    let mut out = Vec::new();
-    extents.iter().try_for_each(|extent| extent.append_to(&mut out, work.store()))?;
-    Ok(out.into())
+    let mut bytes = Vec::new();
+    for extent in &extents {
+        extent.append_to(&mut bytes, work.store())?;
+    }
+    Ok(bytes.into())
 }
 
-/// Writes all of `data`. `drop_setid` is set if the writer may not keep setuid and setgid bits.
+/// Writes all of `data`, or none of it.
 pub(crate) fn write(
     work: &Work,
     id: NodeId,
@@ -44,19 +58,23 @@ pub(crate) fn write(
     data: &[u8],
     drop_setid: bool,
 ) -> Result<()> {
-    let end = end_of(offset, data.len() as u64)?;
+    let end = checked_end(offset, data.len() as u64)?;
+    // The reserve is for deleting, committing and closing on a full disk.
     work.store().dir().require_room(Store::RESERVE + data.len() as u64)?;
-    let data = Checksummed::new(data);
+    let data = ChecksummedData::new(data);
+
     let state = &mut *work.state.lock();
-    let mut ops = modify(work, state, id, end, drop_setid)?;
-    ops.extend(state.lay_data(id, offset, &data)?);
+    // This may log records of its own, so it must come before the data's place is worked out.
+    let mut ops = begin_modification(work, state, id, end, drop_setid)?;
+    ops.extend(data.lay_ops(&mut state.log, id, offset)?);
     state.change(ops, data.bytes)
 }
 
 /// Makes the file at least `size` long. Space is not reserved, since data is never stored in place.
 pub(crate) fn extend(work: &Work, id: NodeId, size: u64, drop_setid: bool) -> Result<()> {
     let state = &mut *work.state.lock();
-    let ops = modify(work, state, id, end_of(size, 0)?, drop_setid)?;
+    let size = checked_end(0, size)?;
+    let ops = begin_modification(work, state, id, size, drop_setid)?;
     state.change(ops, &[])
 }
 
@@ -69,119 +87,97 @@ pub(crate) fn zero(
     drop_setid: bool,
 ) -> Result<()> {
     let state = &mut *work.state.lock();
-    let end = end_of(range.end, 0)?;
-    let mut ops = modify(work, state, id, if keep_size { 0 } else { end }, drop_setid)?;
-    let len = end.min(state.file(id)?.size).saturating_sub(range.start);
-    ops.push(Action::Lay(range.start, Extent::zeros(len)).on(id));
+    let end = checked_end(0, range.end)?;
+    let min_size = if keep_size { 0 } else { end };
+    let mut ops = begin_modification(work, state, id, min_size, drop_setid)?;
+    // What lies beyond the old size reads as zeros already.
+    let old_size = state.tree.file(id)?.size;
+    let len = end.min(old_size).saturating_sub(range.start);
+    ops.push(Action::Lay { offset: range.start, extent: Extent::zeros(len) }.on(id));
     state.change(ops, &[])
 }
 
-/// Makes `range` of `source` appear at `offset` in `id` with no data copied, and returns how
-/// many bytes that was.
+/// Makes `range` of `source` appear at `offset` in the file `id` with no data copied, and returns
+/// how many bytes that was.
 pub(crate) fn copy(
     work: &Work,
     source: CopySource,
     range: Range<u64>,
-    (id, offset): (NodeId, u64),
+    (id, mut offset): (NodeId, u64),
     drop_setid: bool,
 ) -> Result<u64> {
     let state = &mut *work.state.lock();
     let extents: Vec<Extent> = match source {
         CopySource::Stored(file) => FileBody::new(file).extents(range).collect(),
         CopySource::Node(from) => {
-            state.file(from)?.extents(range).take(MAX_COPIED_EXTENTS).collect()
+            state.tree.file(from)?.extents(range).take(MAX_COPIED_EXTENTS).collect()
         }
     };
     let len = extents.iter().map(|extent| extent.len).sum();
     if len == 0 {
         return Ok(0);
     }
-    let (mut ops, mut at) = (modify(work, state, id, end_of(offset, len)?, drop_setid)?, offset);
+    let end = checked_end(offset, len)?;
+    let mut ops = begin_modification(work, state, id, end, drop_setid)?;
     for extent in extents {
-        at += extent.len;
-        ops.push(Action::Lay(at - extent.len, extent).on(id));
+        let next_offset = offset + extent.len;
+        ops.push(Action::Lay { offset, extent }.on(id));
+        offset = next_offset;
     }
-    state.change(ops, &[]).map(|()| len)
+    state.change(ops, &[])?;
+    Ok(len)
 }
 
-/// The first offset from `offset` on that is in a hole if `hole`, and in data if not.
+/// The first offset from `offset` on that is in a hole if `hole`, and in data if not. `None` if
+/// there is none before the end of the file.
 pub(crate) fn seek(work: &Work, id: NodeId, offset: u64, hole: bool) -> Result<Option<u64>> {
+    // A shared node does not change, so the search needs no lock.
     let node = work.state.lock().tree.slot(id)?.node.clone();
-    let mut at = offset;
-    for extent in node.as_file().ok_or(Errno::EINVAL)?.extents(offset..u64::MAX) {
-        let found = match &extent.origin {
-            Origin::Stored(file) => {
-                file.seek(work.store(), extent.range(), hole)?.map(|o| o - extent.skip)
+    let file = node.as_file().ok_or(Errno::EINVAL)?;
+    let mut extent_start = offset;
+    for extent in file.extents(offset..u64::MAX) {
+        match &extent.origin {
+            Origin::Zeros if hole => return Ok(Some(extent_start)),
+            Origin::Logged(_) if !hole => return Ok(Some(extent_start)),
+            Origin::Zeros | Origin::Logged(_) => {}
+            Origin::Stored(stored) => {
+                if let Some(found) = stored.seek(work.store(), extent.range(), hole)? {
+                    return Ok(Some(extent_start + (found - extent.skip)));
+                }
             }
-            origin => (matches!(origin, Origin::Zeros) == hole).then_some(0),
-        };
-        if let Some(into) = found {
-            return Ok(Some(at + into));
         }
-        at += extent.len;
+        extent_start += extent.len;
     }
     Ok(None)
 }
 
-/// Prepares a file, and returns the operations that go with any change of its contents.
-fn modify(
+/// Prepares a file, and returns the operations that go with any change of its contents: it loses
+/// its privileges, gets a new mtime, and grows to `min_size`.
+fn begin_modification(
     work: &Work,
-    state: &mut State,
+    state: &mut LayerState,
     id: NodeId,
     min_size: u64,
     drop_setid: bool,
 ) -> Result<Vec<Op>> {
-    let grows = min_size > state.file(id)?.size;
+    let grows = min_size > state.tree.file(id)?.size;
     work.prepare(state, &[id])?;
     let mut meta = state.tree.node(id)?.meta.clone();
-    let mut ops = Vec::with_capacity(4);
-    ops.extend(drop_privileges(&mut meta.attrs, drop_setid).then(|| Action::SetMeta(meta).on(id)));
+    let mut ops = Vec::with_capacity(USUAL_OPS);
+    if drop_privileges(&mut meta.attrs, drop_setid) {
+        ops.push(Action::SetMeta(meta).on(id));
+    }
     ops.push(Action::Modified(Time::now()).on(id));
-    ops.extend(grows.then(|| Action::Resize(min_size).on(id)));
+    if grows {
+        ops.push(Action::Resize(min_size).on(id));
+    }
     Ok(ops)
 }
 
-/// Data with the checksum of each block, which is worked out before the layer is locked.
-pub(in crate::work) struct Checksummed<'a> {
-    pub bytes: &'a [u8],
-    checksums: Vec<u64>,
-}
-
-impl<'a> Checksummed<'a> {
-    pub fn new(bytes: &'a [u8]) -> Self {
-        Self { bytes, checksums: bytes.chunks(MAX_BLOCK).map(Block::checksum).collect() }
+/// `offset + len`, or `EFBIG` if no file can be that long.
+fn checked_end(offset: u64, len: u64) -> Result<u64> {
+    match offset.checked_add(len) {
+        Some(end) if end <= MAX_FILE_BYTES => Ok(end),
+        _ => Err(Errno::EFBIG.into()),
     }
-}
-
-impl State {
-    pub(in crate::work) fn file(&self, id: NodeId) -> Result<&FileBody> {
-        self.tree.node(id)?.as_file().ok_or_else(|| Errno::EINVAL.into())
-    }
-
-    /// The operations that lay `data` at `offset`, provided that it goes into the very next record.
-    pub(in crate::work) fn lay_data(
-        &mut self,
-        id: NodeId,
-        offset: u64,
-        data: &Checksummed,
-    ) -> Result<Vec<Op>> {
-        let (segment, start) = self.log.next_data()?;
-        let blocks =
-            data.bytes.chunks(MAX_BLOCK).zip(&data.checksums).zip((0..).step_by(MAX_BLOCK));
-        let lay = |((bytes, &checksum), into): ((&[u8], &u64), u64)| {
-            let block = Block {
-                segment: segment.clone(),
-                at: start + into,
-                len: bytes.len() as u32,
-                checksum,
-            };
-            let extent = Extent { origin: Origin::Logged(block), skip: 0, len: bytes.len() as u64 };
-            Action::Lay(offset + into, extent).on(id)
-        };
-        Ok(blocks.map(lay).collect())
-    }
-}
-
-fn end_of(offset: u64, len: u64) -> Result<u64> {
-    offset.checked_add(len).filter(|end| *end <= i64::MAX as u64).ok_or_else(|| Errno::EFBIG.into())
 }

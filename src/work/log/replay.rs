@@ -1,0 +1,147 @@
+//! Reading a log back after a crash, and telling a torn end from damage.
+//!
+//! Replay yields an unbroken run of whole records from the checkpoint on, and so a state that
+//! `work/` really had. It changes no segment, so a crash during replay leaves all as it was.
+
+use std::fs;
+
+use twox_hash::XxHash3_64;
+
+use super::append::Log;
+use super::op::Op;
+use super::record::{MAGIC, RecordHeader};
+use super::segment::Segment;
+use crate::error::{ErrorKind, Result};
+use crate::store::Store;
+
+/// How much is read at a time when searching for headers.
+const SEARCH_STEP_BYTES: usize = 1 << 20;
+
+/// A record whose header and operations are whole. Its data has not been checked.
+struct LogRecord {
+    header: RecordHeader,
+    encoded_ops: Vec<u8>,
+}
+
+/// The operations that were logged from `first_segment` on. `log.sequence` goes from the number of
+/// the first record to the one after the last.
+///
+/// The run ends at the first record that is not whole. That is normal after a power cut, unless a
+/// later record shows that it had been synced: then the loss is recorded for `verify`.
+pub(super) fn replay(log: &mut Log, first_segment: u64, store: &Store) -> Result<Vec<Op>> {
+    let first_sequence = log.sequence;
+    // The operations of each record, in the order of the sequence numbers.
+    let mut records: Vec<Vec<Op>> = Vec::new();
+    // All below this sequence number was on the disk, by the word of some header.
+    let mut synced = first_sequence;
+
+    for (_, segment) in log.segments.range(first_segment..) {
+        let mut offset = 0;
+        while let Some(record) = read_record(log, segment, offset)? {
+            // After a power cut, a later segment may have survived the end of an earlier one. Its
+            // records build on those that are lost, so none may be taken across a gap.
+            if record.header.sequence != first_sequence + records.len() as u64 {
+                break;
+            }
+            offset += record.header.record_len();
+            records.push(Op::decode_all(record.encoded_ops, log)?);
+            synced = synced.max(record.header.synced);
+        }
+        // What is left may be padding or a failed append, and then the run goes on in the next
+        // segment. Or it lies behind a damaged record, and may show that this had been synced.
+        synced = synced.max(highest_synced_from(log, segment, offset)?);
+    }
+
+    // The disk may have taken a record's operations and not its data. Data that was synced is not
+    // checked here: if that is damaged, reading it fails, and the later edits are kept.
+    let synced_records = ((synced - first_sequence) as usize).min(records.len());
+    for index in synced_records..records.len() {
+        if !is_data_whole(&records[index])? {
+            records.truncate(index);
+            break;
+        }
+    }
+
+    log.sequence = first_sequence + records.len() as u64;
+    if synced > log.sequence {
+        keep_damaged_log(log, first_segment, store)?;
+    }
+    Ok(records.into_iter().flatten().collect())
+}
+
+/// `None` if what lies at `offset` is cut short or fails a checksum.
+fn read_record(log: &Log, segment: &Segment, offset: u64) -> Result<Option<LogRecord>> {
+    let Some(bytes) = unless_damaged(segment.read(offset, RecordHeader::LEN))? else {
+        return Ok(None);
+    };
+    let Some(header) = RecordHeader::parse(&bytes, log.id) else { return Ok(None) };
+    let encoded_ops = segment.read(offset + header.ops_offset(), header.ops_len as usize);
+    let Some(encoded_ops) = unless_damaged(encoded_ops)? else { return Ok(None) };
+    if XxHash3_64::oneshot(&encoded_ops) != header.ops_checksum {
+        return Ok(None);
+    }
+    Ok(Some(LogRecord { header, encoded_ops }))
+}
+
+fn is_data_whole(ops: &[Op]) -> Result<bool> {
+    for block in ops.iter().filter_map(Op::block) {
+        if unless_damaged(block.read())?.is_none() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Searches the bytes from `offset` on for headers, and returns the highest `synced` of any, or 0.
+fn highest_synced_from(log: &Log, segment: &Segment, offset: u64) -> Result<u64> {
+    let end = segment.len();
+    let mut synced = 0;
+    for start in (offset..end).step_by(SEARCH_STEP_BYTES) {
+        // The reads overlap, so that a header on the border between two is found.
+        let len = (end - start).min((SEARCH_STEP_BYTES + RecordHeader::LEN) as u64);
+        let bytes = segment.read(start, len as usize)?;
+        for candidate in bytes.windows(RecordHeader::LEN) {
+            if candidate.starts_with(&MAGIC)
+                && let Some(header) = RecordHeader::parse(candidate, log.id)
+            {
+                synced = synced.max(header.synced);
+            }
+        }
+    }
+    Ok(synced)
+}
+
+/// Records the loss, and links the segments into `damaged/`, since the next checkpoint deletes them
+/// from the log.
+fn keep_damaged_log(log: &Log, first_segment: u64, store: &Store) -> Result<()> {
+    let kept = store.dir().path().join(format!("damaged/{:016x}-{}", log.id, log.sequence));
+    if kept.exists() {
+        // An earlier start met the same damage.
+        return Ok(());
+    }
+    store.note_incident(&format!(
+        "the log of pending edits is damaged at record {}; edits made after it are lost from \
+         work/, and the log is kept in {}",
+        log.sequence,
+        kept.display()
+    ));
+    fs::create_dir_all(&kept)?;
+    for (number, segment) in log.segments.range(first_segment..) {
+        let copy = kept.join(number.to_string());
+        // A link needs no space, but not every filesystem has links.
+        if fs::hard_link(&segment.path, &copy).is_err() {
+            fs::copy(&segment.path, &copy)?;
+        }
+    }
+    Ok(())
+}
+
+/// Turns damage into `None`. Any other error, such as `EIO`, fails the replay: the record may well
+/// be whole, and taking it for the end of the log would drop the edits after it.
+fn unless_damaged<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if error.kind() == ErrorKind::Damage => Ok(None),
+        Err(error) => Err(error),
+    }
+}

@@ -1,0 +1,8 @@
+//! The nodes of `work/` that are in memory. Nothing here takes a lock or writes to the disk.
+
+pub(super) mod apply;
+pub(super) mod extents;
+mod listing;
+pub(super) mod node;
+pub(super) mod nodes;
+pub(super) mod readdir;

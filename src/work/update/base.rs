@@ -1,0 +1,123 @@
+//! Giving a layer another base, in one durable step with a change of history.
+//!
+//! The change is not logged. It is made in memory and saved by a checkpoint, with the layer locked
+//! from before the one until after the other. So a request sees all of it or none, as does a
+//! restart.
+
+use std::mem::replace;
+use std::sync::Arc;
+
+use super::merging::Merging;
+use super::rebase::{apply_rebase, plan_rebase};
+use super::writers::lock_between_writers;
+use crate::error::Result;
+use crate::history::{RefName, Revision, Transaction};
+use crate::object::{Entry, Source};
+use crate::work::branch_lock::BranchLock;
+use crate::work::layer::Stale;
+use crate::work::log::checkpoint::write_checkpoint;
+use crate::work::state::LayerState;
+
+/// What a layer's edits lie over.
+#[derive(Clone)]
+pub(in crate::work) struct LayerBase {
+    pub branch: RefName,
+    /// It becomes the staged root.
+    pub root: Entry,
+    pub merging: Option<Arc<Merging>>,
+}
+
+/// Makes `work/` show `root` in place of the root that `stage` or `snapshot` last stored, in one
+/// durable step with whatever `change_history` does. The objects must have been flushed.
+///
+/// Ignored files and newer edits stay. If one is in the way, this fails with
+/// `ErrorKind::PendingEdits` and changes nothing. Mounts are up to date when it returns.
+pub(crate) fn replace_tree<T>(
+    lock: &BranchLock,
+    root: &Entry,
+    change_history: impl FnOnce(&mut Transaction) -> Result<T>,
+) -> Result<T> {
+    let work = lock.work;
+    let base = LayerBase { branch: work.branch(), root: root.clone(), merging: work.merging() };
+    set_base(lock, base, change_history)
+}
+
+/// Makes `head` the branch's newest revision, and what `work/` shows.
+pub(in crate::work) fn move_to(lock: &BranchLock, head: &Revision) -> Result<()> {
+    let branch = lock.work.branch();
+    let root = lock.work.history.root(head)?;
+    replace_tree(lock, &root, |transaction| transaction.set_head(&branch, head.number))
+}
+
+/// As [`replace_tree`], for any part of the base.
+pub(super) fn set_base<T>(
+    lock: &BranchLock,
+    base: LayerBase,
+    change_history: impl FnOnce(&mut Transaction) -> Result<T>,
+) -> Result<T> {
+    with_invalidation(lock, |stale| commit_base(lock, base, change_history, stale))
+}
+
+/// Runs `change`, and then tells the mounts what it made stale, even if it failed.
+pub(in crate::work) fn with_invalidation<T>(
+    lock: &BranchLock,
+    change: impl FnOnce(&mut Vec<Stale>) -> T,
+) -> T {
+    let mut stale = Vec::new();
+    let outcome = change(&mut stale);
+    // The kernel waits for requests here, so `change` must have let go of the locks that they need.
+    // Until it is done it may open a replaced file by its old name, which `require_current`
+    // refuses.
+    for watcher in lock.work.watchers() {
+        watcher.invalidate(&stale);
+    }
+    lock.work.state.lock().is_ahead_of_mounts = false;
+    outcome
+}
+
+/// The part of [`set_base`] during which the layer is locked. Call it in [`with_invalidation`].
+pub(in crate::work) fn commit_base<T>(
+    lock: &BranchLock,
+    base: LayerBase,
+    change_history: impl FnOnce(&mut Transaction) -> Result<T>,
+    stale: &mut Vec<Stale>,
+) -> Result<T> {
+    let history = &lock.work.history;
+    let watchers = lock.work.watchers();
+    let mut state = lock_between_writers(lock.work, &watchers, &base.root)?;
+    let mut transaction = Transaction::begin(history)?;
+    // This may refuse, so it runs while the layer is still untouched. If the next step refuses, the
+    // transaction is dropped, and history is untouched too.
+    let value = change_history(&mut transaction)?;
+    let old_base = swap_base(&mut state, &*history.store, base, stale)?;
+
+    // A crash before this batch leaves the old base, with the old checkpoint and the whole log. One
+    // after it leaves the new base together with the change of history.
+    if let Err(error) = write_checkpoint(&mut state, transaction) {
+        // The head has not moved, so `work/` must go back. No writer has got in since the swap.
+        swap_base(&mut state, &*history.store, old_base, stale)?;
+        return Err(error);
+    }
+    state.follow_head(history)?;
+    Ok(value)
+}
+
+/// Changes the base in memory, and returns the old one.
+fn swap_base(
+    state: &mut LayerState,
+    source: &dyn Source,
+    new: LayerBase,
+    stale: &mut Vec<Stale>,
+) -> Result<LayerBase> {
+    // All reading, and all refusing, is done here, before anything changes.
+    let plan = plan_rebase(&state.tree, source, &state.staged, &new.root)?;
+    // The old checkpoint and the log no longer lead to this tree.
+    state.checkpointed = None;
+    state.is_ahead_of_mounts = true;
+    stale.extend(apply_rebase(&mut state.tree, plan)?);
+    Ok(LayerBase {
+        branch: replace(&mut state.branch, new.branch),
+        root: replace(&mut state.staged, new.root),
+        merging: replace(&mut state.merging, new.merging),
+    })
+}
