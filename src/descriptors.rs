@@ -15,42 +15,42 @@ pub(crate) fn send_with_fd(
     mut bytes: &[u8],
     fd: Option<BorrowedFd>,
 ) -> Result<()> {
-    let mut fds = fd.map(|fd| [fd.as_raw_fd()]);
+    // A socket that the other side has closed gives `EPIPE`, and no signal.
+    let flags = MsgFlags::MSG_NOSIGNAL;
+    let mut unsent_fds = fd.map(|fd| [fd.as_raw_fd()]);
     while !bytes.is_empty() {
-        let rights = fds.as_ref().map(|fds| ControlMessage::ScmRights(fds));
+        let rights = unsent_fds.as_ref().map(|fds| ControlMessage::ScmRights(fds));
         let parts = [IoSlice::new(bytes)];
-        match sendmsg::<()>(
-            socket.as_raw_fd(),
-            &parts,
-            rights.as_slice(),
-            MsgFlags::MSG_NOSIGNAL,
-            None,
-        ) {
+        match sendmsg::<()>(socket.as_raw_fd(), &parts, rights.as_slice(), flags, None) {
+            Ok(count) => {
+                bytes = &bytes[count..];
+                unsent_fds = None;
+            }
             Err(Errno::EINTR) => {}
-            sent => (bytes, fds) = (&bytes[sent?..], None),
+            Err(errno) => return Err(errno.into()),
         }
     }
     Ok(())
 }
 
-/// Reads once into `buffer`, and returns the count with any descriptor that came along.
+/// Reads once into `buffer`. Returns the count of bytes, which is 0 at the end of the stream, and
+/// any descriptor that came along.
 pub(crate) fn receive_with_fd(
     socket: &UnixStream,
     buffer: &mut [u8],
 ) -> Result<(usize, Option<OwnedFd>)> {
+    // No program that this process starts inherits the descriptor.
+    let flags = MsgFlags::MSG_CMSG_CLOEXEC;
     let mut space = nix::cmsg_space!(RawFd);
     let mut parts = [IoSliceMut::new(buffer)];
     let message = loop {
-        match recvmsg::<()>(
-            socket.as_raw_fd(),
-            &mut parts,
-            Some(&mut space),
-            MsgFlags::MSG_CMSG_CLOEXEC,
-        ) {
+        match recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut space), flags) {
+            Ok(message) => break message,
             Err(Errno::EINTR) => {}
-            received => break received?,
+            Err(errno) => return Err(errno.into()),
         }
     };
+    // If there are several, each gets an owner, so that all but the last are closed.
     let mut last = None;
     for control in message.cmsgs()? {
         let ControlMessageOwned::ScmRights(fds) = control else { continue };

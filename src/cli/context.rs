@@ -1,60 +1,46 @@
-//! What a running command has at hand: the repository, and the user who is waiting.
+//! What a command has at hand where the repository is open, and what the names that its user types
+//! mean there: which branch, which revision, which path.
 
-use std::ffi::{OsStr, OsString};
-use std::fmt::Display;
-use std::fs::File;
-use std::io;
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
-use jiff::ZonedDateTime;
-use jiff::tz::TimeZone;
-use nix::fcntl::OFlag;
-use serde::Serialize;
-
-use crate::config::{Config, login_author};
-use crate::daemon::{Call, Client, Host, Invocation, Mount};
-use crate::error::{Context as _, Error, Result};
-use crate::history::{History, RefName, Revision};
-use crate::lock::{Mutex, Rank};
-use crate::mount_table::MountDevice;
-use crate::object::{Author, Owner, TreePath};
+use super::output::console::Console;
+use super::user::User;
+use crate::config::login_author;
+use crate::daemon::{Client, Host, Invocation};
+use crate::error::Result;
+use crate::history::{History, PathFilter, RefName, Revision};
+use crate::object::{Author, TreePath};
 use crate::paths::normalize;
-use crate::progress::{Progress, Unit};
+use crate::progress::Progress;
 use crate::repo::{Caller, Repo};
 use crate::store::Store;
 use crate::work::{CommitNote, Work};
 
-const OUTPUT_BUFFER_BYTES: usize = 32 << 10;
-const REPORT_EVERY: Duration = Duration::from_millis(100);
-
-pub(super) struct Context<'a> {
+pub(super) struct CommandContext<'a> {
     pub host: &'a Arc<Host>,
-    pub invocation: &'a Invocation,
-    pub client: &'a dyn Client,
-    pub json: bool,
-    /// Output that has not been sent, and when some last was.
-    output: Mutex<(Vec<u8>, Instant)>,
-    position: AtomicU64,
-    reported: Mutex<Instant>,
+    pub user: User<'a>,
+    pub console: Console<'a>,
 }
 
-impl<'a> Context<'a> {
+/// `B`, or `A..B`.
+pub(super) struct RevisionRange {
+    /// `A`, which the range leaves out together with its ancestors.
+    pub since: Option<Revision>,
+    pub last: Revision,
+}
+
+impl<'a> CommandContext<'a> {
     pub fn new(
         host: &'a Arc<Host>,
         invocation: &'a Invocation,
         client: &'a dyn Client,
-        json: bool,
+        is_json: bool,
     ) -> Self {
-        let (output, reported) = (
-            Mutex::new(Rank::Output, (Vec::new(), Instant::now())),
-            Mutex::new(Rank::Output, Instant::now()),
-        );
-        Self { host, invocation, client, json, output, position: AtomicU64::new(0), reported }
+        let console = Console::new(invocation, client, is_json);
+        Self { host, user: User::new(invocation, client), console }
     }
 
     pub fn repo(&self) -> &'a Repo {
@@ -69,187 +55,122 @@ impl<'a> Context<'a> {
         &self.host.repo.history
     }
 
-    /// The live mount through which the repository was named.
-    pub fn mount(&self) -> Option<Arc<Mount>> {
-        self.host.mount_on(self.mount_device()?)
-    }
-
-    fn mount_device(&self) -> Option<MountDevice> {
-        self.invocation.mount.as_ref().map(|(device, _)| *device)
+    /// Shows the user how long work goes, and stops it if the user has left.
+    pub fn progress(&self) -> &dyn Progress {
+        &self.console
     }
 
     pub fn caller(&self) -> Caller<'_> {
-        Caller { mount: self.mount_device(), zone: self.now().time_zone().clone(), progress: self }
+        Caller {
+            mount: self.user.mount_device(),
+            zone: self.user.zone(),
+            progress: self.progress(),
+        }
     }
 
-    /// The branch of that mount, or else the repository's current branch.
+    /// The branch of the mount through which the repository was named, or else the current branch.
     pub fn branch(&self) -> Result<RefName> {
-        self.repo().branch_of(self.mount_device())
+        self.repo().branch_of(self.user.mount_device())
     }
 
+    /// The writable layer of that branch.
     pub fn work(&self) -> Result<Arc<Work>> {
-        self.repo().work_of(self.mount_device())
+        self.repo().work_of(self.user.mount_device())
     }
 
     pub fn resolve(&self, name: &str) -> Result<Revision> {
         self.repo().resolve(&self.caller(), name)
     }
 
+    /// Reads `B` or `A..B`. An end of a range that is left out is `latest`.
+    pub fn resolve_range(&self, text: &str) -> Result<RevisionRange> {
+        let Some((since, last)) = text.split_once("..") else {
+            return Ok(RevisionRange { since: None, last: self.resolve(text)? });
+        };
+        let resolve_end = |name: &str| self.resolve(if name.is_empty() { "latest" } else { name });
+        Ok(RevisionRange { since: Some(resolve_end(since)?), last: resolve_end(last)? })
+    }
+
     /// A path in a revision. As in Git it starts from the current directory, if that is inside
     /// `work/`, `history/` or a revision. Otherwise it starts from the revision's root.
     pub fn tree_path(&self, typed: &Path) -> Result<TreePath> {
-        let absolute = normalize(&Path::new(&self.invocation.cwd).join(typed));
-        let whole = self.invocation.mount.as_ref().and_then(|(_, point)| {
-            let rest = absolute.strip_prefix(point).ok()?;
-            Some(
-                self.mount()
-                    .map_or_else(|| rest.into(), |mount| mount.connection.view.whole_path(rest)),
-            )
-        });
-        let inside = whole.as_ref().and_then(|whole| {
-            let mut rest = whole.components();
-            match rest.next()?.as_os_str().as_bytes() {
-                b"work" | b"latest" | b"history" => Some(rest.as_path()),
-                b"revs" => rest.next().map(|_| rest.as_path()),
-                _ => None,
-            }
-        });
-        TreePath::parse(inside.unwrap_or(typed).as_os_str().as_bytes())
+        let in_namespace = self.path_in_namespace(typed);
+        let in_revision = in_namespace.as_deref().and_then(path_in_revision);
+        TreePath::parse(in_revision.unwrap_or(typed).as_os_str().as_bytes())
     }
 
-    /// One of the user's environment variables, unless it is empty.
-    pub fn env(&self, name: &str) -> Option<&'a OsStr> {
-        let found =
-            self.invocation.env.iter().find(|(other, value)| other == name && !value.is_empty());
-        found.map(|(_, value)| value.as_os_str())
+    pub fn tree_paths(&self, typed: &[PathBuf]) -> Result<Vec<TreePath>> {
+        typed.iter().map(|path| self.tree_path(path)).collect()
     }
 
-    /// The present, in the user's time zone.
-    pub fn now(&self) -> ZonedDateTime {
-        let name = self.env("TZ").and_then(OsStr::to_str).map(|name| name.trim_start_matches(':'));
-        let zone =
-            name.and_then(|name| TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok());
-        ZonedDateTime::new(jiff::Timestamp::now(), zone.unwrap_or_else(TimeZone::system))
-    }
-
-    pub fn user(&self) -> Owner {
-        Owner { uid: self.invocation.uid, gid: self.invocation.gid }
-    }
-
-    /// The repository's settings as they are now.
-    pub fn config(&self) -> Result<Config> {
-        self.repo().config()
+    pub fn path_filter(&self, typed: &[PathBuf]) -> Result<PathFilter> {
+        Ok(PathFilter(self.tree_paths(typed)?))
     }
 
     /// A note by the user: `REVFS_AUTHOR`, the setting `author`, or the login name at this host.
     pub fn note(&self, message: impl Into<Vec<u8>>) -> CommitNote {
-        let author = self.env("REVFS_AUTHOR").map(|author| author.to_string_lossy().into_owned());
-        // A mistake in the settings must not keep edits from being committed at an unmount.
-        let configured =
-            || self.config().inspect_err(|error| self.warn(&error.to_string())).ok()?.author;
-        let author =
-            author.or_else(configured).unwrap_or_else(|| login_author(self.invocation.uid));
-        let (message, utc_offset) = (message.into().into(), self.now().offset().seconds());
-        CommitNote { author: Author::parse(&author), message, utc_offset, ..CommitNote::default() }
-    }
-
-    /// Opens one of the user's files, with the user's rights and from the user's directory.
-    pub fn open(&self, path: &Path, flags: OFlag) -> Result<File> {
-        let call = Call::Open { path: path.into(), flags: flags.bits(), mode: 0o666 };
-        self.descriptor(call).context(|| format!("cannot open {}", path.display()))
-    }
-
-    /// Opens one of the user's directories, which is first made if `create` and it is missing.
-    pub fn open_dir(&self, path: &Path, create: bool) -> Result<File> {
-        if create {
-            let made = self.client.perform(Call::MakeDir(OsString::from(path)));
-            made.context(|| format!("cannot create {}", path.display()))?;
-        }
-        self.open(path, OFlag::O_RDONLY | OFlag::O_DIRECTORY)
-    }
-
-    pub fn stdin(&self) -> Result<File> {
-        self.descriptor(Call::Stdin)
-    }
-
-    fn descriptor(&self, call: Call) -> Result<File> {
-        self.client
-            .perform(call)?
-            .fd
-            .map(File::from)
-            .ok_or_else(|| Error::failed("no file was passed"))
-    }
-
-    /// Writes to the user's standard output. Hold no lock that a request needs: it may be a file in the mount.
-    pub fn write(&self, bytes: &[u8]) -> Result<()> {
-        let mut output = self.output.lock();
-        output.0.extend_from_slice(bytes);
-        let is_due = output.0.len() >= OUTPUT_BUFFER_BYTES || output.1.elapsed() > REPORT_EVERY;
-        drop(output);
-        if is_due { self.flush() } else { Ok(()) }
-    }
-
-    pub fn line(&self, line: impl Display) -> Result<()> {
-        self.write(format!("{line}\n").as_bytes())
-    }
-
-    /// One line of JSON with `--json`, and the text otherwise.
-    pub fn report<D: Display>(
-        &self,
-        value: &impl Serialize,
-        text: impl FnOnce() -> D,
-    ) -> Result<()> {
-        if self.json {
-            self.line(serde_json::to_string(value).map_err(Error::failed)?)
-        } else {
-            self.line(text())
+        CommitNote {
+            author: Author::parse(&self.author()),
+            message: message.into().into(),
+            utc_offset: self.user.now().offset().seconds(),
+            ..CommitNote::default()
         }
     }
 
-    /// A line on standard error.
-    pub fn tell(&self, line: impl Display) -> Result<()> {
-        self.flush()?;
-        self.client.perform(Call::Tell(line.to_string())).map(|_| ())
+    fn author(&self) -> String {
+        if let Some(author) = self.user.env("REVFS_AUTHOR").map(OsStr::to_string_lossy) {
+            return author.into_owned();
+        }
+        let configured = match self.repo().config() {
+            Ok(config) => config.author,
+            Err(error) => {
+                // A mistake in the settings must not keep edits from being committed at an unmount.
+                self.console.warn(&error.to_string());
+                None
+            }
+        };
+        configured.unwrap_or_else(|| login_author(self.user.owner().uid))
     }
 
-    pub fn flush(&self) -> Result<()> {
-        let mut output = self.output.lock();
-        let (bytes, _) = std::mem::replace(&mut *output, (Vec::new(), Instant::now()));
-        if bytes.is_empty() { Ok(()) } else { self.client.perform(Call::Output(bytes)).map(|_| ()) }
+    /// Where a typed path lies in the whole namespace, if it leads into the user's mount.
+    fn path_in_namespace(&self, typed: &Path) -> Option<PathBuf> {
+        let named = self.user.mount()?;
+        let absolute = normalize(&self.user.absolute(typed));
+        let in_mount = absolute.strip_prefix(&named.point).ok()?;
+        match self.host.mount_on(named.device) {
+            Some(mount) => Some(mount.whole_path(in_mount)),
+            // Its daemon has died, so what it showed is not known. Most show everything.
+            None => Some(in_mount.to_owned()),
+        }
     }
 }
 
-/// The user's standard output.
-impl io::Write for &Context<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        Context::write(self, bytes)?;
-        Ok(bytes.len())
+/// The rest of a path of the namespace, below the directory that stands for a revision's root.
+fn path_in_revision(in_namespace: &Path) -> Option<&Path> {
+    let mut rest = in_namespace.components();
+    match rest.next()?.as_os_str().as_bytes() {
+        b"work" | b"latest" | b"history" => {}
+        b"revs" => {
+            let _number = rest.next()?;
+        }
+        _ => return None,
     }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(Context::flush(self)?)
-    }
+    Some(rest.as_path())
 }
 
-impl Progress for Context<'_> {
-    fn stage(&self, label: &str, unit: Unit, total: Option<u64>) {
-        self.position.store(0, Relaxed);
-        // If the user has gone, the next `advance` says so.
-        _ = self.client.perform(Call::Stage { label: label.to_owned(), unit, total });
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    fn advance(&self, amount: u64) -> Result<()> {
-        let position = self.position.fetch_add(amount, Relaxed) + amount;
-        if let Some(mut reported) =
-            self.reported.try_lock().filter(|at| at.elapsed() > REPORT_EVERY)
-        {
-            *reported = Instant::now();
-            self.client.perform(Call::Position(position))?;
-        }
-        Ok(())
-    }
-
-    fn warn(&self, message: &str) {
-        _ = self.tell(format_args!("warning: {message}"));
+    #[test]
+    fn a_path_in_the_namespace_counts_from_its_revisions_root() {
+        let rest = |path: &'static str| path_in_revision(Path::new(path))?.to_str();
+        assert_eq!(rest("work/src/a"), Some("src/a"));
+        assert_eq!(rest("history/src"), Some("src"));
+        assert_eq!(rest("latest"), Some(""));
+        assert_eq!(rest("revs/12/src/a"), Some("src/a"));
+        assert_eq!(rest("revs"), None);
+        assert_eq!(rest("workshop/a"), None);
+        assert_eq!(rest(""), None);
     }
 }

@@ -1,23 +1,27 @@
 //! Running a step that may have to commit the user's pending edits first.
 
-use super::Context;
+use super::context::CommandContext;
 use crate::error::Result;
 use crate::history::RevNo;
 use crate::work::Rescue;
 
-impl Context<'_> {
-    /// Returns the step's result and the revisions that it saved edits in. The user hears of those
-    /// even if the step then fails. `occasion` completes their message, "Snapshot before …".
-    pub fn rescuing<T>(
-        &self,
-        occasion: &str,
-        step: impl FnOnce(&mut Rescue) -> Result<T>,
-    ) -> Result<(T, Vec<RevNo>)> {
-        let mut rescue = Rescue::new(self.note(format!("Snapshot before {occasion}")), self);
-        let outcome = step(&mut rescue);
-        for number in &rescue.saved {
-            self.tell(format_args!("Saved the pending edits as revision {number}"))?;
-        }
-        Ok((outcome?, rescue.saved))
+/// The result of a step, and the revisions in which it saved pending edits.
+pub(super) struct Rescued<T> {
+    pub value: T,
+    pub saved: Vec<RevNo>,
+}
+
+/// The user hears of the saved edits even if the step then fails. `occasion` completes the message
+/// of their revisions, "Snapshot before …".
+pub(super) fn with_rescue<T>(
+    cx: &CommandContext,
+    occasion: &str,
+    step: impl FnOnce(&mut Rescue) -> Result<T>,
+) -> Result<Rescued<T>> {
+    let mut rescue = Rescue::new(cx.note(format!("Snapshot before {occasion}")), cx.progress());
+    let outcome = step(&mut rescue);
+    for number in &rescue.saved {
+        cx.console.tell(format_args!("Saved the pending edits as revision {number}"))?;
     }
+    Ok(Rescued { value: outcome?, saved: rescue.saved })
 }

@@ -1,4 +1,6 @@
 //! The user's end of a command: standard streams, progress bars, and the user's own files.
+//!
+//! It always runs in the user's process. Nothing is printed over a progress bar.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
@@ -7,12 +9,12 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use super::report::printable;
+use super::output::text::printable;
 use crate::daemon::{Answer, Call, Client, announce_readiness};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::fuse::{self};
+use crate::fuse;
 use crate::lock::Mutex;
 use crate::mount_table::MountRecord;
 use crate::progress::Unit;
@@ -25,6 +27,7 @@ pub(super) struct Terminal {
     stage: Mutex<Option<Stage>>,
 }
 
+/// The stage of work that is under way. Dropping it clears its bar.
 struct Stage {
     started: Instant,
     bar: ProgressBar,
@@ -37,17 +40,22 @@ impl Drop for Stage {
 }
 
 impl Terminal {
+    /// Writes to standard output at once.
     pub fn print(&self, bytes: &[u8]) -> Result<()> {
-        let mut stdout = std::io::stdout().lock();
-        let written = self.above_bar(|| stdout.write_all(bytes).and_then(|()| stdout.flush()));
+        let mut stdout = io::stdout().lock();
+        let written = self.above_bar(|| {
+            stdout.write_all(bytes)?;
+            stdout.flush()
+        });
         written.map_err(|error| match error.kind() {
             io::ErrorKind::BrokenPipe => Error::new(ErrorKind::Abandoned, "the output was closed"),
             _ => Error::from(error).during("cannot write the output"),
         })
     }
 
-    pub fn tell(&self, line: &str) {
-        _ = self.above_bar(|| writeln!(std::io::stderr(), "{}", printable(line.as_bytes())));
+    fn tell(&self, line: &str) {
+        // A command goes on even if nobody reads its remarks.
+        _ = self.above_bar(|| writeln!(io::stderr(), "{}", printable(line.as_bytes())));
     }
 
     fn above_bar<T>(&self, write: impl FnOnce() -> T) -> T {
@@ -58,25 +66,17 @@ impl Terminal {
     }
 
     fn begin_stage(&self, label: String, unit: Unit, total: Option<u64>) {
-        let template = match (unit, total) {
-            (Unit::Bytes, Some(_)) => {
-                "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}"
-            }
-            (Unit::Items, Some(_)) => "{msg} {wide_bar} {human_pos}/{human_len} {eta}",
-            (Unit::Bytes, None) => "{msg} {bytes} {bytes_per_sec}",
-            (Unit::Items, None) => "{msg} {human_pos}",
-        };
-        let style =
-            ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-        let bar = ProgressBar::hidden().with_style(style).with_message(label);
-        total.inspect(|total| bar.set_length(*total));
+        let bar = ProgressBar::hidden().with_style(bar_style(unit, total)).with_message(label);
+        if let Some(total) = total {
+            bar.set_length(total);
+        }
         *self.stage.lock() = Some(Stage { started: Instant::now(), bar });
     }
 
     fn show_position(&self, position: u64) {
         if let Some(Stage { started, bar }) = &*self.stage.lock() {
-            if bar.is_hidden() && started.elapsed() > BAR_DELAY && std::io::stderr().is_terminal() {
-                bar.set_draw_target(indicatif::ProgressDrawTarget::stderr());
+            if bar.is_hidden() && started.elapsed() > BAR_DELAY && io::stderr().is_terminal() {
+                bar.set_draw_target(ProgressDrawTarget::stderr());
             }
             bar.set_position(position);
         }
@@ -92,19 +92,15 @@ impl Client for Terminal {
             Call::Stage { label, unit, total } => self.begin_stage(label, unit, total),
             Call::Position(position) => self.show_position(position),
             Call::Open { path, flags, mode } => {
-                let access = flags & libc::O_ACCMODE;
-                let mut options = File::options();
-                options.read(access != libc::O_WRONLY).write(access != libc::O_RDONLY);
-                answer.fd = Some(options.custom_flags(flags).mode(mode).open(path)?.into());
+                answer.fd = Some(open(Path::new(&path), flags, mode)?.into());
             }
             Call::MakeDir(path) => std::fs::create_dir_all(path)?,
-            Call::Ready => announce_readiness()?,
-            Call::Stdin => answer.fd = Some(std::io::stdin().as_fd().try_clone_to_owned()?),
+            Call::Stdin => answer.fd = Some(io::stdin().as_fd().try_clone_to_owned()?),
             Call::Attach { repository, point, options } => {
                 let point = Path::new(&point);
-                let attached = fuse::attach(repository.as_ref(), point, options);
-                answer.fd =
-                    Some(attached.context(|| format!("cannot mount at {}", point.display()))?);
+                let connection = fuse::attach(Path::new(&repository), point, options)
+                    .context(|| format!("cannot mount at {}", point.display()))?;
+                answer.fd = Some(connection);
                 answer.device = MountRecord::at(point)?.map(|mount| mount.device);
             }
             Call::Detach { point, lazy } => {
@@ -112,7 +108,30 @@ impl Client for Terminal {
                 fuse::detach(point, lazy)
                     .context(|| format!("cannot unmount {}", point.display()))?;
             }
+            Call::Ready => announce_readiness()?,
         }
         Ok(answer)
     }
+}
+
+fn bar_style(unit: Unit, total: Option<u64>) -> ProgressStyle {
+    let template = match (unit, total) {
+        (Unit::Bytes, Some(_)) => "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}",
+        (Unit::Items, Some(_)) => "{msg} {wide_bar} {human_pos}/{human_len} {eta}",
+        (Unit::Bytes, None) => "{msg} {bytes} {bytes_per_sec}",
+        (Unit::Items, None) => "{msg} {human_pos}",
+    };
+    // A mistake in a template above is not worth stopping the work for.
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
+}
+
+/// `open(2)`. The standard library takes the access mode apart from the other flags.
+fn open(path: &Path, flags: i32, mode: u32) -> io::Result<File> {
+    let access = flags & libc::O_ACCMODE;
+    File::options()
+        .read(access != libc::O_WRONLY)
+        .write(access != libc::O_RDONLY)
+        .custom_flags(flags)
+        .mode(mode)
+        .open(path)
 }

@@ -1,22 +1,27 @@
-//! Getting a command to wherever the repository is open, or opening it.
+//! The user's side of a command: getting it to wherever the repository is open, or opening it.
+//!
+//! A command is sent to at most one daemon, so it never runs twice. It is tried again only if a
+//! daemon hangs up before its greeting.
 
-use std::os::fd::{AsFd, AsRawFd};
+use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use nix::sys::socket::getsockopt;
-use nix::sys::socket::sockopt::PeerCredentials;
-
-use super::protocol::{Greeting, PROTOCOL, Step, receive, send};
-use super::stranger::Wary;
-use super::{Call, Client, Exit, Handler, Host, Invocation, launch};
-use crate::error::{Error, Result};
+use super::host::{Handler, Host};
+use super::launch;
+use super::logging::log_path;
+use super::protocol::{Call, Client, DaemonMessage, Exit, Greeting, Invocation, PROTOCOL, VERSION};
+use super::restricted::{RestrictedClient, without_secrets};
+use super::socket::{peer_uid, receive, send, send_frame, socket_path};
+use crate::error::{Error, ErrorKind, Result};
 use crate::repo::Repo;
-use crate::store::RepoDir;
+use crate::store::{RepoDir, RepoLock};
 
 /// How long a command waits before it says that it is waiting.
 const QUIET_WAIT: Duration = Duration::from_millis(500);
+const MIN_RETRY_DELAY: Duration = Duration::from_millis(1);
+const MAX_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// Where a command runs if no daemon has the repository.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,11 +34,6 @@ pub(crate) enum Hosting {
     Foreground,
 }
 
-/// The control socket, by a path that is short however deep the repository lies.
-pub(super) fn socket_path(dir: &RepoDir) -> PathBuf {
-    format!("/proc/self/fd/{}/control.sock", dir.handle().as_raw_fd()).into()
-}
-
 /// Runs a command, after waiting for any other that has the repository to itself.
 pub(crate) fn run(
     dir: RepoDir,
@@ -42,88 +42,130 @@ pub(crate) fn run(
     client: &dyn Client,
     handler: Handler,
 ) -> Result<Exit> {
-    let (start, mut has_told) = (Instant::now(), false);
-    let lock = loop {
-        let socket = UnixStream::connect(socket_path(&dir));
-        if let Ok(socket) = &socket
-            && let Some(outcome) = converse(socket, invocation, client).transpose()
-        {
-            return outcome;
-        }
-        if let Some(lock) = dir.try_lock()? {
-            break lock;
-        }
-        if socket.is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied) {
-            let message = format!("{} is mounted by another user", dir.path().display());
-            return Err(Error::failed(message).with_hint("run the command as that user or as root"));
-        }
-        if start.elapsed() > QUIET_WAIT && !std::mem::replace(&mut has_told, true) {
-            client.perform(Call::Tell(format!(
-                "Waiting for another command to finish with {}",
-                dir.path().display()
-            )))?;
-        }
-        std::thread::sleep(
-            (start.elapsed() / 8).clamp(Duration::from_millis(1), Duration::from_millis(100)),
-        );
+    let lock = match run_in_daemon_or_lock(&dir, invocation, client)? {
+        DaemonOrLock::RanInDaemon(exit) => return Ok(exit),
+        DaemonOrLock::Locked(lock) => lock,
     };
-    let log = launch::log_path(&dir);
-    let talk = |socket| {
-        converse(&socket, invocation, client)?.ok_or_else(|| {
+    let log = log_path(&dir);
+    let run_in_new_daemon = |socket| {
+        run_in_daemon(&socket, invocation, client)?.ok_or_else(|| {
             Error::failed("the daemon stopped as it started")
                 .with_hint(format!("see {}", log.display()))
         })
     };
     match hosting {
         Hosting::Here => handler(&Host::new(Repo::open(dir, lock)?), invocation, client),
-        Hosting::Daemon => talk(launch::in_background(&dir, lock)?),
-        Hosting::Foreground => launch::in_foreground(dir, lock, handler, talk),
+        Hosting::Daemon => run_in_new_daemon(launch::in_background(&dir, lock)?),
+        Hosting::Foreground => launch::in_foreground(dir, lock, handler, run_in_new_daemon),
+    }
+}
+
+enum DaemonOrLock {
+    RanInDaemon(Exit),
+    /// There is no daemon, and the repository is this process's to open.
+    Locked(RepoLock),
+}
+
+/// Tries the control socket and the lock by turns. Both fail while a daemon is starting or
+/// stopping, and while another command has the repository open in its own process.
+fn run_in_daemon_or_lock(
+    dir: &RepoDir,
+    invocation: &Invocation,
+    client: &dyn Client,
+) -> Result<DaemonOrLock> {
+    let start = Instant::now();
+    let mut has_told = false;
+    loop {
+        let socket = UnixStream::connect(socket_path(dir));
+        if let Ok(socket) = &socket
+            && let Some(exit) = run_in_daemon(socket, invocation, client)?
+        {
+            return Ok(DaemonOrLock::RanInDaemon(exit));
+        }
+        if let Some(lock) = dir.try_lock()? {
+            return Ok(DaemonOrLock::Locked(lock));
+        }
+        let repository = dir.path().display();
+        // Asked only now, since the socket of another user's dead daemon is no obstacle.
+        if socket.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
+            return Err(Error::failed(format!("{repository} is mounted by another user"))
+                .with_hint("run the command as that user or as root"));
+        }
+        if start.elapsed() > QUIET_WAIT && !has_told {
+            has_told = true;
+            let notice = format!("Waiting for another command to finish with {repository}");
+            client.perform(Call::Tell(notice))?;
+        }
+        // A pause adds at most an eighth to the wait so far.
+        std::thread::sleep((start.elapsed() / 8).clamp(MIN_RETRY_DELAY, MAX_RETRY_DELAY));
     }
 }
 
 /// Has the daemon run the command. `None` if it closed the socket before it took the command on.
-fn converse(
+fn run_in_daemon(
     socket: &UnixStream,
     invocation: &Invocation,
     client: &dyn Client,
 ) -> Result<Option<Exit>> {
     let Some(greeting) = receive::<Result<Greeting>>(socket)? else { return Ok(None) };
-    let Greeting { protocol, version, pid } = greeting.message?;
-    let restart = format!(
-        "the daemon is revfs {version}: end it with `umount`, which commits, and mount again"
-    );
-    if protocol != PROTOCOL {
-        let message =
-            format!("revfs {} cannot talk to the daemon (pid {pid})", env!("CARGO_PKG_VERSION"));
-        return Err(Error::failed(message).with_hint(restart));
+    let daemon = greeting.message?;
+    if daemon.protocol != PROTOCOL {
+        let message = format!("revfs {VERSION} cannot talk to the daemon (pid {})", daemon.pid);
+        return Err(Error::failed(message).with_hint(restart_hint(&daemon)));
     }
-    let owner = getsockopt(socket, PeerCredentials)?.uid();
-    let wary = (owner != invocation.uid).then(|| Wary::new(client, invocation));
-    let (client, invocation) =
-        wary.as_ref().map_or((client, invocation), |wary| (wary, &wary.invocation));
-    send(socket, invocation, &[], None)?;
-    while let Some(frame) = receive::<Step>(socket)? {
+    let exit = if peer_uid(socket)? == invocation.uid {
+        send(socket, invocation)?;
+        serve_calls(socket, &daemon, client)?
+    } else {
+        send(socket, &without_secrets(invocation))?;
+        serve_calls(socket, &daemon, &RestrictedClient::new(client, invocation))?
+    };
+    Ok(Some(exit))
+}
+
+/// Does what the daemon asks until the command is over, and returns the command's outcome.
+fn serve_calls(socket: &UnixStream, daemon: &Greeting, client: &dyn Client) -> Result<Exit> {
+    while let Some(frame) = receive::<DaemonMessage>(socket)? {
         match frame.message {
-            Step::Call(Call::Output(_)) => _ = client.perform(Call::Output(frame.raw))?,
-            Step::Call(call) if !call.is_answered() => _ = client.perform(call)?,
-            Step::Call(call) => {
-                let answer = client.perform(call);
-                let fd =
-                    answer.as_ref().ok().and_then(|answer| answer.fd.as_ref()).map(AsFd::as_fd);
-                send(socket, &answer.as_ref().map(|answer| answer.device), &[], fd)?;
+            DaemonMessage::Call(Call::Output(_)) => {
+                client.perform(Call::Output(frame.raw))?;
             }
-            Step::Finished(outcome) => {
-                // A daemon with nothing left to do closes the repository before the socket.
-                _ = receive::<Step>(socket);
-                return outcome.map(Some).map_err(|error| match error.kind() {
-                    crate::error::ErrorKind::Usage if version != env!("CARGO_PKG_VERSION") => {
-                        error.with_hint(restart)
-                    }
-                    _ => error,
-                });
+            DaemonMessage::Call(call) if call.needs_reply() => reply(socket, call, client)?,
+            DaemonMessage::Call(call) => {
+                client.perform(call)?;
+            }
+            DaemonMessage::Finished(outcome) => {
+                // This only waits for the socket to close, however that happens. A daemon with
+                // nothing left to do closes the repository first.
+                _ = receive::<DaemonMessage>(socket);
+                return outcome.map_err(|error| explain_other_version(error, daemon));
             }
         }
     }
+    let pid = daemon.pid;
     Err(Error::failed(format!("the daemon (pid {pid}) stopped before the command had finished"))
         .with_hint("see daemon.log in the repository; `revfs status` shows what is pending"))
+}
+
+/// Performs a call, and sends the daemon its answer or its failure as a `CallReply`.
+fn reply(socket: &UnixStream, call: Call, client: &dyn Client) -> Result<()> {
+    let answer = client.perform(call);
+    let fd = match &answer {
+        Ok(answer) => answer.fd.as_ref().map(AsFd::as_fd),
+        Err(_) => None,
+    };
+    send_frame(socket, &answer.as_ref().map(|answer| answer.device), &[], fd)
+}
+
+/// The daemon parses the command line again, and one of another release may not know a flag.
+fn explain_other_version(error: Error, daemon: &Greeting) -> Error {
+    if error.kind() == ErrorKind::Usage && daemon.version != VERSION {
+        return error.with_hint(restart_hint(daemon));
+    }
+    error
+}
+
+fn restart_hint(daemon: &Greeting) -> String {
+    let version = &daemon.version;
+    format!("the daemon is revfs {version}: end it with `umount`, which commits, and mount again")
 }

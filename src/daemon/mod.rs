@@ -1,22 +1,42 @@
 //! The mount life cycle, the control socket and timers.
 //!
 //! RocksDB admits one process, so a command runs wherever the repository is open: in the daemon if
-//! there is one, and in its own process if not. Either way it reaches the user through a [`Client`].
+//! there is one, and in its own process if not. That process is the [`Host`]. Either way the
+//! command reaches the user through a [`Client`].
+//!
+//! | Part | Files |
+//! |---|---|
+//! | The user's process | `connect`, `restricted`, `launch`, `mount_point`, `readiness` |
+//! | What passes between the two | `protocol`, `socket` |
+//! | The daemon | `server`, `command_thread`, `host`, `logging` |
+//! | A mount's life | `mounting`, `mount`, `unmounting` |
 
+mod command_thread;
 mod connect;
 #[cfg(test)]
 mod fuzz;
 mod host;
 mod launch;
+mod logging;
 mod mount;
+mod mount_point;
+mod mounting;
 mod protocol;
 mod readiness;
+mod restricted;
 mod server;
-mod stranger;
+mod socket;
+#[cfg(test)]
+pub(crate) mod testing;
+mod unmounting;
 
 pub(crate) use connect::{Hosting, run};
 pub(crate) use host::{Handler, Host};
 pub(crate) use launch::be_daemon;
+pub(crate) use logging::log_path;
 pub(crate) use mount::{Mount, MountPlan};
-pub(crate) use protocol::{Answer, Call, Client, Exit, Invocation};
+pub(crate) use mount_point::{require_apart, require_vacant};
+pub(crate) use mounting::{MountWait, mount};
+pub(crate) use protocol::{Answer, Call, Client, Exit, Invocation, NamedMount};
 pub(crate) use readiness::announce_readiness;
+pub(crate) use unmounting::{UnmountRequest, unmount};

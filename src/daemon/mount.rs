@@ -1,4 +1,7 @@
-//! One mount, from attaching it to the commit that ends it.
+//! One live mount: its timers, and the commit that ends it.
+//!
+//! When a writable mount ends, either it commits its edits itself, or `revfs unmount` has taken
+//! that over. Edits that nobody commits stay pending, and the next mount shows them.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -7,8 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use super::{Call, Client, Host};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::fuse::{AttachOptions, Connection, Ownership, detach};
 use crate::history::RefName;
 use crate::lock::Mutex;
@@ -16,10 +18,13 @@ use crate::mount_table::{MountDevice, MountRecord};
 use crate::object::{Entry, Time};
 use crate::progress::NoProgress;
 use crate::repo::{self, Mounted};
-use crate::view::View;
 use crate::work::{CommitNote, Work};
 
-const TIDY_EVERY: Duration = Duration::from_secs(1);
+/// The longest time between two rounds of log cleaning and of shedding the kernel's inodes.
+const TIMER_PERIOD: Duration = Duration::from_secs(1);
+
+/// The message of the commit that unmounting makes.
+pub(super) const UNMOUNT_MESSAGE: &str = "Snapshot on unmount";
 
 /// How a repository is to be mounted.
 pub(crate) struct MountPlan {
@@ -32,49 +37,150 @@ pub(crate) struct MountPlan {
     pub options: AttachOptions,
     pub snapshot_every: Option<Duration>,
     pub ownership: Ownership,
-    /// The author of the snapshots that nobody asks for.
+    /// The author of the unattended snapshots: the timed ones, and the one at the end.
     pub note: CommitNote,
 }
 
-pub(crate) struct Mount {
-    pub connection: Arc<Connection>,
-    pub plan: MountPlan,
-    /// Cleared when `revfs unmount` commits for itself, or is told not to.
-    pub commit_at_end: AtomicBool,
-    /// When and why the last unattended snapshot failed, unless one has succeeded since.
-    pub failure: Mutex<Option<(Time, Error)>>,
+/// When and why an unattended snapshot failed.
+#[derive(Clone)]
+pub(crate) struct SnapshotFailure {
+    pub time: Time,
+    pub error: Error,
 }
 
-impl Host {
-    /// Has the client attach a mount, and serves it until it ends.
-    pub fn mount(self: &Arc<Self>, plan: MountPlan, client: &dyn Client) -> Result<Arc<Mount>> {
-        let reservation =
-            self.repo.mounts.reserve(plan.branch.as_ref(), !plan.options.read_only)?;
-        let branch = &reservation.branch;
-        let view =
-            View::new(self.repo.clone(), self.repo.branches.work(branch)?, !plan.options.read_only);
-        let view = view.with_root(&plan.root, &plan.point)?;
-        let (repository, point) = (self.repo.store.dir().path().into(), plan.point.clone().into());
-        let attached = client.perform(Call::Attach { repository, point, options: plan.options })?;
-        let (fd, device) = attached
-            .fd
-            .zip(attached.device)
-            .ok_or_else(|| Error::failed("no connection was passed"))?;
-        let opened = Connection::open(view, fd, (device, plan.point.clone()), plan.ownership);
-        let (connection, serve) = opened.inspect_err(|_| {
-            _ = client.perform(Call::Detach { point: plan.point.clone().into(), lazy: true });
-        })?;
-        let commit_at_end = AtomicBool::new(!plan.options.read_only);
-        let mount = Arc::new(Mount { connection, plan, commit_at_end, failure: Mutex::default() });
-        self.repo.mounts.add(&reservation, &mount);
-        tracing::info!("mounted {branch} at {}", mount.plan.point.display());
-        self.add(mount.clone());
-        let (host, served) = (Arc::downgrade(self), mount.clone());
-        std::thread::spawn(move || {
-            served.live(serve);
-            host.upgrade().inspect(|host| host.remove(&served));
+/// A mount that this process serves. Its own threads and those of commands share it.
+pub(crate) struct Mount {
+    connection: Arc<Connection>,
+    plan: MountPlan,
+    /// Cleared when `revfs unmount` commits for itself, or is told not to.
+    commits_at_end: AtomicBool,
+    failure: Mutex<Option<SnapshotFailure>>,
+}
+
+impl Mount {
+    pub(super) fn new(connection: Arc<Connection>, plan: MountPlan) -> Self {
+        let commits_at_end = AtomicBool::new(!plan.options.read_only);
+        Self { connection, plan, commits_at_end, failure: Mutex::default() }
+    }
+
+    /// Where a path below the mount point lies in the whole namespace, of which the mount may show
+    /// only one directory.
+    pub fn whole_path(&self, in_mount: &Path) -> PathBuf {
+        self.connection.view.whole_path(in_mount)
+    }
+
+    /// The failure of the last unattended snapshot, unless it has been made up for since.
+    pub fn last_failure(&self) -> Option<SnapshotFailure> {
+        self.failure.lock().clone()
+    }
+
+    pub(super) fn clear_failure(&self) {
+        *self.failure.lock() = None;
+    }
+
+    /// Clears the failure only if an unfinished merge was its cause.
+    pub(super) fn clear_merge_failure(&self) {
+        self.failure.lock().take_if(|failure| failure.error.kind() == ErrorKind::Conflicts);
+    }
+
+    /// Whether the kernel has let go of the mount. Its last commit may still be under way.
+    pub(super) fn is_closed(&self) -> bool {
+        self.connection.is_closed()
+    }
+
+    /// Keeps the mount from committing when it ends, and says whether it would have.
+    pub(super) fn take_commit_at_end(&self) -> bool {
+        self.commits_at_end.swap(false, SeqCst)
+    }
+
+    /// Undoes `take_commit_at_end`, given what that returned.
+    pub(super) fn restore_commit_at_end(&self, commits: bool) {
+        self.commits_at_end.store(commits, SeqCst);
+    }
+
+    /// Runs `serve_kernel` with the timers beside it, and commits when the kernel lets go.
+    pub(super) fn serve(&self, serve_kernel: impl FnOnce() -> Result<()>) {
+        // Nothing is ever sent: dropping the sender is what stops the timers.
+        let (running, stopped) = mpsc::channel::<()>();
+        std::thread::scope(|scope| {
+            scope.spawn(move || self.run_timers(&stopped));
+            if let Err(error) = serve_kernel() {
+                tracing::error!("the connection for {} failed: {error}", self.plan.point.display());
+            }
+            drop(running);
         });
-        Ok(mount)
+        self.connection.view.forget_all();
+        // It has been logged and kept as the last failure, and the edits stay pending.
+        _ = self.end();
+    }
+
+    /// Takes the mount out of the tree even if it is busy, and commits.
+    pub(super) fn force_end(&self) -> Result<()> {
+        let point = &self.plan.point;
+        // Once this mount has been detached, another may have taken its place.
+        let is_there = MountRecord::at(point)?.is_some_and(|found| found.device == self.device());
+        if is_there && let Err(error) = detach(point, true) {
+            tracing::warn!("cannot unmount {}: {error}", point.display());
+        }
+        self.end()
+    }
+
+    fn run_timers(&self, stopped: &mpsc::Receiver<()>) {
+        let is_writable = self.is_writable();
+        let mut last_snapshot = Instant::now();
+        loop {
+            let wait = match self.time_until_snapshot(last_snapshot) {
+                Some(left) => left.min(TIMER_PERIOD),
+                None => TIMER_PERIOD,
+            };
+            if stopped.recv_timeout(wait) != Err(RecvTimeoutError::Timeout) {
+                return;
+            }
+            if self.time_until_snapshot(last_snapshot) == Some(Duration::ZERO) {
+                // It has been logged and kept for `revfs status`, and the next one tries again.
+                _ = self.snapshot_unattended("Timed snapshot");
+                // Counted from its end, so that slow snapshots do not run back to back.
+                last_snapshot = Instant::now();
+            }
+            self.connection.shed_inodes();
+            if is_writable && let Err(error) = self.work().tidy() {
+                tracing::warn!("cannot shorten the log of pending edits: {error}");
+            }
+        }
+    }
+
+    /// `None` if the mount makes no timed snapshots.
+    fn time_until_snapshot(&self, last_snapshot: Instant) -> Option<Duration> {
+        if !self.is_writable() {
+            return None;
+        }
+        Some(self.plan.snapshot_every?.saturating_sub(last_snapshot.elapsed()))
+    }
+
+    fn snapshot_unattended(&self, message: &'static str) -> Result<()> {
+        let utc_offset = jiff::ZonedDateTime::now().offset().seconds();
+        let note = CommitNote { message: message.into(), utc_offset, ..self.plan.note.clone() };
+        let Err(error) = repo::snapshot(self.work(), note, &NoProgress) else {
+            self.clear_failure();
+            return Ok(());
+        };
+        let point = self.plan.point.display();
+        tracing::error!("a snapshot of {point} failed, and its edits stay pending: {error}");
+        *self.failure.lock() = Some(SnapshotFailure { time: Time::now(), error: error.clone() });
+        Err(error)
+    }
+
+    /// After `force_end` this runs a second time, when the mount's last user leaves. It then
+    /// commits what was written meanwhile.
+    fn end(&self) -> Result<()> {
+        let outcome = if self.commits_at_end.load(SeqCst) {
+            self.snapshot_unattended(UNMOUNT_MESSAGE)
+        } else {
+            Ok(())
+        };
+        self.connection.view.repo().mounts.clear_record(self);
+        tracing::info!("unmounted {}", self.plan.point.display());
+        outcome
     }
 }
 
@@ -101,78 +207,5 @@ impl Mounted for Mount {
 
     fn held_entries(&self) -> Vec<Entry> {
         self.connection.view.held_entries()
-    }
-}
-
-impl Mount {
-    /// Serves the kernel, with the timers beside it, and commits when the kernel lets go.
-    fn live(&self, serve: impl FnOnce() -> Result<()>) {
-        let (running, stopped) = mpsc::channel::<()>();
-        std::thread::scope(|scope| {
-            scope.spawn(move || self.run_timers(&stopped));
-            if let Err(error) = serve() {
-                tracing::error!("the connection for {} failed: {error}", self.plan.point.display());
-            }
-            drop(running);
-        });
-        self.connection.view.forget_all();
-        // It has been logged, and the edits stay pending.
-        _ = self.end();
-    }
-
-    fn run_timers(&self, stopped: &mpsc::Receiver<()>) {
-        let is_writable = !self.plan.options.read_only;
-        let (every, mut last) = (self.plan.snapshot_every.filter(|_| is_writable), Instant::now());
-        let until_due =
-            |last: Instant| every.map_or(TIDY_EVERY, |every| every.saturating_sub(last.elapsed()));
-        while stopped.recv_timeout(until_due(last).min(TIDY_EVERY))
-            == Err(RecvTimeoutError::Timeout)
-        {
-            if until_due(last).is_zero() {
-                _ = self.snapshot_unattended("Timed snapshot");
-                last = Instant::now();
-            }
-            self.connection.shed_inodes();
-            if is_writable && let Err(error) = self.work().tidy() {
-                tracing::warn!("cannot shorten the log of pending edits: {error}");
-            }
-        }
-    }
-
-    fn snapshot_unattended(&self, message: &'static str) -> Result<()> {
-        let utc_offset = jiff::ZonedDateTime::now().offset().seconds();
-        let note = CommitNote { message: message.into(), utc_offset, ..self.plan.note.clone() };
-        let outcome = repo::snapshot(self.work(), note, &NoProgress).map(|_| ());
-        if let Err(error) = &outcome {
-            tracing::error!(
-                "a snapshot of {} failed, and its edits stay pending: {error}",
-                self.plan.point.display()
-            );
-        }
-        *self.failure.lock() = outcome.clone().err().map(|error| (Time::now(), error));
-        outcome
-    }
-
-    fn end(&self) -> Result<()> {
-        let commits = self.commit_at_end.load(SeqCst);
-        let outcome =
-            if commits { self.snapshot_unattended(Self::UNMOUNT_MESSAGE) } else { Ok(()) };
-        self.connection.view.repo().mounts.clear_record(self);
-        tracing::info!("unmounted {}", self.plan.point.display());
-        outcome
-    }
-
-    /// The message of the commit that unmounting makes.
-    pub const UNMOUNT_MESSAGE: &str = "Snapshot on unmount";
-
-    /// Takes the mount out of the tree even if it is busy, and commits.
-    pub fn force_end(&self) -> Result<()> {
-        let point = &self.plan.point;
-        let is_there =
-            MountRecord::at(point)?.is_some_and(|found| found.device == self.connection.device);
-        if is_there && let Err(error) = detach(point, true) {
-            tracing::warn!("cannot unmount {}: {error}", point.display());
-        }
-        self.end()
     }
 }

@@ -1,28 +1,27 @@
 //! What a command and the user's process say to each other.
 //!
-//! A frame is a 4-byte little-endian length, then JSON, then for output a NUL and the raw bytes.
-//! The daemon greets, the client sends its [`Invocation`], and the daemon makes calls until it is
-//! done. The greeting keeps its form in every version, so that a mismatch can be explained.
+//! The daemon sends a [`Greeting`] or an error, the client sends its [`Invocation`], and the daemon
+//! sends [`DaemonMessage`]s until the command is over. The greeting keeps its form in every
+//! version, so that a mismatch can be explained.
+//!
+//! A new command may talk to a daemon of an older release. So the names of the fields and variants
+//! here are part of the protocol, and change only together with [`PROTOCOL`].
 
 use std::ffi::OsString;
-use std::io::Read;
-use std::os::fd::{BorrowedFd, OwnedFd};
-use std::os::unix::net::UnixStream;
+use std::os::fd::OwnedFd;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::descriptors::{receive_with_fd, send_with_fd};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::fuse::AttachOptions;
 use crate::mount_table::MountDevice;
 use crate::progress::Unit;
 
 pub(super) const PROTOCOL: u32 = 1;
-/// No frame is longer. The kernel's limit on a command line keeps an invocation below it.
-pub(super) const MAX_FRAME: usize = 16 << 20;
+/// The release of revfs that this is.
+pub(super) const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-/// How a command that did not fail ended.
+/// How a command that did not fail ended. The number is its exit status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Exit {
     Done = 0,
@@ -34,15 +33,15 @@ pub(crate) enum Exit {
     Conflicts = 5,
 }
 
-/// A command as the user gave it, and as much of the user's setting as it needs.
+/// A command as the user gave it, and as much of the user's environment as it needs.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Invocation {
     pub args: Vec<OsString>,
+    /// Names and values.
     pub env: Vec<(String, OsString)>,
     /// The working directory. It is for reading paths as text: files are opened by a [`Call`].
     pub cwd: OsString,
-    /// The mount through which the repository was named, and where the user sees it.
-    pub mount: Option<(MountDevice, OsString)>,
+    pub mount: Option<NamedMount>,
     pub uid: u32,
     pub gid: u32,
     /// Whether standard output is a terminal.
@@ -50,40 +49,60 @@ pub(crate) struct Invocation {
     pub colour: bool,
 }
 
+/// The mount through which the user named the repository. It travels as a pair.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "(MountDevice, OsString)", into = "(MountDevice, OsString)")]
+pub(crate) struct NamedMount {
+    pub device: MountDevice,
+    /// Where the user sees it, which in another namespace may not be where it was made.
+    pub point: OsString,
+}
+
+impl From<(MountDevice, OsString)> for NamedMount {
+    fn from((device, point): (MountDevice, OsString)) -> Self {
+        Self { device, point }
+    }
+}
+
+impl From<NamedMount> for (MountDevice, OsString) {
+    fn from(mount: NamedMount) -> Self {
+        (mount.device, mount.point)
+    }
+}
+
 /// Something that a command has the user's process do, with that user's rights and directory.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Call {
+    /// Bytes for standard output. On the socket they follow the JSON, raw.
     Output(#[serde(skip)] Vec<u8>),
     /// A line for standard error.
     Tell(String),
-    Stage {
-        label: String,
-        unit: Unit,
-        total: Option<u64>,
-    },
+    /// Begins a stage of progress, which ends the one before.
+    Stage { label: String, unit: Unit, total: Option<u64> },
+    /// How much of the stage is done, in its unit.
     Position(u64),
-    /// `open(2)`.
-    Open {
-        path: OsString,
-        flags: i32,
-        mode: u32,
-    },
+    /// `open(2)`. The answer has the file.
+    Open { path: OsString, flags: i32, mode: u32 },
     /// Creates a directory and those above it, if they are missing.
     MakeDir(OsString),
+    /// The answer has the user's standard input.
     Stdin,
-    Attach {
-        repository: OsString,
-        point: OsString,
-        options: AttachOptions,
-    },
-    Detach {
-        point: OsString,
-        lazy: bool,
-    },
+    /// Mounts. The answer has the connection to the kernel, and the mount's device.
+    Attach { repository: OsString, point: OsString, options: AttachOptions },
+    /// Unmounts, and if `lazy` even a mount that is in use.
+    Detach { point: OsString, lazy: bool },
     /// A mount in the foreground now answers.
     Ready,
 }
 
+impl Call {
+    /// Whether the daemon waits for a [`CallReply`]. Output and progress cost no round trip.
+    pub(super) fn needs_reply(&self) -> bool {
+        !matches!(self, Self::Output(_) | Self::Tell(_) | Self::Stage { .. } | Self::Position(_))
+    }
+}
+
+/// What a [`Call`] returns. Most return nothing.
 #[derive(Debug, Default)]
 pub(crate) struct Answer {
     pub fd: Option<OwnedFd>,
@@ -91,13 +110,10 @@ pub(crate) struct Answer {
     pub device: Option<MountDevice>,
 }
 
-impl Call {
-    pub(super) fn is_answered(&self) -> bool {
-        !matches!(self, Self::Output(_) | Self::Tell(_) | Self::Stage { .. } | Self::Position(_))
-    }
-}
+/// An [`Answer`] on the socket. Its descriptor travels beside it.
+pub(super) type CallReply = Result<Option<MountDevice>>;
 
-/// The user's end of a command.
+/// The user's end of a command. Any of the command's threads may call it.
 pub(crate) trait Client: Sync {
     fn perform(&self, call: Call) -> Result<Answer>;
 
@@ -107,6 +123,7 @@ pub(crate) trait Client: Sync {
     }
 }
 
+/// Who the daemon is.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Greeting {
     pub protocol: u32,
@@ -114,51 +131,51 @@ pub(super) struct Greeting {
     pub pid: u32,
 }
 
+impl Greeting {
+    pub fn of_this_process() -> Self {
+        Self { protocol: PROTOCOL, version: VERSION.to_owned(), pid: std::process::id() }
+    }
+}
+
+/// What the daemon sends while it runs a command.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) enum Step {
+pub(super) enum DaemonMessage {
     Call(Call),
     Finished(Result<Exit>),
 }
 
-pub(super) struct Frame<T> {
-    pub message: T,
-    pub raw: Vec<u8>,
-    pub fd: Option<OwnedFd>,
-}
+#[cfg(test)]
+mod tests {
+    use serde_json::{json, to_value};
 
-pub(super) fn send(
-    socket: &UnixStream,
-    message: &impl Serialize,
-    raw: &[u8],
-    fd: Option<BorrowedFd>,
-) -> Result<()> {
-    let json = serde_json::to_vec(message).map_err(Error::failed)?;
-    let length = json.len() + 1 + raw.len();
-    if length > MAX_FRAME {
-        return Err(Error::failed("a message for the control socket is over 16 MiB"));
-    }
-    send_with_fd(socket, &[&(length as u32).to_le_bytes(), &json[..], &[0], raw].concat(), fd)
-}
+    use super::*;
 
-/// The next frame, or `None` if the other side has closed the socket.
-pub(super) fn receive<T: DeserializeOwned>(mut socket: &UnixStream) -> Result<Option<Frame<T>>> {
-    let mut length = [0; 4];
-    let (count, fd) = match receive_with_fd(socket, &mut length) {
-        Err(error) if error.is(nix::errno::Errno::ECONNRESET) => return Ok(None),
-        Ok((0, _)) => return Ok(None),
-        received => received?,
-    };
-    socket.read_exact(&mut length[count..])?;
-    let garbled = |what: &dyn std::fmt::Display| {
-        Error::failed(format!("bad message on the control socket: {what}"))
-    };
-    let length = u32::from_le_bytes(length) as usize;
-    if length > MAX_FRAME {
-        return Err(garbled(&"it is over 16 MiB"));
+    #[test]
+    fn an_invocation_keeps_the_form_of_protocol_1() {
+        let sent = json!({
+            "args": [{ "Unix": b"revfs" }],
+            "env": [["TZ", { "Unix": b"UTC" }]],
+            "cwd": { "Unix": b"/" },
+            "mount": [7, { "Unix": b"/mnt" }],
+            "uid": 1,
+            "gid": 2,
+            "is_terminal": true,
+            "colour": false,
+        });
+        let invocation: Invocation = serde_json::from_value(sent.clone()).unwrap();
+        assert_eq!(invocation.mount.as_ref().unwrap().point, "/mnt");
+        assert_eq!(to_value(invocation).unwrap(), sent);
     }
-    let mut body = vec![0; length];
-    socket.read_exact(&mut body)?;
-    let end = body.iter().position(|byte| *byte == 0).ok_or_else(|| garbled(&"it has no end"))?;
-    let message = serde_json::from_slice(&body[..end]).map_err(|error| garbled(&error))?;
-    Ok(Some(Frame { message, raw: body.split_off(end + 1), fd }))
+
+    #[test]
+    fn the_daemons_messages_keep_the_form_of_protocol_1() {
+        let call = |call| to_value(DaemonMessage::Call(call)).unwrap();
+        assert_eq!(call(Call::Output(b"raw".to_vec())), json!({ "Call": "Output" }));
+        assert_eq!(
+            call(Call::Detach { point: "/mnt".into(), lazy: true }),
+            json!({ "Call": { "Detach": { "point": { "Unix": b"/mnt" }, "lazy": true } } })
+        );
+        let finished = to_value(DaemonMessage::Finished(Ok(Exit::Conflicts))).unwrap();
+        assert_eq!(finished, json!({ "Finished": { "Ok": "Conflicts" } }));
+    }
 }

@@ -1,12 +1,13 @@
 use std::collections::BTreeSet;
 
-use super::Command;
-use crate::cli::Context;
-use crate::cli::refs::{RefAction, RefArgs};
+use crate::cli::args::refs::{RefAction, RefArgs};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::refs::{RefDetail, RefReport};
 use crate::daemon::Exit;
 use crate::error::Result;
 use crate::history::{RefName, Revision};
-use crate::repo::{self};
+use crate::repo;
 
 /// List the branches, or start one at a revision
 #[derive(clap::Args)]
@@ -15,38 +16,53 @@ pub(in crate::cli) struct Branch {
     args: RefArgs,
 }
 
-impl Command for Branch {
-    fn run(&self, cx: &Context) -> Result<Exit> {
+impl CliCommand for Branch {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
         match self.args.action(cx)? {
-            RefAction::List { is_verbose } => list(cx, is_verbose)?,
+            RefAction::List(detail) => list(cx, detail)?,
             RefAction::Create(name, revision) => create(cx, &name, &revision)?,
-            RefAction::Delete(names) => names.iter().try_for_each(|name| delete(cx, name))?,
+            RefAction::Delete(names) => {
+                for name in &names {
+                    delete(cx, name)?;
+                }
+            }
         }
         Ok(Exit::Done)
     }
 }
 
-fn list(cx: &Context, is_verbose: bool) -> Result<()> {
-    let (history, current) = (cx.history(), cx.branch()?);
+fn list(cx: &CommandContext, detail: RefDetail) -> Result<()> {
+    let current = cx.branch()?;
     // The current branch is listed even before its first revision.
-    let names = history.branches("").map(|row| Ok(row?.0)).chain([Ok(current.clone())]);
-    for name in names.collect::<Result<BTreeSet<_>>>()? {
-        let mut value = cx.ref_json(&name, history.head(&name)?.as_ref())?;
-        value["current"] = (name == current).into();
-        let mark = if name == current { '*' } else { ' ' };
-        cx.report(&value, || format!("{mark} {}", cx.ref_line(&value, is_verbose)))?;
+    let mut names = BTreeSet::from([current.clone()]);
+    for row in cx.history().branches("") {
+        let (name, _) = row?;
+        names.insert(name);
+    }
+    for name in &names {
+        let head = cx.history().head(name)?;
+        let report = RefReport::read(cx.history(), name, head.as_ref())?;
+        let is_current = *name == current;
+        let mut value = report.to_json();
+        value["current"] = is_current.into();
+        let mark = if is_current { '*' } else { ' ' };
+        cx.console.report(&value, || format!("{mark} {}", report.to_line(&cx.console, detail)))?;
     }
     Ok(())
 }
 
-fn create(cx: &Context, name: &RefName, start: &Revision) -> Result<()> {
-    repo::create_branch(cx.repo(), name, start, cx)?;
-    if cx.json { cx.line(cx.ref_json(name, Some(start))?) } else { Ok(()) }
+fn create(cx: &CommandContext, name: &RefName, start: &Revision) -> Result<()> {
+    repo::create_branch(cx.repo(), name, start, cx.progress())?;
+    if cx.console.is_json() {
+        cx.console.line(RefReport::read(cx.history(), name, Some(start))?.to_json())?;
+    }
+    Ok(())
 }
 
-fn delete(cx: &Context, name: &RefName) -> Result<()> {
-    let head = repo::delete_branch(cx.repo(), name, cx)?;
-    cx.report(&cx.ref_json(name, Some(&head))?, || {
+fn delete(cx: &CommandContext, name: &RefName) -> Result<()> {
+    let head = repo::delete_branch(cx.repo(), name, cx.progress())?;
+    let report = RefReport::read(cx.history(), name, Some(&head))?;
+    cx.console.report(&report.to_json(), || {
         format!("Deleted the branch {name}, which was at revision {}", head.number)
     })
 }

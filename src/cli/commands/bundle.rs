@@ -1,26 +1,31 @@
-use std::fs;
+use std::ffi::OsStr;
+use std::fs::{self, File};
 use std::io::{BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{OFlag, renameat};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 
-use super::Command;
-use crate::cli::remotes::{PasswordArgs, amount, exchange_json};
-use crate::cli::{Context, Launcher};
+use crate::cli::args::password::PasswordArgs;
+use crate::cli::command::CliCommand;
+use crate::cli::context::{CommandContext, RevisionRange};
+use crate::cli::launcher::Launcher;
+use crate::cli::output::exchange::{exchange_json, print_exchange, revisions_and_size};
+use crate::cli::remotes::this_device;
+use crate::cli::user::User;
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context as _, Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::remote::{self, Exchanged, Selection, create_bundle};
 
 /// Carry revisions to another replica in one file or a pipe
 #[derive(clap::Args)]
 pub(in crate::cli) struct Bundle {
     #[command(subcommand)]
-    action: Action,
+    action: BundleAction,
 }
 
 #[derive(clap::Subcommand)]
-enum Action {
+enum BundleAction {
     /// Write revisions, with their branches and tags, to a bundle
     Create(Create),
     /// Add what a bundle holds, as a sync would
@@ -49,25 +54,76 @@ struct Apply {
     password: PasswordArgs,
 }
 
-impl Command for Bundle {
+impl CliCommand for Bundle {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
         let is_on_terminal = match &self.action {
-            Action::Create(create) => is_stream(&create.file) && std::io::stdout().is_terminal(),
-            Action::Apply(apply) => is_stream(&apply.file) && std::io::stdin().is_terminal(),
+            BundleAction::Create(create) => {
+                is_stream(&create.file) && std::io::stdout().is_terminal()
+            }
+            BundleAction::Apply(apply) => is_stream(&apply.file) && std::io::stdin().is_terminal(),
         };
         if is_on_terminal {
             return Err(Error::usage("a bundle is binary, and cannot go through a terminal")
                 .with_hint("name a file, or use a pipe"));
         }
-        launcher.dispatch(launcher.target()?, Hosting::Here)
+        launcher.dispatch(launcher.find_repo()?, Hosting::Here)
     }
 
-    fn run(&self, cx: &Context) -> Result<Exit> {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
         match &self.action {
-            Action::Create(create) => create.run(cx)?,
-            Action::Apply(apply) => apply.run(cx)?,
+            BundleAction::Create(create) => create.run(cx)?,
+            BundleAction::Apply(apply) => apply.run(cx)?,
         }
         Ok(Exit::Done)
+    }
+}
+
+impl Create {
+    fn run(&self, cx: &CommandContext) -> Result<()> {
+        let selection = self.selection(cx)?;
+        let password = self.password.read(&cx.user)?;
+        let device = this_device(cx)?;
+        let write = |out: &mut dyn Write| {
+            create_bundle(cx.history(), &selection, &device, password.as_ref(), out, cx.progress())
+        };
+        if is_stream(&self.file) {
+            write(&mut &cx.console)?;
+            return Ok(());
+        }
+        // A device, a pipe or a symlink is written through. If it cannot be looked at, opening its
+        // directory or a file there says why.
+        let existing = fs::symlink_metadata(cx.user.absolute(&self.file));
+        if existing.is_ok_and(|existing| !existing.is_file()) {
+            let file = cx.user.open(&self.file, OFlag::O_WRONLY | OFlag::O_TRUNC)?;
+            write(&mut BufWriter::new(file))?;
+            // It may be standard output by another name, so nothing is reported.
+            return Ok(());
+        }
+        let done = replace_file(&cx.user, &self.file, write)?;
+        cx.console.report(&exchange_json(&done, &device), || {
+            format!("Bundled {}", revisions_and_size(done.revisions_sent, done.bytes_sent))
+        })
+    }
+
+    fn selection(&self, cx: &CommandContext) -> Result<Selection> {
+        let Some(text) = &self.range else { return Ok(Selection::All) };
+        let RevisionRange { since, last } = cx.resolve_range(text)?;
+        Ok(Selection::Range { since, last, branch: cx.branch()? })
+    }
+}
+
+impl Apply {
+    fn run(&self, cx: &CommandContext) -> Result<()> {
+        let password = self.password.read(&cx.user)?;
+        let input = if is_stream(&self.file) {
+            cx.user.stdin()?
+        } else {
+            cx.user.open(&self.file, OFlag::O_RDONLY)?
+        };
+        let action = || format!("cannot apply the bundle {}", self.file.display());
+        let bundle = remote::Bundle::open(input, password.as_ref()).context(action)?;
+        let done = bundle.apply(&cx.repo().branches, cx.progress()).context(action)?;
+        print_exchange(&cx.console, &done, || this_device(cx))
     }
 }
 
@@ -75,67 +131,38 @@ fn is_stream(file: &Path) -> bool {
     file == Path::new("-")
 }
 
-impl Create {
-    fn run(&self, cx: &Context) -> Result<()> {
-        let selection =
-            match self.range.as_deref().map(|text| cx.resolve_range(text)).transpose()? {
-                Some((since, last)) => Selection::Range { since, last, branch: cx.branch()? },
-                None => Selection::All,
-            };
-        let (password, device) = (self.password.read(cx)?, cx.device()?);
-        let write = |out: &mut dyn Write| {
-            create_bundle(cx.history(), &selection, &device, password.as_ref(), out, cx)
-        };
-        if is_stream(&self.file) {
-            return write(&mut &*cx).map(|_| ());
-        }
-        let path = Path::new(&cx.invocation.cwd).join(&self.file);
-        if fs::symlink_metadata(path).is_ok_and(|existing| !existing.is_file()) {
-            // It may be standard output by another name, so nothing is reported.
-            let file = cx.open(&self.file, OFlag::O_WRONLY | OFlag::O_TRUNC)?;
-            return write(&mut BufWriter::new(file)).map(|_| ());
-        }
-        let done = self.replace_file(cx, write)?;
-        cx.report(&exchange_json(&done, &device), || {
-            format!("Bundled {}", amount(done.revisions_sent, done.bytes_sent))
-        })
-    }
+/// Writes a bundle under a temporary name, so that an older one at `path` stays until the new one
+/// is whole and durable.
+fn replace_file(
+    user: &User,
+    path: &Path,
+    write: impl FnOnce(&mut dyn Write) -> Result<Exchanged>,
+) -> Result<Exchanged> {
+    let name = path.file_name().ok_or_else(|| Error::usage("name a file for the bundle"))?;
+    let parent = path.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
+    let dir = user.open_dir(parent)?;
+    let partial = format!(".revfs-{:08x}.partial", getrandom::u32().map_err(Error::failed)?);
+    let file =
+        user.open(&parent.join(&partial), OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL)?;
 
-    /// An older bundle of the same name stays until the new one is whole and durable.
-    fn replace_file(
-        &self,
-        cx: &Context,
-        write: impl FnOnce(&mut dyn Write) -> Result<Exchanged>,
-    ) -> Result<Exchanged> {
-        let name =
-            self.file.file_name().ok_or_else(|| Error::usage("name a file for the bundle"))?;
-        let parent =
-            self.file.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
-        let dir = cx.open_dir(parent, false)?;
-        let partial = format!(".revfs-{:08x}.partial", getrandom::u32().map_err(Error::failed)?);
-        let file =
-            cx.open(&parent.join(&partial), OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL)?;
-        let finish = |done| {
-            file.sync_all()?;
-            renameat(&dir, partial.as_str(), &dir, name)?;
-            dir.sync_all()?;
-            Ok(done)
-        };
-        write(&mut BufWriter::new(&file))
-            .and_then(finish)
-            .inspect_err(|_| _ = unlinkat(&dir, partial.as_str(), UnlinkatFlags::NoRemoveDir))
-            .context(|| format!("cannot write {}", self.file.display()))
+    let write_and_rename = || -> Result<Exchanged> {
+        // A bundle ends by flushing its writer, so no error is lost with the buffer.
+        let done = write(&mut BufWriter::new(&file))?;
+        rename_durably(&dir, &file, &partial, name)?;
+        Ok(done)
+    };
+    let outcome = write_and_rename();
+    if outcome.is_err() {
+        // The failure to write is the one to show, and the file may have been renamed already.
+        _ = unlinkat(&dir, partial.as_str(), UnlinkatFlags::NoRemoveDir);
     }
+    outcome.context(|| format!("cannot write {}", path.display()))
 }
 
-impl Apply {
-    fn run(&self, cx: &Context) -> Result<()> {
-        let password = self.password.read(cx)?;
-        let input =
-            if is_stream(&self.file) { cx.stdin()? } else { cx.open(&self.file, OFlag::O_RDONLY)? };
-        let done = remote::Bundle::open(input, password.as_ref())
-            .and_then(|bundle| bundle.apply(&cx.repo().branches, cx))
-            .context(|| format!("cannot apply the bundle {}", self.file.display()))?;
-        cx.report_exchange(&done)
-    }
+/// The data is on the disk before the name is, so a power cut leaves the old file or the new one.
+fn rename_durably(dir: &File, file: &File, from: &str, to: &OsStr) -> Result<()> {
+    file.sync_all()?;
+    renameat(dir, from, dir, to)?;
+    dir.sync_all()?;
+    Ok(())
 }

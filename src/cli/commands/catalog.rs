@@ -2,25 +2,26 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::Command;
-use crate::cli::report::{counted, printable, set_bytes};
-use crate::cli::{Context, Launcher};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::launcher::Launcher;
+use crate::cli::output::text::{counted, printable};
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context as _, Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::object::quote;
-use crate::publish::{self, ModuleName, lint_catalog};
+use crate::publish::{self, ModuleName, lint_catalog, set_bytes};
 
 /// Write the tags as a Warpforge release catalog, or check one
 #[derive(clap::Args)]
 pub(in crate::cli) struct Catalog {
     #[command(subcommand)]
-    action: Action,
+    action: CatalogAction,
 }
 
 #[derive(clap::Subcommand)]
-enum Action {
+enum CatalogAction {
     /// Write each tag as a release of one module, beside any other modules in DIR
     Export {
         /// The top of the catalog, which is created if it is missing
@@ -37,34 +38,42 @@ enum Action {
     },
 }
 
-impl Command for Catalog {
+impl CliCommand for Catalog {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
         match &self.action {
-            Action::Export { .. } => launcher.dispatch(launcher.target()?, Hosting::Here),
-            Action::Lint { dir } => lint(launcher, dir),
+            CatalogAction::Export { .. } => launcher.dispatch(launcher.find_repo()?, Hosting::Here),
+            CatalogAction::Lint { dir } => lint(launcher, dir),
         }
     }
 
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let Action::Export { dir, module } = &self.action else {
-            return Err(Error::usage("`catalog lint` does not run in a repository"));
-        };
-        let own_name = || Ok(ModuleName::of(cx.store().dir()));
-        let module = module.as_deref().map_or_else(own_name, ModuleName::new)?;
-        let (catalog, root) =
-            (publish::Catalog::new(cx.history(), module)?, cx.open_dir(dir, true)?);
-        let exported = catalog.export(
-            cx.history(),
-            format!("/proc/self/fd/{}", root.as_raw_fd()).as_ref(),
-            cx,
-        );
-        exported.context(|| format!("cannot write the catalog in {}", dir.display()))?;
-        let (module, releases) = (catalog.module.to_string(), catalog.tags().count() as u64);
-        cx.report(&json!({ "module": module, "releases": releases }), || {
-            format!("Wrote the module {module} with {}", counted(releases, "release"))
-        })?;
-        Ok(Exit::Done)
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        match &self.action {
+            CatalogAction::Export { dir, module } => export(cx, dir, module.as_deref()),
+            CatalogAction::Lint { .. } => {
+                Err(Error::usage("`catalog lint` does not run in a repository"))
+            }
+        }
     }
+}
+
+fn export(cx: &CommandContext, dir: &Path, module: Option<&str>) -> Result<Exit> {
+    let module = match module {
+        Some(name) => ModuleName::new(name)?,
+        None => ModuleName::of(cx.store().dir()),
+    };
+    let catalog = publish::Catalog::new(cx.history(), module)?;
+    let root = cx.user.open_or_create_dir(dir)?;
+    let root_path = PathBuf::from(format!("/proc/self/fd/{}", root.as_raw_fd()));
+    catalog
+        .export(cx.history(), &root_path, cx.progress())
+        .context(|| format!("cannot write the catalog in {}", dir.display()))?;
+
+    let module = catalog.module.to_string();
+    let releases = catalog.tags().count() as u64;
+    cx.console.report(&json!({ "module": module, "releases": releases }), || {
+        format!("Wrote the module {module} with {}", counted(releases, "release"))
+    })?;
+    Ok(Exit::Done)
 }
 
 fn lint(launcher: &Launcher, dir: &Path) -> Result<Exit> {
@@ -73,27 +82,37 @@ fn lint(launcher: &Launcher, dir: &Path) -> Result<Exit> {
         return Err(Error::failed(format!("there is no module in {}", dir.display()))
             .with_hint("name the directory that holds MODULE/_module.json"));
     }
-    let (mut text, mut problems) = (String::new(), Vec::<Value>::new());
-    for problem in &findings.problems {
-        let path = problem.path.as_os_str().as_bytes();
-        text += &format!("{}: {}\n", quote(path), printable(problem.message.as_bytes()));
-        let mut value = json!({ "kind": problem.flaw, "message": problem.message });
-        set_bytes(&mut value, "path", path);
-        problems.push(value);
-    }
-    let (modules, releases, replays) = (findings.modules, findings.releases, findings.replays);
-    if launcher.json {
+    let mut text = String::new();
+    if launcher.is_json {
+        let mut problems = Vec::new();
+        for problem in &findings.problems {
+            let mut value = json!({ "kind": problem.flaw, "message": problem.message });
+            set_bytes(&mut value, "path", problem.path.as_os_str().as_bytes());
+            problems.push(value);
+        }
         let report = json!({
-            "modules": modules, "releases": releases, "replays": replays, "problems": problems,
+            "modules": findings.modules,
+            "releases": findings.releases,
+            "replays": findings.replays,
+            "problems": problems,
         });
-        text = format!("{report}\n");
+        text += &format!("{report}\n");
     } else {
-        let (modules, releases) = (counted(modules, "module"), counted(releases, "release"));
-        text += &format!("Checked {modules}, {releases} and {}\n", counted(replays, "replay"));
+        for problem in &findings.problems {
+            let path = quote(problem.path.as_os_str().as_bytes());
+            text += &format!("{path}: {}\n", printable(problem.message.as_bytes()));
+        }
+        let modules = counted(findings.modules, "module");
+        let releases = counted(findings.releases, "release");
+        let replays = counted(findings.replays, "replay");
+        text += &format!("Checked {modules}, {releases} and {replays}\n");
     }
     let printed = launcher.terminal.print(text.as_bytes());
-    match problems.len() as u64 {
-        0 => printed.map(|()| Exit::Done),
-        count => Err(Error::failed(format!("the catalog has {}", counted(count, "problem")))),
+    // A reader that stops early must not turn problems into success.
+    if !findings.problems.is_empty() {
+        let problems = counted(findings.problems.len() as u64, "problem");
+        return Err(Error::failed(format!("the catalog has {problems}")));
     }
+    printed?;
+    Ok(Exit::Done)
 }

@@ -1,13 +1,15 @@
 use std::path::PathBuf;
 
-use super::Command;
 use crate::backup::checkout;
-use crate::cli::report::revision_json;
-use crate::cli::{Context, Launcher};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::launcher::Launcher;
+use crate::cli::output::problems::{problems_json, tell_problems, warn_of_lesser_rights};
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context as _, Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::history::Revision;
 use crate::object::{Entry, TreePath};
+use crate::publish::revision_json;
 
 /// Write a revision out as ordinary files, with all their metadata
 #[derive(clap::Args)]
@@ -23,26 +25,29 @@ pub(in crate::cli) struct Checkout {
     paths: Vec<PathBuf>,
 }
 
-impl Command for Checkout {
+impl CliCommand for Checkout {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        let target = launcher.target()?;
+        let repo = launcher.find_repo()?;
         let hint = "choose another directory; `revfs restore` puts old content back in work/";
-        target.require_outside(&self.dir, hint).context(|| self.action())?;
-        launcher.dispatch(target, Hosting::Here)
+        repo.require_outside(&self.dir, hint).context(|| self.action())?;
+        launcher.dispatch(repo, Hosting::Here)
     }
 
-    fn run(&self, cx: &Context) -> Result<Exit> {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let revision = cx.resolve(&self.rev)?;
         let commit = cx.history().commit(&revision)?;
-        let only = self.wanted(cx, &revision, &commit.root())?;
-        let target = cx.open_dir(&self.dir, true)?;
-        cx.warn_of_lesser_rights();
-        let problems = checkout(cx.store(), &commit.root(), &only, &target, cx);
-        let problems = problems.context(|| self.action())?;
-        if cx.json {
-            cx.report_with_problems(revision_json(&revision, &commit), &problems)?;
+        let root = commit.root();
+        let only = self.existing_paths(cx, &revision, &root)?;
+        let target = cx.user.open_or_create_dir(&self.dir)?;
+        warn_of_lesser_rights(&cx.console, cx.user.owner());
+        let problems =
+            checkout(cx.store(), &root, &only, &target, cx.progress()).context(|| self.action())?;
+        if cx.console.is_json() {
+            let mut report = revision_json(&revision, &commit);
+            report["problems"] = problems_json(&problems);
+            cx.console.line(report)?;
         }
-        cx.conclude(&problems, "written")
+        tell_problems(&cx.console, &problems, "written")
     }
 }
 
@@ -51,17 +56,25 @@ impl Checkout {
         format!("cannot check out into {}", self.dir.display())
     }
 
-    fn wanted(&self, cx: &Context, revision: &Revision, root: &Entry) -> Result<Vec<TreePath>> {
-        let existing = |typed: &PathBuf| {
+    /// The paths that the user named. One that the revision lacks is an error.
+    fn existing_paths(
+        &self,
+        cx: &CommandContext,
+        revision: &Revision,
+        root: &Entry,
+    ) -> Result<Vec<TreePath>> {
+        let mut paths = Vec::new();
+        for typed in &self.paths {
             let path = cx.tree_path(typed)?;
             if root.find(cx.store(), &path)?.is_none() {
-                let message = format!("revision {} has no {path}", revision.number);
-                return Err(
-                    Error::not_found(message).with_hint("`revfs find` searches all history")
-                );
+                return Err(Error::not_found(format!(
+                    "revision {} has no {path}",
+                    revision.number
+                ))
+                .with_hint("`revfs find` searches all history"));
             }
-            Ok(path)
-        };
-        self.paths.iter().map(existing).collect()
+            paths.push(path);
+        }
+        Ok(paths)
     }
 }

@@ -2,13 +2,15 @@ use std::ffi::OsString;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::Command;
-use crate::cli::launcher::Target;
-use crate::cli::remotes::{PasswordArgs, as_folder};
-use crate::cli::{Context, Launcher};
+use crate::cli::args::password::PasswordArgs;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::launcher::{Launcher, NamedRepo};
+use crate::cli::output::exchange::print_exchange;
+use crate::cli::remotes::{IfMissing, as_folder, open_session, this_device};
 use crate::config::Size;
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context as _, Error, ErrorKind, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 use crate::paths::resolve;
 use crate::remote::CloneOptions;
 use crate::store::{RepoDir, RepoId};
@@ -38,7 +40,7 @@ pub(in crate::cli) struct Clone {
     password: PasswordArgs,
 }
 
-impl Command for Clone {
+impl CliCommand for Clone {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
         if let Some(folder) = as_folder(&self.remote)
             && resolve(&self.repo)?.starts_with(resolve(folder)?)
@@ -48,33 +50,42 @@ impl Command for Clone {
         let existed = self.repo.exists();
         let dir = RepoDir::create(&self.repo, RepoId::random()?)?;
         let path = dir.path().to_owned();
-        launcher.dispatch(Target { dir, mount: None }, Hosting::Here).inspect_err(|error| {
-            // An abandoned clone is finished; only its report was not read.
-            if error.kind() != ErrorKind::Abandoned {
-                undo(&path, existed);
-            }
-        })
+        let outcome = launcher.dispatch(NamedRepo { dir, mount: None }, Hosting::Here);
+        // An abandoned clone is finished; only its report was not read.
+        if let Err(error) = &outcome
+            && error.kind() != ErrorKind::Abandoned
+        {
+            remove_failed_clone(&path, existed);
+        }
+        outcome
     }
 
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let session = cx.session(&self.remote, &self.password, false)?;
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let session = open_session(cx, &self.remote, &self.password, IfMissing::Fail)?;
         if let Some(Size(bytes)) = self.cache_size {
             let path = cx.store().dir().path().join("config.toml");
             fs::write(&path, format!("cache-size = {bytes}\n")).context(|| path.display())?;
         }
         let options = CloneOptions { is_lazy: self.lazy, allow_partial: self.partial };
-        cx.report_exchange(&session.clone_all(options)?)?;
+        let done = session.clone_all(options)?;
+        print_exchange(&cx.console, &done, || this_device(cx))?;
         Ok(Exit::Done)
     }
 }
 
 /// Removes the repository that was just made, unless another command has taken it up.
-fn undo(path: &Path, keep_directory: bool) {
+///
+/// What cannot be removed stays with no word, since the clone's own failure is the one to show.
+fn remove_failed_clone(path: &Path, keeps_directory: bool) {
     let Ok(Some(_lock)) = RepoDir::open(path).and_then(|dir| dir.try_lock()) else { return };
-    for entry in fs::read_dir(path).into_iter().flatten().flatten() {
-        _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
+    if let Ok(entries) = fs::read_dir(path) {
+        for entry in entries.flatten() {
+            if fs::remove_file(entry.path()).is_err() {
+                _ = fs::remove_dir_all(entry.path());
+            }
+        }
     }
-    if !keep_directory {
+    if !keeps_directory {
         _ = fs::remove_dir(path);
     }
 }

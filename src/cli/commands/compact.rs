@@ -1,8 +1,9 @@
 use indicatif::{HumanBytes, HumanCount};
 use serde_json::json;
 
-use super::Command;
-use crate::cli::{Context, Launcher};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::launcher::Launcher;
 use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::repo::{self, CompactMode};
@@ -19,39 +20,50 @@ pub(in crate::cli) struct Compact {
     scrub: bool,
 }
 
-impl Command for Compact {
+impl CliCommand for Compact {
     /// In a daemon, so that snapshots and mounts need not wait for it.
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        launcher.dispatch(launcher.target()?, Hosting::Daemon)
+        launcher.dispatch(launcher.find_repo()?, Hosting::Daemon)
     }
 
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let mode = match (self.dry_run, self.scrub) {
-            (true, _) => CompactMode::DryRun,
-            (false, true) => CompactMode::Scrub,
-            (false, false) => CompactMode::Usual,
-        };
-        let compacted = repo::compact(cx.repo(), mode, cx)?;
-        let (done, before, after) =
-            (compacted.collected, compacted.size_before, compacted.size_after);
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let compacted = repo::compact(cx.repo(), self.mode(), cx.progress())?;
+        let collected = compacted.collected;
         let report = json!({
             "dry_run": self.dry_run,
-            "removed_objects": done.garbage_objects,
-            "repacked_objects": done.repacked_objects,
-            "size_before": before,
-            "size_after": after,
+            "removed_objects": collected.garbage_objects,
+            "repacked_objects": collected.repacked_objects,
+            "size_before": compacted.size_before,
+            "size_after": compacted.size_after,
         });
-        cx.report(&report, || {
-            let [removed, repacked] = [done.garbage_objects, done.repacked_objects].map(|n| HumanCount(n as u64));
-            let [before, after, garbage] = [before, after, done.garbage_bytes].map(HumanBytes);
-            if self.dry_run {
-                format!("Would remove {removed} objects, about {garbage} of {before}, and repack {repacked}")
-            } else {
-                format!("Removed {removed} objects and repacked {repacked}: {before} is now {after}")
-            }
-        })?;
-        done.unreadable.map_or(Ok(Exit::Done), |error| {
-            Err(error.during("some objects were left where they are"))
-        })
+        let removed = HumanCount(collected.garbage_objects as u64);
+        let repacked = HumanCount(collected.repacked_objects as u64);
+        let before = HumanBytes(compacted.size_before);
+        let summary = if self.dry_run {
+            let garbage = HumanBytes(collected.garbage_bytes);
+            format!(
+                "Would remove {removed} objects, about {garbage} of {before}, and repack {repacked}"
+            )
+        } else {
+            let after = HumanBytes(compacted.size_after);
+            format!("Removed {removed} objects and repacked {repacked}: {before} is now {after}")
+        };
+        cx.console.report(&report, || summary)?;
+        match collected.unreadable {
+            Some(error) => Err(error.during("some objects were left where they are")),
+            None => Ok(Exit::Done),
+        }
+    }
+}
+
+impl Compact {
+    fn mode(&self) -> CompactMode {
+        if self.dry_run {
+            CompactMode::DryRun
+        } else if self.scrub {
+            CompactMode::Scrub
+        } else {
+            CompactMode::Usual
+        }
     }
 }

@@ -1,7 +1,5 @@
-use clap::CommandFactory;
-
-use super::Command;
-use crate::cli::{Cli, Launcher};
+use crate::cli::command::CliCommand;
+use crate::cli::launcher::Launcher;
 use crate::daemon::Exit;
 use crate::error::Result;
 
@@ -12,10 +10,12 @@ pub(in crate::cli) struct Completions {
     shell: clap_complete::Shell,
 }
 
-impl Command for Completions {
+impl CliCommand for Completions {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
+        let mut revfs = (launcher.program.definition)();
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "revfs", &mut script);
-        launcher.terminal.print(&script).map(|()| Exit::Done)
+        clap_complete::generate(self.shell, &mut revfs, "revfs", &mut script);
+        launcher.terminal.print(&script)?;
+        Ok(Exit::Done)
     }
 }

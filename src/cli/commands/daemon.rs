@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
-use super::Command;
-use crate::cli::Launcher;
+use crate::cli::command::CliCommand;
+use crate::cli::launcher::Launcher;
 use crate::daemon::{Exit, be_daemon};
 use crate::error::Result;
 
@@ -12,8 +12,9 @@ pub(in crate::cli) struct Daemon {
     repo: PathBuf,
 }
 
-impl Command for Daemon {
-    fn start(&self, _: &Launcher) -> Result<Exit> {
-        be_daemon(&self.repo, crate::cli::handle).map(|()| Exit::Done)
+impl CliCommand for Daemon {
+    fn start(&self, launcher: &Launcher) -> Result<Exit> {
+        be_daemon(&self.repo, launcher.program.handler)?;
+        Ok(Exit::Done)
     }
 }

@@ -1,10 +1,11 @@
-use super::Command;
-use crate::cli::Context;
-use crate::cli::changes::ChangeOptions;
+use crate::cli::args::changes::ChangeOptions;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
 use crate::daemon::Exit;
 use crate::error::{Error, Result};
 use crate::history::Revision;
-use crate::repo::{self};
+use crate::object::Entry;
+use crate::repo;
 
 /// Show what differs between two revisions, or between a revision and work/
 #[derive(clap::Args)]
@@ -25,35 +26,48 @@ pub(in crate::cli) struct Diff {
     options: ChangeOptions,
 }
 
-impl Command for Diff {
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let root = |side: Option<Revision>| side.map(|side| cx.history().root(&side)).transpose();
-        let (old, new) = self.revisions(cx)?;
-        let (old, new, writer) = (root(old)?, root(new)?, cx.store().writer());
-        let roots = match new {
-            Some(new) => (old, new),
+/// The revisions to compare. One that is left out has its default.
+struct DiffSides {
+    old: Option<Revision>,
+    new: Option<Revision>,
+}
+
+impl CliCommand for Diff {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let sides = self.sides(cx)?;
+        let old = root_of(cx, sides.old)?;
+        let new = root_of(cx, sides.new)?;
+        // The edits in `work/` are made into objects here, and read back through it.
+        let writer = cx.store().writer();
+        let comparison = match new {
+            Some(new) => self.options.compare(cx, &writer, old, new)?,
             None => {
-                let (committed, edited) = repo::preview(&*cx.work()?, &writer, cx)?;
-                (old.or(Some(committed)), edited)
+                let (committed, edited) = repo::preview(&*cx.work()?, &writer, cx.progress())?;
+                self.options.compare(cx, &writer, Some(old.unwrap_or(committed)), edited)?
             }
         };
-        let comparison = self.options.compare(cx, &writer, roots)?;
-        comparison.print(cx)?;
+        comparison.print(&cx.console)?;
         let is_negative = self.exit_code && !comparison.changes.is_empty();
         Ok(if is_negative { Exit::Negative } else { Exit::Done })
     }
 }
 
 impl Diff {
-    fn revisions(&self, cx: &Context) -> Result<(Option<Revision>, Option<Revision>)> {
-        let Some(first) = &self.old else { return Ok((None, None)) };
-        match (cx.resolve_range(first)?, &self.new) {
-            ((None, old), new) => {
-                Ok((Some(old), new.as_deref().map(|name| cx.resolve(name)).transpose()?))
+    fn sides(&self, cx: &CommandContext) -> Result<DiffSides> {
+        let Some(first) = &self.old else { return Ok(DiffSides { old: None, new: None }) };
+        let range = cx.resolve_range(first)?;
+        match (range.since, &self.new) {
+            (None, None) => Ok(DiffSides { old: Some(range.last), new: None }),
+            (None, Some(new)) => {
+                Ok(DiffSides { old: Some(range.last), new: Some(cx.resolve(new)?) })
             }
-            ((old, new), None) => Ok((old, Some(new))),
-            _ => Err(Error::usage("a range names both revisions already")
+            (Some(old), None) => Ok(DiffSides { old: Some(old), new: Some(range.last) }),
+            (Some(_), Some(_)) => Err(Error::usage("a range names both revisions already")
                 .with_hint("write `A B` or `A..B`, and put `--` before paths")),
         }
     }
+}
+
+fn root_of(cx: &CommandContext, side: Option<Revision>) -> Result<Option<Entry>> {
+    side.map(|revision| cx.history().root(&revision)).transpose()
 }

@@ -1,14 +1,17 @@
 use std::io::{BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
-use super::Command;
-use super::import::summary;
-use crate::cli::{Context, Launcher};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::launcher::Launcher;
+use crate::cli::output::text::counted_history;
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context as _, Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::git::stream::{Encodings, export_stream};
 use crate::git::{ExportReport, export_git};
 use crate::paths::path_to;
+
+const STREAM_BUFFER_BYTES: usize = 256 << 10;
 
 /// Write every branch and tag out for Git or Fossil
 ///
@@ -29,47 +32,45 @@ pub(in crate::cli) struct Export {
     keep_encodings: bool,
 }
 
-impl Command for Export {
+impl CliCommand for Export {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        let target = launcher.target()?;
-        match &self.git {
-            Some(dir) => {
-                target.require_outside(dir, "choose another directory").context(|| action(dir))?
-            }
-            None if launcher.json => {
-                return Err(Error::usage("a stream cannot be written as JSON"));
-            }
-            None if std::io::stdout().is_terminal() => {
-                return Err(Error::usage("a stream is binary, and standard output is a terminal")
-                    .with_hint(
-                        "pipe it into `git fast-import` or `fossil import --git`, or into a file",
-                    ));
-            }
-            None => {}
+        let repo = launcher.find_repo()?;
+        if let Some(dir) = &self.git {
+            repo.require_outside(dir, "choose another directory").context(|| action(dir))?;
+        } else if launcher.is_json {
+            return Err(Error::usage("a stream cannot be written as JSON"));
+        } else if std::io::stdout().is_terminal() {
+            let hint = "pipe it into `git fast-import` or `fossil import --git`, or into a file";
+            return Err(Error::usage("a stream is binary, and standard output is a terminal")
+                .with_hint(hint));
         }
-        launcher.dispatch(target, Hosting::Here)
+        launcher.dispatch(repo, Hosting::Here)
     }
 
-    fn run(&self, cx: &Context) -> Result<Exit> {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let encodings = if self.keep_encodings { Encodings::Keep } else { Encodings::Drop };
         match &self.git {
             Some(dir) => to_git(cx, dir)?,
-            None => {
-                let encodings = if self.keep_encodings { Encodings::Keep } else { Encodings::Drop };
-                let mut out = BufWriter::with_capacity(256 << 10, cx);
-                export_stream(cx.history(), &cx.branch()?, encodings, &mut out, cx)?;
-                out.flush()?;
-            }
+            None => to_stream(cx, encodings)?,
         }
         Ok(Exit::Done)
     }
 }
 
-fn to_git(cx: &Context, dir: &Path) -> Result<()> {
-    let handle = cx.open_dir(dir, true)?;
-    let report =
-        export_git(cx.history(), &cx.branch()?, &path_to(&handle), cx).context(|| action(dir))?;
+fn to_stream(cx: &CommandContext, encodings: Encodings) -> Result<()> {
+    let mut out = BufWriter::with_capacity(STREAM_BUFFER_BYTES, &cx.console);
+    export_stream(cx.history(), &cx.branch()?, encodings, &mut out, cx.progress())?;
+    out.flush()?;
+    Ok(())
+}
+
+fn to_git(cx: &CommandContext, dir: &Path) -> Result<()> {
+    let handle = cx.user.open_or_create_dir(dir)?;
+    let report = export_git(cx.history(), &cx.branch()?, &path_to(&handle), cx.progress())
+        .context(|| action(dir))?;
     let ExportReport { commits, branches, tags, refused, .. } = &report;
-    cx.report(&report, || format!("Exported {}", summary(*commits, *branches, *tags)))?;
+    let exported = counted_history(*commits, *branches, *tags);
+    cx.console.report(&report, || format!("Exported {exported}"))?;
     if refused.is_empty() {
         return Ok(());
     }

@@ -1,9 +1,9 @@
 use globset::{GlobBuilder, GlobSet};
 
-use super::Command;
-use crate::cli::Context;
-use crate::cli::browsing::{SearchArea, occurrence_json};
-use crate::cli::changes::kind_name;
+use crate::cli::args::search::SearchArea;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::entries::{kind_name, occurrence_json};
 use crate::daemon::Exit;
 use crate::error::{Error, Result};
 use crate::object::{TreePath, quote};
@@ -22,21 +22,22 @@ pub(in crate::cli) struct Find {
     area: SearchArea,
 }
 
-impl Command for Find {
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let (glob, is_for_names) = (self.matcher()?, !self.glob.contains('/'));
+impl CliCommand for Find {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let glob = self.matcher()?;
+        let is_for_names = !self.glob.contains('/');
         let matches = |path: &TreePath| match path.as_path().file_name() {
             Some(name) if is_for_names => glob.is_match(name),
             _ => glob.is_match(path.as_path()),
         };
         for found in self.area.occurrences(cx, &matches)? {
-            if cx.json {
+            if cx.console.is_json() {
                 let mut value = occurrence_json(&found);
                 value["kind"] = kind_name(&found.content).into();
                 value["size"] = found.content.size().into();
-                cx.line(value)?;
+                cx.console.line(value)?;
             } else {
-                cx.line(format_args!("{}:{}", found.revision, found.path))?;
+                cx.console.line(format_args!("{}:{}", found.revision, found.path))?;
             }
         }
         Ok(Exit::Done)

@@ -1,8 +1,8 @@
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
-use super::Command;
-use crate::cli::Context;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
 use crate::daemon::Exit;
 use crate::error::{Error, Result};
 use crate::history::{Age, Period, Reach, Rule};
@@ -12,7 +12,7 @@ use crate::repo::{self, Forgetting, Forgotten};
 #[derive(clap::Args)]
 pub(in crate::cli) struct Forget {
     /// Revisions to forget, in place of a policy
-    #[arg(value_name = "REV", conflicts_with = "Policy")]
+    #[arg(value_name = "REV", conflicts_with = "PolicyArgs")]
     revisions: Vec<String>,
 
     /// List what would be kept and forgotten, and the space that `compact` would then free
@@ -20,34 +20,34 @@ pub(in crate::cli) struct Forget {
     dry_run: bool,
 
     #[command(flatten)]
-    policy: Policy,
+    policy: PolicyArgs,
 }
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Policy", allow_negative_numbers = true)]
-struct Policy {
+struct PolicyArgs {
     /// Keep the newest N revisions. Here and below, N may be `unlimited`
-    #[arg(long, value_name = "N", value_parser = count)]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
     keep_last: Option<u64>,
 
     /// Keep the newest revision of each of the last N hours that have one
-    #[arg(long, value_name = "N", value_parser = count)]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
     keep_hourly: Option<u64>,
 
     /// The same for days
-    #[arg(long, value_name = "N", value_parser = count)]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
     keep_daily: Option<u64>,
 
     /// The same for weeks, from Monday to Sunday
-    #[arg(long, value_name = "N", value_parser = count)]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
     keep_weekly: Option<u64>,
 
     /// The same for months
-    #[arg(long, value_name = "N", value_parser = count)]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
     keep_monthly: Option<u64>,
 
     /// The same for years
-    #[arg(long, value_name = "N", value_parser = count)]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
     keep_yearly: Option<u64>,
 
     /// Keep all revisions within this time of the newest, such as 1y6m, 2w, 30d or 12h
@@ -75,54 +75,85 @@ struct Policy {
     keep_within_yearly: Option<Age>,
 }
 
-impl Command for Forget {
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let rules = if self.revisions.is_empty() { self.policy.rules()? } else { Vec::new() };
-        let which = if self.revisions.is_empty() {
-            Forgetting::Policy(&rules)
-        } else {
-            Forgetting::Named(&self.revisions)
-        };
+impl CliCommand for Forget {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let forget = if self.dry_run { repo::plan_forget } else { repo::forget };
-        let Forgotten { all, numbers: doomed, reasons, would_free: freed } =
-            forget(cx.repo(), &cx.caller(), which)?;
-        // With named revisions, the rest are not worth listing.
-        let listed =
-            all.iter().filter(|revision| !rules.is_empty() || doomed.contains(&revision.number));
-        if cx.json {
-            let kept = listed.filter_map(|revision| {
-                let reasons = reasons.get(&revision.number)?;
-                Some(json!({ "number": revision.number, "time": revision.time.timestamp().to_string(), "reasons": reasons }))
-            });
-            let kept: Value = kept.collect();
-            cx.line(json!({ "dry_run": self.dry_run, "forgotten": doomed, "kept": kept, "would_free": freed }))?;
+        let forgotten = if self.has_policy() {
+            let rules = self.policy.rules()?;
+            forget(cx.repo(), &cx.caller(), Forgetting::Policy(&rules))?
+        } else {
+            forget(cx.repo(), &cx.caller(), Forgetting::Named(&self.revisions))?
+        };
+        if cx.console.is_json() {
+            cx.console.line(self.to_json(&forgotten))?;
             return Ok(Exit::Done);
         }
-        let zone = cx.now().time_zone().clone();
-        for revision in listed.filter(|_| self.dry_run) {
-            let time = zone.to_datetime(revision.time.timestamp()).strftime("%F %T");
-            match reasons.get(&revision.number) {
-                Some(why) => cx.line(format_args!(
-                    "keep   {:>6}  {time}  {}",
-                    revision.number,
-                    why.join(", ")
-                )),
-                None => cx.line(format_args!("forget {:>6}  {time}", revision.number)),
-            }?;
+        if self.dry_run {
+            self.print_plan(cx, &forgotten)?;
         }
-        let counts = format!("{} of {} revisions", doomed.len(), all.len());
-        cx.line(match freed.map(HumanBytes) {
-            Some(freed) => {
-                format!("Would forget {counts}; `revfs compact` would then free about {freed}")
-            }
-            None if doomed.is_empty() => format!("Forgot {counts}"),
-            None => format!("Forgot {counts}; `revfs compact` frees their space"),
-        })?;
+        cx.console.line(summary(&forgotten))?;
         Ok(Exit::Done)
     }
 }
 
-impl Policy {
+impl Forget {
+    /// Whether it goes by a policy. If revisions are named instead, the rest are not worth listing.
+    fn has_policy(&self) -> bool {
+        self.revisions.is_empty()
+    }
+
+    fn to_json(&self, forgotten: &Forgotten) -> Value {
+        let mut kept = Vec::new();
+        for revision in &forgotten.all {
+            if self.has_policy()
+                && let Some(reasons) = forgotten.reasons.get(&revision.number)
+            {
+                kept.push(json!({
+                    "number": revision.number,
+                    "time": revision.time.timestamp().to_string(),
+                    "reasons": reasons,
+                }));
+            }
+        }
+        json!({
+            "dry_run": self.dry_run,
+            "forgotten": forgotten.numbers,
+            "kept": kept,
+            "would_free": forgotten.would_free,
+        })
+    }
+
+    fn print_plan(&self, cx: &CommandContext, forgotten: &Forgotten) -> Result<()> {
+        let zone = cx.user.zone();
+        for revision in &forgotten.all {
+            let number = revision.number;
+            if !self.has_policy() && !forgotten.numbers.contains(&number) {
+                continue;
+            }
+            let time = zone.to_datetime(revision.time.timestamp()).strftime("%F %T");
+            let line = match forgotten.reasons.get(&number) {
+                Some(reasons) => format!("keep   {number:>6}  {time}  {}", reasons.join(", ")),
+                None => format!("forget {number:>6}  {time}"),
+            };
+            cx.console.line(line)?;
+        }
+        Ok(())
+    }
+}
+
+fn summary(forgotten: &Forgotten) -> String {
+    let counts = format!("{} of {} revisions", forgotten.numbers.len(), forgotten.all.len());
+    match forgotten.would_free.map(HumanBytes) {
+        Some(freed) => {
+            format!("Would forget {counts}; `revfs compact` would then free about {freed}")
+        }
+        None if forgotten.numbers.is_empty() => format!("Forgot {counts}"),
+        None => format!("Forgot {counts}; `revfs compact` frees their space"),
+    }
+}
+
+impl PolicyArgs {
+    /// The rules that keep something. There has to be one.
     fn rules(&self) -> Result<Vec<Rule>> {
         let flags = [
             (Period::Revision, self.keep_last, self.keep_within),
@@ -132,22 +163,28 @@ impl Policy {
             (Period::Month, self.keep_monthly, self.keep_within_monthly),
             (Period::Year, self.keep_yearly, self.keep_within_yearly),
         ];
-        let rules = flags.into_iter().flat_map(|(period, count, age)| {
-            let reaches = count.map(Reach::Count).into_iter().chain(age.map(Reach::Within));
-            reaches.map(move |reach| Rule { period, reach })
-        });
-        let (idle, rules): (Vec<_>, Vec<_>) = rules.partition(Rule::keeps_nothing);
-        let flaw = match (rules.is_empty(), idle.is_empty()) {
-            (false, _) => return Ok(rules),
-            (true, true) => "no policy and no revision was given",
-            (true, false) => "this policy would forget everything",
-        };
-        Err(Error::usage(flaw)
-            .with_hint("try `revfs forget --dry-run --keep-daily 7 --keep-monthly 12`"))
+        let mut rules = Vec::new();
+        for (period, count, age) in flags {
+            if let Some(count) = count {
+                rules.push(Rule { period, reach: Reach::Count(count) });
+            }
+            if let Some(age) = age {
+                rules.push(Rule { period, reach: Reach::Within(age) });
+            }
+        }
+        let hint = "try `revfs forget --dry-run --keep-daily 7 --keep-monthly 12`";
+        if rules.is_empty() {
+            return Err(Error::usage("no policy and no revision was given").with_hint(hint));
+        }
+        rules.retain(|rule| !rule.keeps_nothing());
+        if rules.is_empty() {
+            return Err(Error::usage("this policy would forget everything").with_hint(hint));
+        }
+        Ok(rules)
     }
 }
 
-fn count(text: &str) -> Result<u64, &'static str> {
+fn parse_count(text: &str) -> Result<u64, &'static str> {
     match text {
         "unlimited" | "-1" => Ok(u64::MAX),
         _ => text.parse().map_err(|_| "give a whole number, or `unlimited`"),

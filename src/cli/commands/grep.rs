@@ -1,14 +1,15 @@
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::Command;
-use crate::cli::Context;
-use crate::cli::browsing::{SearchArea, occurrence_json};
-use crate::cli::report::set_bytes;
+use crate::cli::args::search::SearchArea;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::entries::occurrence_json;
 use crate::daemon::Exit;
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::{Hit, Occurrence, Searcher};
 use crate::object::Content;
 use crate::progress::{Progress, Unit};
+use crate::publish::set_bytes;
 
 /// Search every version of every file, and print REVISION:PATH:LINE:TEXT
 #[derive(clap::Args)]
@@ -41,36 +42,34 @@ pub(in crate::cli) struct Grep {
     area: SearchArea,
 }
 
-impl Command for Grep {
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let searcher = Searcher::new(cx.store(), cx, self.regex()?, self.files_with_matches);
+impl CliCommand for Grep {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let searcher =
+            Searcher::new(cx.store(), cx.progress(), self.regex()?, self.files_with_matches);
         let occurrences = self.area.occurrences(cx, &|_| true)?;
-        let files = occurrences.iter().filter_map(|found| match found.content {
-            Content::File(file) => Some((found, file)),
-            _ => None,
-        });
-        let total =
-            files.clone().map(|(_, file)| file.size - file.holes).fold(0, u64::saturating_add);
-        cx.stage("Searching", Unit::Bytes, Some(total));
-        let (mut has_match, mut has_damage) = (false, false);
-        for (found, file) in files {
+        cx.progress().stage("Searching", Unit::Bytes, Some(data_bytes(&occurrences)));
+        let mut has_match = false;
+        let mut has_damage = false;
+        for found in &occurrences {
+            let Content::File(file) = found.content else { continue };
             let searched = searcher.search(file, &mut |hit| {
                 has_match = true;
                 self.print(cx, found, hit)
             });
             match searched {
+                Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::Damage => {
-                    cx.warn(&format!("cannot search {}:{}: {error}", found.revision, found.path));
+                    let Occurrence { revision, path, .. } = found;
+                    cx.console.warn(&format!("cannot search {revision}:{path}: {error}"));
                     has_damage = true;
                 }
-                other => other?,
+                Err(error) => return Err(error),
             }
         }
-        Ok(match (has_damage, has_match) {
-            (true, _) => Exit::Damaged,
-            (false, true) => Exit::Done,
-            (false, false) => Exit::Negative,
-        })
+        if has_damage {
+            return Ok(Exit::Damaged);
+        }
+        Ok(if has_match { Exit::Done } else { Exit::Negative })
     }
 }
 
@@ -94,23 +93,37 @@ impl Grep {
         build(&choices.join("|"))
     }
 
-    fn print(&self, cx: &Context, found: &Occurrence, hit: &Hit) -> Result<()> {
-        if cx.json {
+    fn print(&self, cx: &CommandContext, found: &Occurrence, hit: &Hit) -> Result<()> {
+        if cx.console.is_json() {
             let mut value = occurrence_json(found);
             value["binary"] = matches!(hit, Hit::Binary).into();
-            if let (Hit::Line(number, text), false) = (hit, self.files_with_matches) {
+            if let Hit::Line(number, text) = hit
+                && !self.files_with_matches
+            {
                 value["line"] = (*number).into();
                 set_bytes(&mut value, "text", text);
             }
-            return cx.line(value);
+            return cx.console.line(value);
         }
         let place = format!("{}:{}", found.revision, found.path);
         match hit {
-            _ if self.files_with_matches => cx.line(place),
-            Hit::Binary => cx.line(format_args!("{place}: binary file matches")),
+            _ if self.files_with_matches => cx.console.line(place),
+            Hit::Binary => cx.console.line(format_args!("{place}: binary file matches")),
             Hit::Line(number, text) => {
-                cx.content_line(None, &[format!("{place}:{number}:").as_bytes(), text].concat())
+                let prefix = format!("{place}:{number}:");
+                cx.console.content_line(None, &[prefix.as_bytes(), text].concat())
             }
         }
     }
+}
+
+/// The size of all the files, without their holes.
+fn data_bytes(occurrences: &[Occurrence]) -> u64 {
+    let mut total = 0u64;
+    for found in occurrences {
+        if let Content::File(file) = found.content {
+            total = total.saturating_add(file.size - file.holes);
+        }
+    }
+    total
 }

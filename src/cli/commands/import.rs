@@ -5,18 +5,23 @@ use std::path::{Path, PathBuf};
 use nix::fcntl::OFlag;
 use serde_json::json;
 
-use super::Command;
-use crate::cli::report::counted;
-use crate::cli::{Context, Launcher};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::launcher::Launcher;
+use crate::cli::output::text::counted_history;
+use crate::cli::rescue::with_rescue;
+use crate::cli::user::User;
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context as _, Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::git::stream::{import_fossil, import_stream};
 use crate::git::{GitRepository, ImportOptions, ImportReport, import_git};
 use crate::paths::path_to;
 use crate::progress::Progress;
-use crate::repo::{self};
+use crate::repo;
 
 const READ_BUFFER_BYTES: usize = 1 << 20;
+/// A Fossil repository is an SQLite database, and each of those begins like this.
+const SQLITE_MAGIC: &[u8] = b"SQLite format 3\0";
 
 /// Add the history of a Git or Fossil repository, or of a fast-import stream
 ///
@@ -32,44 +37,34 @@ pub(in crate::cli) struct Import {
     remotes: bool,
 }
 
-impl Command for Import {
+impl CliCommand for Import {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        let target = launcher.target()?;
+        let repo = launcher.find_repo()?;
         if !self.is_stdin() {
             let hint = "copy it elsewhere, or pipe `git fast-export --all` into `revfs import -`";
-            target.require_outside(&self.source, hint).context(|| self.action())?;
+            repo.require_outside(&self.source, hint).context(|| self.action())?;
         } else if std::io::stdin().is_terminal() {
             return Err(Error::usage("standard input is a terminal, not a stream")
                 .with_hint("try `git fast-export --all | revfs import -`"));
         }
-        launcher.dispatch(target, Hosting::Here)
+        launcher.dispatch(repo, Hosting::Here)
     }
 
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let had_branches = cx.history().branches("").next().is_some();
-        let source = if self.is_stdin() { cx.stdin()? } else { self.open(cx)? };
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let is_first_import = cx.history().branches("").next().is_none();
+        let source = self.open_source(&cx.user)?;
         let report = self.import(cx, &source).context(|| self.action())?;
         for moved in report.branches.iter().chain(&report.tags) {
             if let Some(why) = &moved.renamed_because {
-                cx.warn(&format!("{} arrives as {}: {why}", moved.source, moved.name));
+                cx.console.warn(&format!("{} arrives as {}: {why}", moved.source, moved.name));
             }
         }
-        if let Some(head) = report.head.as_ref().filter(|_| !had_branches) {
-            let occasion = format!("switching to {head}");
-            cx.rescuing(&occasion, |rescue| {
+        if is_first_import && let Some(head) = &report.head {
+            with_rescue(cx, &format!("switching to {head}"), |rescue| {
                 repo::adopt_branch(cx.repo(), &cx.caller(), head, rescue)
             })?;
         }
-        let ImportReport { revisions, branches, tags, .. } = report;
-        let current = cx.branch()?;
-        let value = json!({ "revisions": revisions, "branches": branches, "tags": tags, "current_branch": current });
-        let text = match (revisions, branches.len() as u64, tags.len() as u64) {
-            (0, 0, 0) => "Nothing new to import".to_owned(),
-            (_, branches, tags) => {
-                format!("Imported {}; on branch {current}", summary(revisions, branches, tags))
-            }
-        };
-        cx.report(&value, || text)?;
+        print_report(cx, &report)?;
         Ok(Exit::Done)
     }
 }
@@ -84,38 +79,50 @@ impl Import {
         format!("cannot import {}", source.display())
     }
 
-    fn open(&self, cx: &Context) -> Result<File> {
-        cx.open(&self.source, OFlag::O_RDONLY).map_err(|error| {
-            error.with_hint(
-                "name a repository on this machine; fetch a remote one with `git clone --mirror`",
-            )
-        })
+    fn open_source(&self, user: &User) -> Result<File> {
+        if self.is_stdin() {
+            return user.stdin();
+        }
+        let hint =
+            "name a repository on this machine; fetch a remote one with `git clone --mirror`";
+        user.open(&self.source, OFlag::O_RDONLY).map_err(|error| error.with_hint(hint))
     }
 
-    fn import(&self, cx: &Context, source: &File) -> Result<ImportReport> {
+    /// Imports the source as what it looks like: a Git repository, a Fossil one, or a stream.
+    fn import(&self, cx: &CommandContext, source: &File) -> Result<ImportReport> {
+        let branches = &cx.repo().branches;
         let options = ImportOptions { remotes: self.remotes };
         if source.metadata()?.is_dir() {
-            return import_git(
-                &cx.repo().branches,
-                &GitRepository::open(&path_to(source))?,
-                options,
-                cx,
-            );
+            let git = GitRepository::open(&path_to(source))?;
+            return import_git(branches, &git, options, cx.progress());
         }
         let mut stream = BufReader::with_capacity(READ_BUFFER_BYTES, source);
-        match stream.fill_buf()? {
-            [] => Err(Error::failed("it is empty")
-                .with_hint("check the command that was to write the stream")),
-            start if start.starts_with(b"SQLite format 3\0") => {
-                import_fossil(&cx.repo().branches, &path_to(source), cx.env("PATH"), cx)
-            }
-            _ => import_stream(&cx.repo().branches, &mut stream, options, cx),
+        let start = stream.fill_buf()?;
+        if start.is_empty() {
+            return Err(Error::failed("it is empty")
+                .with_hint("check the command that was to write the stream"));
         }
+        if start.starts_with(SQLITE_MAGIC) {
+            return import_fossil(branches, &path_to(source), cx.user.env("PATH"), cx.progress());
+        }
+        import_stream(branches, &mut stream, options, cx.progress())
     }
 }
 
-/// As in `7 revisions, 1 branch and 2 tags`.
-pub(super) fn summary(revisions: u64, branches: u64, tags: u64) -> String {
-    let branches = format!("{branches} branch{}", if branches == 1 { "" } else { "es" });
-    format!("{}, {branches} and {}", counted(revisions, "revision"), counted(tags, "tag"))
+fn print_report(cx: &CommandContext, report: &ImportReport) -> Result<()> {
+    let ImportReport { revisions, branches, tags, .. } = report;
+    let current = cx.branch()?;
+    let value = json!({
+        "revisions": revisions,
+        "branches": branches,
+        "tags": tags,
+        "current_branch": current,
+    });
+    cx.console.report(&value, || {
+        if *revisions == 0 && branches.is_empty() && tags.is_empty() {
+            return "Nothing new to import".to_owned();
+        }
+        let imported = counted_history(*revisions, branches.len() as u64, tags.len() as u64);
+        format!("Imported {imported}; on branch {current}")
+    })
 }

@@ -1,16 +1,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 
-use super::Command;
-use crate::cli::Context;
-use crate::cli::report::{Colour, printable, revision_json, with_path};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::console::Colour;
+use crate::cli::output::revisions::describe_revision;
+use crate::cli::output::text::printable;
 use crate::daemon::Exit;
 use crate::error::{Error, Result};
-use crate::history::{Ancestry, Follow, RevNo, Revision, follow_renames, revisions_touching};
+use crate::history::{
+    Ancestry, Follow, History, RevNo, Revision, follow_renames, revisions_touching,
+};
 use crate::object::TreePath;
-use crate::progress::Progress;
+use crate::publish::{revision_json, with_path};
 
 /// List revisions, newest first
 #[derive(clap::Args)]
@@ -39,42 +44,50 @@ pub(in crate::cli) struct Log {
     paths: Vec<PathBuf>,
 }
 
-impl Command for Log {
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let (history, paths) = (cx.history(), cx.path_filter(&self.paths)?.0);
-        let (base, head) = match &self.rev {
-            Some(range) => cx.resolve_range(range).map(|(base, head)| (base, Some(head)))?,
-            None if self.all => (None, None),
-            None => (None, history.head(&cx.branch()?)?),
+/// Revisions, newest first. They are read one at a time, so a short listing reads few.
+type NewestFirst<'a> = Box<dyn Iterator<Item = Result<Revision>> + 'a>;
+
+impl CliCommand for Log {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let history = cx.history();
+        let paths = cx.tree_paths(&self.paths)?;
+        let range = self.rev.as_deref().map(|text| cx.resolve_range(text)).transpose()?;
+        let head = match &range {
+            Some(range) => Some(range.last.clone()),
+            None if self.all => None,
+            None => history.head(&cx.branch()?)?,
         };
         let followed = self.followed(cx, &paths, head.as_ref())?;
-        let ancestry = |tip: Option<Revision>| {
-            tip.map(|tip| history.ancestry(tip.number, Follow::AllParents)).transpose()
-        };
-        let (hidden, within) = (ancestry(base)?, ancestry(head)?);
+        if head.is_none() && !self.all {
+            // The branch has no revision yet.
+            return Ok(Exit::Done);
+        }
+        let hidden = ancestry_of(history, range.and_then(|range| range.since))?;
+        let within = ancestry_of(history, head)?;
 
-        let at = |number| history.find(number).transpose();
-        let revisions: Box<dyn Iterator<Item = Result<Revision>>> = match within.as_deref() {
-            None if !self.all => return Ok(Exit::Done),
-            _ if self.follow => Box::new(followed.keys().rev().copied().filter_map(at)),
-            within if !paths.is_empty() => {
-                Box::new(touching(cx, &paths, within)?.into_iter().rev().filter_map(at))
-            }
-            Some(within) => Box::new(within.numbers().filter_map(at)),
-            None => Box::new(history.revisions_back_from(RevNo::MAX)),
+        let candidates = if self.follow {
+            read_each(history, followed.keys().rev().copied())
+        } else if !paths.is_empty() {
+            read_each(history, touching(history, &paths, within.as_deref())?.into_iter().rev())
+        } else if let Some(within) = &within {
+            read_each(history, within.numbers())
+        } else {
+            Box::new(history.revisions_back_from(RevNo::MAX))
         };
-        let is_hidden = |revision: &Revision| {
-            hidden.as_ref().is_some_and(|hidden| hidden.contains(revision.number))
+        let is_shown = |revision: &Result<Revision>| match (revision, &hidden) {
+            (Ok(revision), Some(hidden)) => !hidden.contains(revision.number),
+            _ => true,
         };
-        let shown = revisions.filter(|revision| !revision.as_ref().is_ok_and(is_hidden));
-        let zone = cx.now().time_zone().clone();
-        for (index, revision) in shown.take(self.max_count.unwrap_or(usize::MAX)).enumerate() {
+        let shown = candidates.filter(is_shown).take(self.max_count.unwrap_or(usize::MAX));
+
+        let zone = cx.user.zone();
+        for (index, revision) in shown.enumerate() {
             let revision = revision?;
-            if index > 0 && !self.oneline && !cx.json {
-                cx.line("")?;
+            if index > 0 && !self.oneline && !cx.console.is_json() {
+                cx.console.line("")?;
             }
             self.print(cx, &revision, followed.get(&revision.number), &zone)?;
-            cx.advance(1)?;
+            cx.progress().advance(1)?;
         }
         Ok(Exit::Done)
     }
@@ -84,47 +97,70 @@ impl Log {
     /// With `--follow`, the revisions to list and the file's path in each.
     fn followed(
         &self,
-        cx: &Context,
+        cx: &CommandContext,
         paths: &[TreePath],
         head: Option<&Revision>,
     ) -> Result<BTreeMap<RevNo, TreePath>> {
-        match (self.follow, paths, head) {
-            (true, [path], Some(head)) => follow_renames(cx.history(), path, head.number, cx),
-            (true, [] | [_, _, ..], _) => Err(Error::usage("--follow takes exactly one file")
-                .with_hint("write `revfs log --follow -- PATH`")),
-            _ => Ok(BTreeMap::new()),
+        if !self.follow {
+            return Ok(BTreeMap::new());
+        }
+        let [path] = paths else {
+            return Err(Error::usage("--follow takes exactly one file")
+                .with_hint("write `revfs log --follow -- PATH`"));
+        };
+        match head {
+            Some(head) => follow_renames(cx.history(), path, head.number, cx.progress()),
+            None => Ok(BTreeMap::new()),
         }
     }
 
     fn print(
         &self,
-        cx: &Context,
+        cx: &CommandContext,
         revision: &Revision,
-        path: Option<&TreePath>,
+        followed_path: Option<&TreePath>,
         zone: &TimeZone,
     ) -> Result<()> {
+        let console = &cx.console;
         let commit = cx.history().commit(revision)?;
-        if cx.json {
-            return cx.line(path.into_iter().fold(revision_json(revision, &commit), with_path));
+        if console.is_json() {
+            let mut value = revision_json(revision, &commit);
+            if let Some(path) = followed_path {
+                value = with_path(value, path);
+            }
+            return console.line(value);
         }
         if !self.oneline {
-            return cx.line(cx.describe(revision, &commit, zone));
+            return console.line(describe_revision(console, revision, &commit, zone));
         }
         let name =
-            cx.paint(Colour::Yellow, format_args!("{} {:.10}", revision.number, revision.id));
+            console.paint(Colour::Yellow, format_args!("{} {:.10}", revision.number, revision.id));
         let subject = commit.message.trim_ascii().split(|byte| *byte == b'\n').next();
-        cx.line(format!("{name} {}", printable(subject.unwrap_or_default())).trim_end())
+        console.line(format!("{name} {}", printable(subject.unwrap_or_default())).trim_end())
     }
 }
 
+fn ancestry_of(history: &History, tip: Option<Revision>) -> Result<Option<Arc<Ancestry>>> {
+    tip.map(|tip| history.ancestry(tip.number, Follow::AllParents)).transpose()
+}
+
+/// The revisions with these numbers. One that has been forgotten meanwhile is left out.
+fn read_each<'a>(
+    history: &'a History,
+    numbers: impl Iterator<Item = RevNo> + 'a,
+) -> NewestFirst<'a> {
+    Box::new(numbers.filter_map(|number| history.find(number).transpose()))
+}
+
+/// The revisions that changed any of the paths.
 fn touching(
-    cx: &Context,
+    history: &History,
     paths: &[TreePath],
     within: Option<&Ancestry>,
 ) -> Result<BTreeSet<RevNo>> {
     let mut numbers = BTreeSet::new();
     for path in paths {
-        numbers.append(&mut revisions_touching(cx.history(), path, within)?);
+        numbers.append(&mut revisions_touching(history, path, within)?);
     }
     Ok(numbers)
 }

@@ -1,9 +1,10 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
 
-use clap::{Arg, CommandFactory};
+use clap::Arg;
 
-use super::Command;
-use crate::cli::{Cli, Launcher};
+use crate::cli::command::CliCommand;
+use crate::cli::launcher::Launcher;
 use crate::daemon::Exit;
 use crate::error::{Context, Result};
 
@@ -22,12 +23,11 @@ pub(in crate::cli) struct Manual {
     man: Option<PathBuf>,
 }
 
-impl Command for Manual {
+impl CliCommand for Manual {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        let revfs = Cli::command().disable_help_subcommand(true);
+        let revfs = (launcher.program.definition)().disable_help_subcommand(true);
         match &self.man {
-            Some(dir) => std::fs::create_dir_all(dir)
-                .and_then(|()| clap_mangen::generate_to(revfs, dir))
+            Some(dir) => write_man_pages(revfs, dir)
                 .context(|| format!("cannot write man pages into {}", dir.display()))?,
             None => launcher.terminal.print(reference(revfs).as_bytes())?,
         }
@@ -35,66 +35,105 @@ impl Command for Manual {
     }
 }
 
+fn write_man_pages(revfs: clap::Command, dir: &Path) -> io::Result<()> {
+    fs::create_dir_all(dir)?;
+    clap_mangen::generate_to(revfs, dir)
+}
+
+/// The whole of `docs/commands.md`.
 fn reference(mut revfs: clap::Command) -> String {
+    // This gives each subcommand its full name and the global arguments.
     revfs.build();
     let mut page = format!("{PREFACE}\n| Command | Does |\n|---|---|\n");
-    for command in visible(&revfs) {
-        let (name, about) = (command.get_name(), command.get_about().unwrap_or_default());
-        page += &format!("| [`{name}`](#revfs-{name}) | {} |\n", cell(&about.to_string()));
+    for command in visible_subcommands(&revfs) {
+        let name = command.get_name();
+        let about = command.get_about().unwrap_or_default().to_string();
+        page += &format!("| [`{name}`](#revfs-{name}) | {} |\n", table_cell(&about));
     }
     page += "\nEvery command takes these:\n";
-    page += &table(revfs.get_arguments().filter(|arg| arg.is_global_set()));
-    page.extend(visible(&revfs).map(section));
+    page += &argument_table(revfs.get_arguments().filter(|arg| arg.is_global_set()));
+    for command in visible_subcommands(&revfs) {
+        page += &section(command);
+    }
     page
 }
 
-fn visible(parent: &clap::Command) -> impl Iterator<Item = &clap::Command> {
+fn visible_subcommands(parent: &clap::Command) -> impl Iterator<Item = &clap::Command> {
     parent.get_subcommands().filter(|command| !command.is_hide_set())
 }
 
+/// The section of a command, followed by those of its subcommands.
 fn section(command: &clap::Command) -> String {
     let name = command.get_bin_name().unwrap_or(command.get_name());
     let about = command.get_long_about().or(command.get_about()).unwrap_or_default().to_string();
-    let usage = command.clone().render_usage().to_string();
-    let usage: Vec<_> = usage.trim_start_matches("Usage:").lines().map(str::trim).collect();
-    let (about, usage) = (prose(about.trim_end_matches('.')), usage.join("\n"));
-    let mut text = format!("\n## {name}\n\n{about}.\n\n```text\n{usage}\n```\n");
-    text.extend(command.get_visible_aliases().map(|alias| format!("\nAlias: `{alias}`.\n")));
+    let about = escape_markup(about.trim_end_matches('.'));
+    let mut text = format!("\n## {name}\n\n{about}.\n\n```text\n{}\n```\n", usage(command));
+    for alias in command.get_visible_aliases() {
+        text += &format!("\nAlias: `{alias}`.\n");
+    }
     let is_own = |arg: &&Arg| !arg.is_global_set() && !arg.is_hide_set() && arg.get_id() != "help";
-    text += &table(command.get_arguments().filter(is_own));
-    text.extend(visible(command).map(section));
+    text += &argument_table(command.get_arguments().filter(is_own));
+    for subcommand in visible_subcommands(command) {
+        text += &section(subcommand);
+    }
     text
 }
 
-fn table<'a>(args: impl Iterator<Item = &'a Arg>) -> String {
-    let rows: String = args.map(row).collect();
+fn usage(command: &clap::Command) -> String {
+    let usage = command.clone().render_usage().to_string();
+    let lines: Vec<_> = usage.trim_start_matches("Usage:").lines().map(str::trim).collect();
+    lines.join("\n")
+}
+
+/// Empty if there are no arguments.
+fn argument_table<'a>(args: impl Iterator<Item = &'a Arg>) -> String {
+    let rows: String = args.map(argument_row).collect();
     if rows.is_empty() { rows } else { format!("\n| Argument | Meaning |\n|---|---|\n{rows}") }
 }
 
-fn row(arg: &Arg) -> String {
-    let short = arg.get_short().filter(|_| arg.get_long().is_some());
-    let short = short.map(|letter| format!("-{letter}, ")).unwrap_or_default();
+fn argument_row(arg: &Arg) -> String {
+    // An argument displays as its long form, if it has one.
+    let forms = match (arg.get_short(), arg.get_long()) {
+        (Some(letter), Some(_)) => format!("`-{letter}, {arg}`"),
+        _ => format!("`{arg}`"),
+    };
+    format!("| {} | {} |\n", table_cell(&forms), table_cell(&argument_help(arg)))
+}
+
+fn argument_help(arg: &Arg) -> String {
     let mut help = arg.get_long_help().or(arg.get_help()).unwrap_or_default().to_string();
     if arg.get_action().takes_values() {
         let choices = arg.get_possible_values();
-        let choices: Vec<_> = choices.iter().map(|choice| choice.get_name()).collect();
-        help.extend((!choices.is_empty()).then(|| format!(": {}", choices.join(", "))));
-        let defaults = arg.get_default_values().iter();
-        help.extend(defaults.map(|value| format!(" [default: {}]", value.display())));
+        if !choices.is_empty() {
+            let names: Vec<_> = choices.iter().map(|choice| choice.get_name()).collect();
+            help += &format!(": {}", names.join(", "));
+        }
+        for value in arg.get_default_values() {
+            help += &format!(" [default: {}]", value.display());
+        }
     }
-    help.extend(arg.get_env().map(|variable| format!(" [env: {}]", variable.display())));
-    format!("| {} | {} |\n", cell(&format!("`{short}{arg}`")), cell(&help))
+    if let Some(variable) = arg.get_env() {
+        help += &format!(" [env: {}]", variable.display());
+    }
+    help
 }
 
-fn cell(text: &str) -> String {
-    prose(&text.split_whitespace().collect::<Vec<_>>().join(" ")).replace('|', "\\|")
+fn table_cell(text: &str) -> String {
+    let words: Vec<_> = text.split_whitespace().collect();
+    escape_markup(&words.join(" ")).replace('|', "\\|")
 }
 
 /// Keeps Markdown from finding markup in help text, outside its code spans.
-fn prose(text: &str) -> String {
-    let escape = |(index, part): (usize, &str)| match index % 2 {
-        0 => part.replace('*', "\\*").replace('<', "\\<"),
-        _ => part.to_owned(),
-    };
-    text.split('`').enumerate().map(escape).collect::<Vec<_>>().join("`")
+fn escape_markup(text: &str) -> String {
+    let mut escaped = String::new();
+    let mut is_in_code = false;
+    for character in text.chars() {
+        match character {
+            '`' => is_in_code = !is_in_code,
+            '*' | '<' if !is_in_code => escaped.push('\\'),
+            _ => {}
+        }
+        escaped.push(character);
+    }
+    escaped
 }

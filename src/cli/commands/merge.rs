@@ -1,18 +1,18 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::sync::Arc;
 
 use serde_json::json;
 
-use super::Command;
-use crate::cli::Context;
-use crate::cli::conflicts::merge_json;
-use crate::cli::report::revision_json;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::conflicts::{merge_json, print_merge};
+use crate::cli::output::revisions::{head_line, read_revision_json};
+use crate::cli::rescue::{Rescued, with_rescue};
 use crate::daemon::Exit;
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 use crate::history::{RevNo, Revision};
-use crate::repo::{self, Mounted};
-use crate::work::Merged;
+use crate::repo;
+use crate::work::{Merged, Merging, Work};
 
 /// Merge a revision into the current branch
 ///
@@ -42,32 +42,27 @@ pub(in crate::cli) struct Merge {
     no_ff: bool,
 }
 
-impl Command for Merge {
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let (work, message) = (cx.work()?, self.message.clone().map(OsString::into_vec));
+impl CliCommand for Merge {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let work = cx.work()?;
+        let message = self.message.clone().map(OsString::into_vec);
         if let Some(name) = &self.revision {
             return self.begin(cx, name, message);
         }
         if self.abort {
-            let ((), saved) = cx.rescuing("aborting a merge", |r| repo::abort_merge(&work, r))?;
-            if cx.json {
-                cx.line(json!({ "result": "aborted", "saved": saved }))?;
-            }
+            abort(cx, &work)?;
         } else {
-            let head = repo::conclude_merge(&work, cx.note(message.unwrap_or_default()), cx)?;
-            head.iter().try_for_each(|head| report(cx, "merged", head, &[]))?;
+            conclude(cx, &work, message)?;
         }
-        // The timed snapshots that the merge held up are free to run again.
-        for mount in cx.host.mounts().iter().filter(|mount| Arc::ptr_eq(mount.work(), &work)) {
-            mount.failure.lock().take_if(|(_, error)| error.kind() == ErrorKind::Conflicts);
-        }
+        cx.host.after_merge(&work);
         Ok(Exit::Done)
     }
 }
 
 impl Merge {
-    fn begin(&self, cx: &Context, name: &str, message: Option<Vec<u8>>) -> Result<Exit> {
-        let (merged, saved) = cx.rescuing(&format!("merging {name}"), |rescue| {
+    fn begin(&self, cx: &CommandContext, name: &str, message: Option<Vec<u8>>) -> Result<Exit> {
+        let occasion = format!("merging {name}");
+        let Rescued { value: merged, saved } = with_rescue(cx, &occasion, |rescue| {
             let request = repo::Merge {
                 name,
                 note: cx.note(""),
@@ -78,19 +73,13 @@ impl Merge {
         })?;
         match merged {
             Merged::UpToDate(head) => {
-                cx.tell("Already up to date")?;
-                report(cx, "up-to-date", &head, &saved)?;
+                cx.console.tell("Already up to date")?;
+                report_head(cx, "up-to-date", &head, &saved)?;
             }
-            Merged::FastForward(head) => report(cx, "fast-forward", &head, &saved)?,
-            Merged::Committed(head) => report(cx, "merged", &head, &saved)?,
+            Merged::FastForward(head) => report_head(cx, "fast-forward", &head, &saved)?,
+            Merged::Committed(head) => report_head(cx, "merged", &head, &saved)?,
             Merged::Conflicted(merging) => {
-                let conflicts: Vec<_> = merging.conflicts.iter().collect();
-                if cx.json {
-                    let merge = merge_json(&merging, &conflicts);
-                    cx.line(json!({ "result": "conflicts", "merge": merge, "saved": saved }))?;
-                } else {
-                    cx.describe_merge(&merging, &conflicts)?;
-                }
+                report_conflicts(cx, &merging, &saved)?;
                 return Ok(Exit::Conflicts);
             }
         }
@@ -98,8 +87,33 @@ impl Merge {
     }
 }
 
-fn report(cx: &Context, result: &str, head: &Revision, saved: &[RevNo]) -> Result<()> {
-    let mut value = revision_json(head, &cx.history().commit(head)?);
-    (value["result"], value["saved"]) = (result.into(), json!(saved));
-    cx.report(&value, || format!("{} {}", head.number, head.id))
+fn abort(cx: &CommandContext, work: &Work) -> Result<()> {
+    let aborted = with_rescue(cx, "aborting a merge", |rescue| repo::abort_merge(work, rescue))?;
+    if cx.console.is_json() {
+        cx.console.line(json!({ "result": "aborted", "saved": aborted.saved }))?;
+    }
+    Ok(())
+}
+
+fn conclude(cx: &CommandContext, work: &Work, message: Option<Vec<u8>>) -> Result<()> {
+    let note = cx.note(message.unwrap_or_default());
+    if let Some(head) = repo::conclude_merge(work, note, cx.progress())? {
+        report_head(cx, "merged", &head, &[])?;
+    }
+    Ok(())
+}
+
+fn report_head(cx: &CommandContext, result: &str, head: &Revision, saved: &[RevNo]) -> Result<()> {
+    let mut value = read_revision_json(cx.history(), head)?;
+    value["result"] = result.into();
+    value["saved"] = json!(saved);
+    cx.console.report(&value, || head_line(head))
+}
+
+fn report_conflicts(cx: &CommandContext, merging: &Merging, saved: &[RevNo]) -> Result<()> {
+    if !cx.console.is_json() {
+        return print_merge(&cx.console, merging, &merging.conflicts);
+    }
+    let merge = merge_json(merging, &merging.conflicts);
+    cx.console.line(json!({ "result": "conflicts", "merge": merge, "saved": saved }))
 }

@@ -1,37 +1,7 @@
-//! The commands, in the order in which `--help` lists them.
-
-use super::{Context, Launcher};
-use crate::daemon::{Exit, Hosting};
-use crate::error::{Error, Result};
-
-pub(super) trait Command {
-    /// The part that runs in the user's process. For most commands it only finds the repository.
-    fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        launcher.dispatch(launcher.target()?, Hosting::Here)
-    }
-
-    /// The part that runs where the repository is open. A command that needs none has no such part.
-    fn run(&self, _: &Context) -> Result<Exit> {
-        Err(Error::usage("this command does not run in a repository"))
-    }
-}
-
-macro_rules! commands {
-    ($($module:ident::$name:ident,)*) => {
-        #[derive(clap::Subcommand)]
-        pub(super) enum Commands {
-            $($name($module::$name),)*
-        }
-
-        impl Commands {
-            pub fn get(&self) -> &dyn Command {
-                match self {
-                    $(Self::$name(command) => command,)*
-                }
-            }
-        }
-    };
-}
+//! The commands. Each has a file here, with its arguments and an `impl CliCommand`.
+//!
+//! The doc comments of a command and of its arguments are its help, its man page and its part of
+//! `docs/commands.md`. So the first of them also serves as the file's header.
 
 mod branch;
 mod bundle;
@@ -67,6 +37,28 @@ mod track;
 mod unmount;
 mod verify;
 
+use super::command::CliCommand;
+
+/// Makes the enum that clap parses, with a variant for each `module::Type`. A command's name is
+/// that of its type, in lower case.
+macro_rules! commands {
+    ($($module:ident::$name:ident,)*) => {
+        #[derive(clap::Subcommand)]
+        pub(super) enum Commands {
+            $($name($module::$name),)*
+        }
+
+        impl Commands {
+            pub fn get(&self) -> &dyn CliCommand {
+                match self {
+                    $(Self::$name(command) => command,)*
+                }
+            }
+        }
+    };
+}
+
+// In the order in which `--help` lists them.
 commands! {
     init::Init,
     mount::Mount,

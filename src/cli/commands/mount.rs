@@ -1,18 +1,16 @@
+use std::ffi::OsString;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use super::Command;
-use crate::cli::launcher::Target;
-use crate::cli::mount_options::MountOptions;
-use crate::cli::{Context, Launcher};
-use crate::daemon::{Call, Exit, Hosting, MountPlan};
-use crate::error::{Context as _, Error, Result};
+use crate::cli::args::mount::MountOptions;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::launcher::{Launcher, NamedRepo};
+use crate::daemon::{self, Exit, Hosting, MountPlan, MountWait, require_apart, require_vacant};
+use crate::error::{Context, Error, Result};
 use crate::fuse::{self, AttachOptions, Ownership};
 use crate::history::RefName;
-use crate::mount_table::MountRecord;
 use crate::paths::resolve;
-use crate::progress::Progress;
 use crate::store::{RepoDir, RepoId};
 
 /// Mount a repository, and return once the mount answers
@@ -37,44 +35,62 @@ pub(in crate::cli) struct Mount {
     resolved_point: Option<PathBuf>,
 }
 
-impl Command for Mount {
+impl CliCommand for Mount {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
+        // All that can be checked is, before any directory or repository is made.
         let options = self.options.merged()?;
-        let (repo, point) = (resolve(&self.repo)?, resolve(&self.point)?);
-        let refuse =
-            |error: Error| error.during(format!("cannot mount at {}", self.point.display()));
-        require_apart(&repo, &point).map_err(refuse)?;
+        let repo = resolve(&self.repo)?;
+        let point = resolve(&self.point)?;
+        let action = || format!("cannot mount at {}", self.point.display());
+        require_apart(&repo, &point).context(action)?;
         fuse::open_device()?;
         let is_new = options.init && !RepoDir::exists_at(&repo);
-        let existing = (!is_new).then(|| RepoDir::open(&self.repo)).transpose()?;
-        require_vacant(&point, launcher).map_err(refuse)?;
+        let existing = if is_new { None } else { Some(RepoDir::open(&self.repo)?) };
+        require_vacant(&point, &launcher.terminal).context(action)?;
 
-        let is_made = !point.exists();
+        let point_existed = point.exists();
         fs::create_dir_all(&point).context(|| format!("cannot create {}", self.point.display()))?;
-        let mut args = launcher.args().to_vec();
-        let after_command = args.iter().position(|arg| arg == "--").unwrap_or(args.len());
-        args.splice(
-            after_command..after_command,
-            ["--resolved-point".into(), point.clone().into()],
-        );
-        let hosting = if self.foreground { Hosting::Foreground } else { Hosting::Daemon };
-        let dir = existing.map_or_else(|| RepoDir::create(&self.repo, RepoId::random()?), Ok);
-        let outcome = dir.and_then(|dir| {
-            launcher.with_args(args).dispatch(Target { dir, mount: None }, hosting)
-        });
-        if outcome.is_err() && is_made {
+        let outcome = self.dispatch(launcher, existing, &point);
+        if outcome.is_err() && !point_existed {
+            // This fails if something else has come to use the directory, and then it should stay.
             _ = fs::remove_dir(&point);
         }
         outcome
     }
 
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let (options, config) = (self.options.merged()?, cx.config()?);
-        let plan = MountPlan {
-            point: self
-                .resolved_point
-                .clone()
-                .ok_or_else(|| Error::usage("no mount point was passed"))?,
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let plan = self.plan(cx)?;
+        let wait = if self.foreground { MountWait::UntilEnd } else { MountWait::UntilReady };
+        daemon::mount(cx.host, plan, wait, cx.user.client, cx.progress())?;
+        Ok(Exit::Done)
+    }
+}
+
+impl Mount {
+    /// Goes on to `run` in a daemon. Unless the repository is `existing`, it is created first.
+    fn dispatch(
+        &self,
+        launcher: &Launcher,
+        existing: Option<RepoDir>,
+        point: &Path,
+    ) -> Result<Exit> {
+        let dir = match existing {
+            Some(dir) => dir,
+            None => RepoDir::create(&self.repo, RepoId::random()?)?,
+        };
+        let hosting = if self.foreground { Hosting::Foreground } else { Hosting::Daemon };
+        let args = with_resolved_point(launcher.args(), point);
+        launcher.dispatch_with_args(NamedRepo { dir, mount: None }, hosting, args)
+    }
+
+    fn plan(&self, cx: &CommandContext) -> Result<MountPlan> {
+        let options = self.options.merged()?;
+        let config = cx.repo().config()?;
+        let Some(point) = self.resolved_point.clone() else {
+            return Err(Error::usage("no mount point was passed"));
+        };
+        Ok(MountPlan {
+            point,
             branch: options.branch.as_deref().map(RefName::new).transpose()?,
             root: options.root.unwrap_or_default(),
             options: AttachOptions {
@@ -83,62 +99,15 @@ impl Command for Mount {
                 no_exec: options.no_exec,
             },
             snapshot_every: options.snapshot_every.unwrap_or(config.snapshot_every).0,
-            ownership: Ownership { mounter: cx.user(), uid: options.uid, gid: options.gid },
+            ownership: Ownership { mounter: cx.user.owner(), uid: options.uid, gid: options.gid },
             note: cx.note(""),
-        };
-        let mount = cx.host.mount(plan, cx.client)?;
-        if self.foreground
-            && let Err(error) = cx.client.perform(Call::Ready)
-        {
-            cx.warn(&error.to_string());
-        }
-        while self.foreground && !mount.connection.is_closed() && !cx.host.is_stopping() {
-            if cx.client.has_left() {
-                return mount.force_end().map(|()| Exit::Done);
-            }
-            std::thread::sleep(Duration::from_millis(50));
-        }
-        cx.host.settle();
-        mount.failure.lock().clone().map_or(Ok(Exit::Done), |(_, error)| Err(error))
+        })
     }
 }
 
-/// A daemon whose store lay under its own mount would wait for itself for ever.
-fn require_apart(repo: &Path, point: &Path) -> Result<()> {
-    if repo.starts_with(point) || point.starts_with(repo) {
-        return Err(Error::failed(format!("it overlaps the repository {}", repo.display()))
-            .with_hint("choose a directory that is neither inside the repository nor above it"));
-    }
-    match MountRecord::holding(point)? {
-        Some(outer) if outer.point != point => {
-            Err(Error::failed(format!("it is inside the mount {}", outer.point.display()))
-                .with_hint("choose a directory outside it"))
-        }
-        _ => Ok(()),
-    }
-}
-
-/// Clears a mount whose daemon has died, and refuses to hide anything else.
-fn require_vacant(point: &Path, launcher: &Launcher) -> Result<()> {
-    while let Some(mount) = MountRecord::at(point)? {
-        if !mount.is_stale() {
-            return Err(Error::failed(format!(
-                "{} is already mounted there",
-                mount.repository.display()
-            ))
-            .with_hint("unmount it first, or choose another directory"));
-        }
-        fuse::detach(point, true)?;
-        launcher.terminal.tell(&format!("Cleared the dead mount at {}", point.display()));
-    }
-    match fs::read_dir(point).map(|mut entries| entries.next()) {
-        Ok(Some(_)) => {
-            Err(Error::failed("the directory is not empty")
-                .with_hint("name a new or empty directory"))
-        }
-        Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
-            Err(Error::from(error).with_hint("name a new or empty directory"))
-        }
-        _ => Ok(()),
-    }
+/// Adds `--resolved-point` to a command line. After a `--` it would not be read as a flag.
+fn with_resolved_point(args: &[OsString], point: &Path) -> Vec<OsString> {
+    let end_of_flags = args.iter().position(|arg| arg == "--").unwrap_or(args.len());
+    let (flags, rest) = args.split_at(end_of_flags);
+    [flags, &["--resolved-point".into(), point.into()], rest].concat()
 }

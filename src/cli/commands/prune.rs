@@ -1,10 +1,12 @@
 use std::ffi::OsString;
 
 use indicatif::HumanBytes;
+use serde_json::json;
 
-use super::Command;
-use crate::cli::Context;
-use crate::cli::remotes::PasswordArgs;
+use crate::cli::args::password::PasswordArgs;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::remotes::{IfMissing, open_session};
 use crate::daemon::Exit;
 use crate::error::Result;
 
@@ -26,27 +28,24 @@ pub(in crate::cli) struct Prune {
     password: PasswordArgs,
 }
 
-impl Command for Prune {
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let pruned =
-            cx.session(&self.remote, &self.password, false)?.prune(self.dry_run, self.force)?;
-        let report = serde_json::json!({
+impl CliCommand for Prune {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let session = open_session(cx, &self.remote, &self.password, IfMissing::Fail)?;
+        let pruned = session.prune(self.dry_run, self.force)?;
+        // Other commands can use remotes again while the report waits for its reader.
+        drop(session);
+        let report = json!({
             "dry_run": self.dry_run,
             "packs_removed": pruned.packs_removed,
             "bytes_removed": pruned.bytes_removed,
             "bytes_sent": pruned.bytes_sent,
         });
-        cx.report(&report, || {
-            let packs = format!(
-                "{} of the packs ({})",
-                pruned.packs_removed,
-                HumanBytes(pruned.bytes_removed)
-            );
-            match pruned.packs_removed {
-                0 => "Nothing to prune".to_owned(),
-                _ if self.dry_run => format!("Would replace {packs}"),
-                _ => format!("Replaced {packs} with {}", HumanBytes(pruned.bytes_sent)),
-            }
+        let size = HumanBytes(pruned.bytes_removed);
+        let packs = format!("{} of the packs ({size})", pruned.packs_removed);
+        cx.console.report(&report, || match pruned.packs_removed {
+            0 => "Nothing to prune".to_owned(),
+            _ if self.dry_run => format!("Would replace {packs}"),
+            _ => format!("Replaced {packs} with {}", HumanBytes(pruned.bytes_sent)),
         })?;
         Ok(Exit::Done)
     }

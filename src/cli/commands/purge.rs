@@ -2,13 +2,14 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use super::Command;
-use crate::cli::Context;
-use crate::cli::report::with_path;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::text::counted;
 use crate::daemon::Exit;
 use crate::error::Result;
 use crate::object::TreePath;
 use crate::progress::Progress;
+use crate::publish::with_path;
 use crate::repo::{self, Purged};
 
 /// How many other paths with the same content are named in a warning.
@@ -25,15 +26,17 @@ pub(in crate::cli) struct Purge {
     dry_run: bool,
 }
 
-impl Command for Purge {
-    fn run(&self, cx: &Context) -> Result<Exit> {
+impl CliCommand for Purge {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let path = cx.tree_path(&self.path)?;
         let purge = if self.dry_run { repo::plan_purge } else { repo::purge };
-        let purged = purge(cx.repo(), &path, cx)?;
-        cx.report(&self.to_json(&path, &purged), || self.summary(&path, &purged))?;
+        let purged = purge(cx.repo(), &path, cx.progress())?;
+        cx.console.report(&self.to_json(&path, &purged), || self.summary(&path, &purged))?;
         warn_of_copies(cx, &purged);
         if !self.dry_run {
-            cx.tell("hint: `revfs compact` erases the data; remotes, clones and bundles keep their copies")?;
+            cx.console.tell(
+                "hint: `revfs compact` erases the data; remotes, clones and bundles keep their copies",
+            )?;
         }
         Ok(Exit::Done)
     }
@@ -41,47 +44,50 @@ impl Command for Purge {
 
 impl Purge {
     fn summary(&self, path: &TreePath, Purged { scope, work, .. }: &Purged) -> String {
-        let (remove, get) =
-            if self.dry_run { ("Would remove", "would get") } else { ("Removed", "got") };
-        let revisions = |count| format!("{count} revision{}", if count == 1 { "" } else { "s" });
+        let removed = if self.dry_run { "Would remove" } else { "Removed" };
+        let got = if self.dry_run { "would get" } else { "got" };
+        let holders = counted(scope.holders as u64, "revision");
         let work: String = work.iter().map(|branch| format!(" and work/ of {branch}")).collect();
-        let (holders, affected) = (revisions(scope.holders), revisions(scope.affected.len()));
-        format!("{remove} {path} from {holders}{work}; {affected} {get} a new number and id")
+        let affected = counted(scope.affected.len() as u64, "revision");
+        format!("{removed} {path} from {holders}{work}; {affected} {got} a new number and id")
     }
 
     fn to_json(&self, path: &TreePath, Purged { scope, replacements, work }: &Purged) -> Value {
-        let rewritten = scope.affected.iter().enumerate().map(|(index, old)| {
+        let mut rewritten = Vec::new();
+        for (index, old) in scope.affected.iter().enumerate() {
+            // A dry run has no replacements.
             let new = replacements.get(index);
-            json!({
+            rewritten.push(json!({
                 "old_number": old.number,
                 "old_id": old.id.to_string(),
                 "number": new.map(|new| new.number),
                 "id": new.map(|new| new.id.to_string()),
-            })
-        });
+            }));
+        }
+        let copies: Value = scope.copies.iter().map(|copy| with_path(json!({}), copy)).collect();
         let report = json!({
             "dry_run": self.dry_run,
             "held_by": scope.holders,
             "work": work,
-            "rewritten": rewritten.collect::<Value>(),
-            "copies": scope.copies.iter().map(|copy| with_path(json!({}), copy)).collect::<Value>(),
+            "rewritten": Value::Array(rewritten),
+            "copies": copies,
         });
         with_path(report, path)
     }
 }
 
-fn warn_of_copies(cx: &Context, Purged { scope, .. }: &Purged) {
-    for copy in scope.copies.iter().take(COPIES_SHOWN) {
-        cx.warn(&format!("the same content is also at {copy}, and stays there"));
+fn warn_of_copies(cx: &CommandContext, purged: &Purged) {
+    let copies = &purged.scope.copies;
+    for copy in copies.iter().take(COPIES_SHOWN) {
+        cx.console.warn(&format!("the same content is also at {copy}, and stays there"));
     }
-    if let Some(more) = scope.copies.len().checked_sub(COPIES_SHOWN).filter(|more| *more > 0) {
-        cx.warn(&format!("and at {more} more paths, which --json lists"));
+    if copies.len() > COPIES_SHOWN {
+        let more = copies.len() - COPIES_SHOWN;
+        cx.console.warn(&format!("and at {more} more paths, which --json lists"));
     }
     let damaged = cx.store().dir().path().join("damaged");
     if damaged.exists() {
-        cx.warn(&format!(
-            "the logs in {} may hold a copy, and are yours to delete",
-            damaged.display()
-        ));
+        let damaged = damaged.display();
+        cx.console.warn(&format!("the logs in {damaged} may hold a copy, and are yours to delete"));
     }
 }

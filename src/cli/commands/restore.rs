@@ -2,13 +2,14 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::Command;
-use crate::cli::Context;
-use crate::cli::report::revision_json;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::revisions::read_revision_json;
+use crate::cli::rescue::with_rescue;
 use crate::daemon::Exit;
 use crate::error::Result;
 use crate::object::TreePath;
-use crate::repo::{self};
+use crate::repo;
 
 /// Put a revision's files back in work/, without copying data
 ///
@@ -24,30 +25,29 @@ pub(in crate::cli) struct Restore {
     paths: Vec<PathBuf>,
 }
 
-impl Command for Restore {
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let paths = self.paths(cx)?;
+impl CliCommand for Restore {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let paths = if self.paths.is_empty() {
+            vec![TreePath::root()]
+        } else {
+            cx.tree_paths(&self.paths)?
+        };
         let occasion = format!("restoring from {}", self.revision);
-        let ((from, is_changed), saved) = cx.rescuing(&occasion, |rescue| {
+        let restored = with_rescue(cx, &occasion, |rescue| {
             repo::restore(cx.repo(), &cx.caller(), &self.revision, &paths, rescue)
         })?;
-        let mut value = revision_json(&from, &cx.history().commit(&from)?);
-        (value["changed"], value["saved"]) = (is_changed.into(), json!(saved));
-        cx.report(&value, || match &paths[..] {
-            _ if !is_changed => format!("Nothing differs from revision {}", from.number),
-            [path] if path.is_root() => format!("Restored revision {}", from.number),
-            [path] => format!("Restored {path} from revision {}", from.number),
-            _ => format!("Restored {} paths from revision {}", paths.len(), from.number),
+        let (from, is_changed) = restored.value;
+
+        let mut value = read_revision_json(cx.history(), &from)?;
+        value["changed"] = is_changed.into();
+        value["saved"] = json!(restored.saved);
+        let number = from.number;
+        cx.console.report(&value, || match &paths[..] {
+            _ if !is_changed => format!("Nothing differs from revision {number}"),
+            [path] if path.is_root() => format!("Restored revision {number}"),
+            [path] => format!("Restored {path} from revision {number}"),
+            _ => format!("Restored {} paths from revision {number}", paths.len()),
         })?;
         Ok(Exit::Done)
-    }
-}
-
-impl Restore {
-    fn paths(&self, cx: &Context) -> Result<Vec<TreePath>> {
-        if self.paths.is_empty() {
-            return Ok(vec![TreePath::root()]);
-        }
-        self.paths.iter().map(|path| cx.tree_path(path)).collect()
     }
 }

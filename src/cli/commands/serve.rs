@@ -2,8 +2,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use serde_json::json;
 
-use super::Command;
-use crate::cli::{Context, Launcher};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::launcher::Launcher;
 use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::progress::Progress;
@@ -20,30 +21,31 @@ pub(in crate::cli) struct Serve {
     listen: SocketAddr,
 }
 
-impl Command for Serve {
+impl CliCommand for Serve {
+    /// In a daemon, so that other commands and mounts need not wait for it.
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        launcher.dispatch(launcher.target()?, Hosting::Daemon)
+        launcher.dispatch(launcher.find_repo()?, Hosting::Daemon)
     }
 
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let zone = cx.now().time_zone().clone();
-        let viewer = Viewer::new(cx.repo().history.clone(), cx.branch()?, zone)?;
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let viewer = Viewer::new(cx.repo().history.clone(), cx.branch()?, cx.user.zone())?;
         let server = Server::bind(self.listen, viewer)?;
         let url = server.url()?;
-        cx.report(&json!({ "url": url }), || &url)?;
-        cx.flush()?;
+        cx.console.report(&json!({ "url": url }), || &url)?;
+        cx.console.flush()?;
         if !self.listen.ip().is_loopback() {
-            cx.warn("other machines can reach this address, and the traffic is not encrypted");
+            cx.console
+                .warn("other machines can reach this address, and the traffic is not encrypted");
         }
-        server.run(|| cx.client.has_left() || cx.host.is_stopping());
+        server.run(|| cx.user.client.has_left() || cx.host.is_stopping());
         Ok(Exit::Done)
     }
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
     let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text);
-    let address = port.parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into());
-    address
-        .or_else(|_| text.parse())
-        .map_err(|_| "write it like 8080, 127.0.0.1:8080 or [::1]:8080")
+    if let Ok(port) = port.parse::<u16>() {
+        return Ok((Ipv4Addr::LOCALHOST, port).into());
+    }
+    text.parse().map_err(|_| "write it like 8080, 127.0.0.1:8080 or [::1]:8080")
 }

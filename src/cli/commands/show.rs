@@ -1,9 +1,10 @@
-use super::Command;
-use crate::cli::Context;
-use crate::cli::changes::ChangeOptions;
-use crate::cli::report::revision_json;
+use crate::cli::args::changes::ChangeOptions;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::revisions::describe_revision;
 use crate::daemon::Exit;
 use crate::error::Result;
+use crate::publish::revision_json;
 
 /// Show a revision, and what it changed from its first parent
 #[derive(clap::Args)]
@@ -20,26 +21,31 @@ pub(in crate::cli) struct Show {
     options: ChangeOptions,
 }
 
-impl Command for Show {
-    fn run(&self, cx: &Context) -> Result<Exit> {
+impl CliCommand for Show {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let console = &cx.console;
         let revision = cx.resolve(&self.rev)?;
         let commit = cx.history().commit(&revision)?;
-        let compare = || {
-            self.options.compare(cx, cx.store(), cx.history().roots_before_and_after(&revision)?)
+        let comparison = if self.no_patch {
+            None
+        } else {
+            let (before, after) = cx.history().roots_before_and_after(&revision)?;
+            Some(self.options.compare(cx, cx.store(), before, after)?)
         };
-        let comparison = (!self.no_patch).then(compare).transpose()?;
-        if cx.json {
+        if console.is_json() {
             let mut value = revision_json(&revision, &commit);
             if let Some(comparison) = comparison {
-                let changes = comparison.changes.iter().map(|change| comparison.json(change));
-                value["changes"] = changes.collect::<Result<_>>()?;
+                value["changes"] = comparison.to_json()?;
             }
-            return cx.line(value).map(|()| Exit::Done);
+            console.line(value)?;
+            return Ok(Exit::Done);
         }
-        cx.line(cx.describe(&revision, &commit, cx.now().time_zone()))?;
-        if let Some(comparison) = comparison.filter(|comparison| !comparison.changes.is_empty()) {
-            cx.line("")?;
-            comparison.print(cx)?;
+        console.line(describe_revision(console, &revision, &commit, &cx.user.zone()))?;
+        if let Some(comparison) = comparison
+            && !comparison.changes.is_empty()
+        {
+            console.line("")?;
+            comparison.print(console)?;
         }
         Ok(Exit::Done)
     }

@@ -2,14 +2,16 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use super::Command;
-use crate::cli::report::revision_json;
-use crate::cli::{Context, Launcher};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::launcher::Launcher;
+use crate::cli::output::problems::{problems_json, tell_problems, warn_of_lesser_rights};
+use crate::cli::output::revisions::{head_json, head_line};
 use crate::config::Config;
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context as _, Result};
+use crate::error::{Context, Result};
 use crate::history::{RefName, parse_when};
-use crate::object::Author;
+use crate::object::{Author, Time};
 use crate::paths::normalize;
 use crate::repo::{self, Backup};
 use crate::work::CommitNote;
@@ -55,68 +57,75 @@ pub(in crate::cli) struct Snapshot {
     reread: bool,
 }
 
-impl Command for Snapshot {
+impl CliCommand for Snapshot {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        let target = launcher.target()?;
+        let repo = launcher.find_repo()?;
         if let Some(dir) = &self.from {
             let hint = "to commit work/, run `revfs snapshot` without --from";
-            target.require_outside(dir, hint).context(|| action(dir))?;
+            repo.require_outside(dir, hint).context(|| action(dir))?;
         }
-        launcher.dispatch(target, Hosting::Here)
+        launcher.dispatch(repo, Hosting::Here)
     }
 
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        let config = cx.config()?;
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        // Read in either case, so a mistake in the settings stops any snapshot that is asked for.
+        let config = cx.repo().config()?;
         match &self.from {
-            Some(dir) => self.commit_directory(cx, dir, config),
+            Some(dir) => self.commit_directory(cx, dir, &config),
             None => self.commit_edits(cx),
         }
     }
 }
 
 impl Snapshot {
-    fn commit_edits(&self, cx: &Context) -> Result<Exit> {
+    fn commit_edits(&self, cx: &CommandContext) -> Result<Exit> {
         let work = cx.work()?;
-        let snapshot = repo::snapshot(&work, self.note(cx)?, cx)?;
-        if let Some(mount) = cx.mount() {
-            *mount.failure.lock() = None;
+        let snapshot = repo::snapshot(&work, self.note(cx)?, cx.progress())?;
+        cx.host.after_snapshot(cx.user.mount_device());
+        let Some(head) = &snapshot.head else { return Ok(Exit::Done) };
+        if cx.console.is_json() {
+            cx.console.line(head_json(cx.history(), head, snapshot.is_new)?)?;
+        } else {
+            cx.console.line(head_line(head))?;
         }
-        snapshot.head.iter().try_for_each(|head| cx.report_head(head, snapshot.is_new))?;
         Ok(Exit::Done)
     }
 
-    fn commit_directory(&self, cx: &Context, dir: &Path, config: Config) -> Result<Exit> {
+    fn commit_directory(&self, cx: &CommandContext, dir: &Path, config: &Config) -> Result<Exit> {
         let note = self.note(cx)?;
-        let source = cx.open_dir(dir, false)?;
-        let absolute = normalize(&Path::new(&cx.invocation.cwd).join(dir));
+        let source = cx.user.open_dir(dir)?;
         let request = Backup {
             source: &source,
-            path: &absolute,
+            path: &normalize(&cx.user.absolute(dir)),
             excludes: &self.exclude,
             one_file_system: self.one_file_system,
             reread: self.reread,
         };
-        cx.warn_of_lesser_rights();
-        let snapshot = repo::snapshot_directory(cx.repo(), &cx.caller(), &config, &request, &note);
-        let snapshot = snapshot.context(|| action(dir))?;
-        if cx.json {
-            let mut report = revision_json(&snapshot.head, &cx.history().commit(&snapshot.head)?);
-            report["created"] = snapshot.is_new.into();
-            cx.report_with_problems(report, &snapshot.problems)?;
+        warn_of_lesser_rights(&cx.console, cx.user.owner());
+        let snapshot = repo::snapshot_directory(cx.repo(), &cx.caller(), config, &request, &note)
+            .context(|| action(dir))?;
+        if cx.console.is_json() {
+            let mut report = head_json(cx.history(), &snapshot.head, snapshot.is_new)?;
+            report["problems"] = problems_json(&snapshot.problems);
+            cx.console.line(report)?;
         } else {
-            cx.report_head(&snapshot.head, snapshot.is_new)?;
+            cx.console.line(head_line(&snapshot.head))?;
         }
-        cx.conclude(&snapshot.problems, "read")
+        tell_problems(&cx.console, &snapshot.problems, "read")
     }
 
-    fn note(&self, cx: &Context) -> Result<CommitNote> {
+    fn note(&self, cx: &CommandContext) -> Result<CommitNote> {
         let mut note = cx.note(self.message.clone().unwrap_or_default().into_vec());
         note.allow_empty = self.allow_empty;
         note.is_deliberate = true;
-        note.tag = self.tag.as_deref().map(RefName::new).transpose()?;
-        note.author = self.author.as_deref().map_or(note.author, Author::parse);
+        if let Some(tag) = &self.tag {
+            note.tag = Some(RefName::new(tag)?);
+        }
+        if let Some(author) = &self.author {
+            note.author = Author::parse(author);
+        }
         if let Some(when) = &self.time {
-            note.time = Some(crate::object::Time::from_secs(parse_when(when, &cx.now())?.secs));
+            note.time = Some(Time::from_secs(parse_when(when, &cx.user.now())?.secs));
         }
         Ok(note)
     }

@@ -1,100 +1,144 @@
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
 use serde_json::{Value, json};
 
-use super::Command;
-use super::track::TrackReport;
-use crate::cli::Context;
-use crate::cli::conflicts::merge_json;
-use crate::cli::report::{Colour, revision_json, set_bytes, with_path};
-use crate::daemon::{Exit, Mount};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::conflicts::{merge_json, print_merge};
+use crate::cli::output::console::{Colour, Console};
+use crate::cli::output::revisions::read_revision_json;
+use crate::cli::output::tracks::TrackReport;
+use crate::daemon::{Exit, Mount, log_path};
 use crate::error::Result;
-use crate::history::{Change, Impact, diff_trees};
-use crate::object::{Entry, Scratch, TreePath};
+use crate::history::{Change, Impact, RefName, diff_trees};
+use crate::object::{Entry, Scratch, Source, TreePath, quote};
+use crate::publish::{Standing, set_bytes, with_path};
 use crate::repo::{self, Mounted, PendingState};
 
 /// Show the branch, its mounts, and the edits that a snapshot would commit
 #[derive(clap::Args)]
 pub(in crate::cli) struct Status {}
 
-impl Command for Status {
-    fn run(&self, cx: &Context) -> Result<Exit> {
-        // What stops this command may well have stopped timed snapshots, and that must show.
-        self.report(cx).inspect_err(|_| {
-            let mounts = cx.host.mounts();
-            _ = if cx.json {
-                let mounts: Value = mounts.iter().map(|mount| mount_json(mount)).collect();
-                cx.line(json!({ "mounts": mounts }))
-            } else {
-                mounts.iter().try_for_each(|mount| describe_mount(cx, mount))
-            };
-        })
-    }
-}
-
-impl Status {
-    fn report(&self, cx: &Context) -> Result<Exit> {
-        let (work, scratch) = (cx.work()?, Scratch::new(cx.store()));
-        let PendingState { head, committed, root, merging, unresolved } =
-            repo::pending_state(&work, &scratch, cx)?;
-        let unresolved: Vec<_> = unresolved.iter().collect();
-        let mut changes = Vec::new();
-        diff_trees(&scratch, &TreePath::root(), Some(committed), Some(root), &mut |change| {
-            let dirs =
-                [&change.old, &change.new].map(|entry| entry.as_ref().and_then(Entry::as_dir));
-            changes.extend(is_worth_a_line(change).then(|| change.clone()));
-            Ok(dirs.iter().all(Option::is_some))
-        })?;
-
-        let (branch, mounts) = (work.branch(), cx.host.mounts());
-        let tracks = cx.tracks_behind()?;
-        if cx.json {
-            let commit =
-                |head| cx.history().commit(head).map(|commit| revision_json(head, &commit));
-            let change =
-                |change: &Change| with_path(json!({ "change": verb(change).0 }), &change.path);
-            let mut report = json!({
-                "branch": branch,
-                "head": head.as_ref().map(commit).transpose()?,
-                "changes": changes.iter().map(change).collect::<Value>(),
-                "merge": merging.as_ref().map(|merging| merge_json(merging, &unresolved)),
-                "tracks": tracks.iter().map(TrackReport::to_json).collect::<Value>(),
-                "mounts": mounts.iter().map(|mount| mount_json(mount)).collect::<Value>(),
-                "daemon_pid": (!mounts.is_empty()).then(std::process::id),
-            });
-            set_bytes(
-                &mut report,
-                "repository",
-                cx.store().dir().path().as_os_str().as_encoded_bytes(),
-            );
-            return cx.line(report).map(|()| Exit::Done);
-        }
-
-        match head {
-            Some(head) => cx.line(format_args!(
-                "On branch {branch} at revision {} ({:.10})",
-                head.number, head.id
-            ))?,
-            None => cx.line(format_args!("On branch {branch}, with no revision yet"))?,
-        }
-        mounts.iter().try_for_each(|mount| describe_mount(cx, mount))?;
-        if !mounts.is_empty() {
-            let log = cx.store().dir().path().join("daemon.log");
-            cx.line(format_args!("Daemon {} logs to {}", std::process::id(), log.display()))?;
-        }
-        merging.iter().try_for_each(|merging| cx.describe_merge(merging, &unresolved))?;
-        if !tracks.is_empty() {
-            cx.line("Tracks to catch up on:")?;
-            tracks.iter().try_for_each(|track| cx.line(format_args!("  {}", track.to_line(cx))))?;
-        }
-        cx.line(if changes.is_empty() { "No pending edits" } else { "Pending edits:" })?;
-        for change in &changes {
-            let (verb, colour) = verb(change);
-            let is_dir =
-                change.new.as_ref().or(change.old.as_ref()).and_then(Entry::as_dir).is_some();
-            let line = format!("  {verb:9}{}{}", change.path, if is_dir { "/" } else { "" });
-            cx.line(cx.paint(colour, line))?;
+impl CliCommand for Status {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        if let Err(error) = print_status(cx) {
+            // What stops this command may well have stopped timed snapshots, and that must show.
+            // If this fails too, the first error is still the one to report.
+            _ = print_only_mounts(cx);
+            return Err(error);
         }
         Ok(Exit::Done)
     }
+}
+
+fn print_status(cx: &CommandContext) -> Result<()> {
+    let report = StatusReport::read(cx)?;
+    if cx.console.is_json() { cx.console.line(report.to_json(cx)?) } else { report.print(cx) }
+}
+
+fn print_only_mounts(cx: &CommandContext) -> Result<()> {
+    let mounts = cx.host.mounts();
+    if cx.console.is_json() {
+        cx.console.line(json!({ "mounts": mounts_json(&mounts) }))
+    } else {
+        print_mounts(&cx.console, &mounts)
+    }
+}
+
+struct StatusReport {
+    branch: RefName,
+    pending: PendingState,
+    changes: Vec<Change>,
+    mounts: Vec<Arc<Mount>>,
+    /// The tracks that are not up to date.
+    tracks: Vec<TrackReport>,
+}
+
+impl StatusReport {
+    fn read(cx: &CommandContext) -> Result<Self> {
+        let work = cx.work()?;
+        let scratch = Scratch::new(cx.store());
+        let pending = repo::pending_state(&work, &scratch, cx.progress())?;
+        let changes = pending_changes(&scratch, &pending)?;
+        let branch = work.branch();
+        let mounts = cx.host.mounts();
+        let mut tracks = TrackReport::read_all(cx)?;
+        tracks.retain(|track| track.standing != Standing::UpToDate);
+        Ok(Self { branch, pending, changes, mounts, tracks })
+    }
+
+    fn to_json(&self, cx: &CommandContext) -> Result<Value> {
+        let PendingState { head, merging, unresolved, .. } = &self.pending;
+        let head = head.as_ref().map(|head| read_revision_json(cx.history(), head)).transpose()?;
+        // Only a daemon has mounts, and this command then runs in it.
+        let daemon_pid = if self.mounts.is_empty() { None } else { Some(std::process::id()) };
+        let mut report = json!({
+            "branch": self.branch,
+            "head": head,
+            "changes": self.changes.iter().map(change_json).collect::<Value>(),
+            "merge": merging.as_ref().map(|merging| merge_json(merging, unresolved)),
+            "tracks": self.tracks.iter().map(TrackReport::to_json).collect::<Value>(),
+            "mounts": mounts_json(&self.mounts),
+            "daemon_pid": daemon_pid,
+        });
+        set_bytes(&mut report, "repository", cx.store().dir().path().as_os_str().as_bytes());
+        Ok(report)
+    }
+
+    fn print(&self, cx: &CommandContext) -> Result<()> {
+        let console = &cx.console;
+        let position = match &self.pending.head {
+            Some(head) => format!(" at revision {} ({:.10})", head.number, head.id),
+            None => ", with no revision yet".to_owned(),
+        };
+        console.line(format_args!("On branch {}{position}", self.branch))?;
+        if !self.mounts.is_empty() {
+            print_mounts(console, &self.mounts)?;
+            let log = log_path(cx.store().dir());
+            console.line(format_args!(
+                "Daemon {} logs to {}",
+                std::process::id(),
+                log.display()
+            ))?;
+        }
+        if let Some(merging) = &self.pending.merging {
+            print_merge(console, merging, &self.pending.unresolved)?;
+        }
+        if !self.tracks.is_empty() {
+            console.line("Tracks to catch up on:")?;
+        }
+        for track in &self.tracks {
+            console.line(format_args!("  {}", track.to_line(console)))?;
+        }
+        console.line(if self.changes.is_empty() {
+            "No pending edits"
+        } else {
+            "Pending edits:"
+        })?;
+        for change in &self.changes {
+            console.line(change_line(console, change))?;
+        }
+        Ok(())
+    }
+}
+
+/// A directory that was added or removed is one change, whatever it holds.
+fn pending_changes(source: &dyn Source, pending: &PendingState) -> Result<Vec<Change>> {
+    let old = Some(pending.committed.clone());
+    let new = Some(pending.root.clone());
+    let mut changes = Vec::new();
+    diff_trees(source, &TreePath::root(), old, new, &mut |change| {
+        if is_worth_a_line(change) {
+            changes.push(change.clone());
+        }
+        Ok(is_dir(change.old.as_ref()) && is_dir(change.new.as_ref()))
+    })?;
+    Ok(changes)
+}
+
+fn is_dir(side: Option<&Entry>) -> bool {
+    side.and_then(Entry::as_dir).is_some()
 }
 
 /// A directory whose contents changed has a new mtime as a matter of course.
@@ -103,7 +147,7 @@ fn is_worth_a_line(change: &Change) -> bool {
     old.content == new.content || Impact::between(Some(old), Some(new)) != Impact::Trivial
 }
 
-fn verb(change: &Change) -> (&'static str, Colour) {
+fn verb_and_colour(change: &Change) -> (&'static str, Colour) {
     match (&change.old, &change.new) {
         (None, _) => ("added", Colour::Green),
         (_, None) => ("removed", Colour::Red),
@@ -112,24 +156,44 @@ fn verb(change: &Change) -> (&'static str, Colour) {
     }
 }
 
+fn change_json(change: &Change) -> Value {
+    let (verb, _) = verb_and_colour(change);
+    with_path(json!({ "change": verb }), &change.path)
+}
+
+fn change_line(console: &Console, change: &Change) -> String {
+    let (verb, colour) = verb_and_colour(change);
+    let slash = if is_dir(change.new.as_ref().or(change.old.as_ref())) { "/" } else { "" };
+    console.paint(colour, format_args!("  {verb:9}{}{slash}", change.path))
+}
+
+fn mounts_json(mounts: &[Arc<Mount>]) -> Value {
+    mounts.iter().map(|mount| mount_json(mount)).collect()
+}
+
 fn mount_json(mount: &Mount) -> Value {
-    let failure = mount.failure.lock().clone();
+    let failure = mount.last_failure().map(|failure| {
+        json!({ "time": failure.time.timestamp().to_string(), "error": failure.error.to_string() })
+    });
     let mut value = json!({
         "branch": mount.work().branch(),
-        "read_only": mount.plan.options.read_only,
-        "failure": failure.map(|(time, error)| json!({ "time": time.timestamp().to_string(), "error": error.to_string() })),
+        "read_only": !mount.is_writable(),
+        "failure": failure,
     });
-    set_bytes(&mut value, "path", mount.plan.point.as_os_str().as_encoded_bytes());
+    set_bytes(&mut value, "path", mount.point().as_os_str().as_bytes());
     value
 }
 
-fn describe_mount(cx: &Context, mount: &Mount) -> Result<()> {
-    let access = if mount.plan.options.read_only { ", read-only" } else { "" };
-    let point = crate::object::quote(mount.plan.point.as_os_str().as_encoded_bytes());
-    cx.line(format_args!("Mounted at {point} ({}{access})", mount.work().branch()))?;
-    let Some((time, error)) = mount.failure.lock().clone() else { return Ok(()) };
-    cx.line(cx.paint(
-        Colour::Red,
-        format_args!("  Its snapshot at {:.0} failed: {error}", time.timestamp()),
-    ))
+fn print_mounts(console: &Console, mounts: &[Arc<Mount>]) -> Result<()> {
+    for mount in mounts {
+        let point = quote(mount.point().as_os_str().as_bytes());
+        let access = if mount.is_writable() { "" } else { ", read-only" };
+        console.line(format_args!("Mounted at {point} ({}{access})", mount.work().branch()))?;
+        if let Some(failure) = mount.last_failure() {
+            let time = failure.time.timestamp();
+            let line = format!("  Its snapshot at {time:.0} failed: {}", failure.error);
+            console.line(console.paint(Colour::Red, line))?;
+        }
+    }
+    Ok(())
 }

@@ -1,7 +1,9 @@
 use serde_json::json;
 
-use super::Command;
-use crate::cli::Context;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::refs::RefReport;
+use crate::cli::rescue::{Rescued, with_rescue};
 use crate::daemon::Exit;
 use crate::error::Result;
 use crate::history::RefName;
@@ -24,8 +26,8 @@ pub(in crate::cli) struct Switch {
     create: bool,
 }
 
-impl Command for Switch {
-    fn run(&self, cx: &Context) -> Result<Exit> {
+impl CliCommand for Switch {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let target = RefName::new(&self.branch)?;
         let to = if self.create {
             SwitchTo::New { start: self.start.as_deref() }
@@ -33,12 +35,15 @@ impl Command for Switch {
             SwitchTo::Existing
         };
         let occasion = format!("switching to {target}");
-        let (has_moved, saved) = cx.rescuing(&occasion, |rescue| {
+        let Rescued { value: has_moved, saved } = with_rescue(cx, &occasion, |rescue| {
             repo::switch(cx.repo(), &cx.caller(), &target, to, rescue)
         })?;
-        let mut value = cx.ref_json(&target, cx.history().head(&target)?.as_ref())?;
+
+        let head = cx.history().head(&target)?;
+        let mut value = RefReport::read(cx.history(), &target, head.as_ref())?.to_json();
         value["saved"] = json!(saved);
         let verb = if has_moved { "Switched to" } else { "Already on" };
-        cx.report(&value, || format!("{verb} {target}")).map(|()| Exit::Done)
+        cx.console.report(&value, || format!("{verb} {target}"))?;
+        Ok(Exit::Done)
     }
 }

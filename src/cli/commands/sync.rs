@@ -1,10 +1,12 @@
 use std::ffi::OsString;
 
-use super::Command;
-use crate::cli::Context;
-use crate::cli::remotes::PasswordArgs;
+use crate::cli::args::password::PasswordArgs;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::exchange::print_exchange;
+use crate::cli::remotes::{IfMissing, open_session, this_device};
 use crate::daemon::Exit;
-use crate::error::{Context as _, Result};
+use crate::error::{Context, Result};
 use crate::remote::is_lazy;
 
 /// Exchange revisions, branches and tags with a folder or an S3 bucket
@@ -21,18 +23,21 @@ pub(in crate::cli) struct Sync {
     password: PasswordArgs,
 }
 
-impl Command for Sync {
-    fn run(&self, cx: &Context) -> Result<Exit> {
+impl CliCommand for Sync {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
         // To a lazy clone, a missing folder is far more likely an unplugged disk than a new remote.
-        let may_create = !self.lazy && !is_lazy(cx.store().dir());
-        let session = cx.session(&self.remote, &self.password, may_create)?;
-        let exchanged = session
-            .sync(self.lazy)
-            .context(|| format!("cannot sync with {}", self.remote.display()))?;
+        let if_missing = if self.lazy || is_lazy(cx.store().dir()) {
+            IfMissing::Fail
+        } else {
+            IfMissing::Create
+        };
+        let session = open_session(cx, &self.remote, &self.password, if_missing)?;
+        let remote = self.remote.display();
+        let done = session.sync(self.lazy).context(|| format!("cannot sync with {remote}"))?;
         if session.is_new() {
-            cx.tell(format_args!("Started a new remote at {}", self.remote.display()))?;
+            cx.console.tell(format_args!("Started a new remote at {remote}"))?;
         }
-        cx.report_exchange(&exchanged)?;
+        print_exchange(&cx.console, &done, || this_device(cx))?;
         Ok(Exit::Done)
     }
 }

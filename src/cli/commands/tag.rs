@@ -1,10 +1,11 @@
-use super::Command;
-use crate::cli::Context;
-use crate::cli::refs::{RefAction, RefArgs};
+use crate::cli::args::refs::{RefAction, RefArgs};
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::refs::{RefDetail, RefReport};
 use crate::daemon::Exit;
 use crate::error::Result;
 use crate::history::{RefName, Revision};
-use crate::repo::{self};
+use crate::repo;
 
 /// List the tags, or give a revision a lasting name
 #[derive(clap::Args)]
@@ -13,34 +14,43 @@ pub(in crate::cli) struct Tag {
     args: RefArgs,
 }
 
-impl Command for Tag {
-    fn run(&self, cx: &Context) -> Result<Exit> {
+impl CliCommand for Tag {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
         match self.args.action(cx)? {
-            RefAction::List { is_verbose } => list(cx, is_verbose)?,
+            RefAction::List(detail) => list(cx, detail)?,
             RefAction::Create(name, revision) => create(cx, &name, &revision)?,
-            RefAction::Delete(names) => names.iter().try_for_each(|name| delete(cx, name))?,
+            RefAction::Delete(names) => {
+                for name in &names {
+                    delete(cx, name)?;
+                }
+            }
         }
         Ok(Exit::Done)
     }
 }
 
-fn list(cx: &Context, is_verbose: bool) -> Result<()> {
-    cx.history().tags("").try_for_each(|row| {
+fn list(cx: &CommandContext, detail: RefDetail) -> Result<()> {
+    for row in cx.history().tags("") {
         let (name, tag) = row?;
         let target = cx.history().revision(tag.target)?;
-        let value = cx.ref_json(&name, Some(&target))?;
-        cx.report(&value, || cx.ref_line(&value, is_verbose))
-    })
+        let report = RefReport::read(cx.history(), &name, Some(&target))?;
+        cx.console.report(&report.to_json(), || report.to_line(&cx.console, detail))?;
+    }
+    Ok(())
 }
 
-fn create(cx: &Context, name: &RefName, target: &Revision) -> Result<()> {
+fn create(cx: &CommandContext, name: &RefName, target: &Revision) -> Result<()> {
     let target = repo::create_tag(cx.repo(), name, target)?;
-    if cx.json { cx.line(cx.ref_json(name, Some(&target))?) } else { Ok(()) }
+    if cx.console.is_json() {
+        cx.console.line(RefReport::read(cx.history(), name, Some(&target))?.to_json())?;
+    }
+    Ok(())
 }
 
-fn delete(cx: &Context, name: &RefName) -> Result<()> {
+fn delete(cx: &CommandContext, name: &RefName) -> Result<()> {
     let target = repo::delete_tag(cx.repo(), name)?;
-    cx.report(&cx.ref_json(name, Some(&target))?, || {
+    let report = RefReport::read(cx.history(), name, Some(&target))?;
+    cx.console.report(&report.to_json(), || {
         format!("Deleted the tag {name}, which named revision {}", target.number)
     })
 }

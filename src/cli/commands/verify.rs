@@ -3,14 +3,17 @@ use std::ffi::OsString;
 use indicatif::HumanCount;
 use serde_json::{Value, json};
 
-use super::Command;
-use crate::cli::Context;
-use crate::cli::remotes::PasswordArgs;
-use crate::cli::report::{Colour, printable, with_path};
+use crate::cli::args::password::PasswordArgs;
+use crate::cli::command::CliCommand;
+use crate::cli::context::CommandContext;
+use crate::cli::output::console::{Colour, Console};
+use crate::cli::output::text::{counted, printable};
+use crate::cli::remotes::{IfMissing, open_session};
 use crate::daemon::Exit;
 use crate::error::Result;
 use crate::history::{Affected, Damage, RevNo};
-use crate::object::{Id, TreePath};
+use crate::object::Id;
+use crate::publish::with_path;
 use crate::repo::{self, Findings};
 
 /// Rehash everything, and name what any damage affects
@@ -32,129 +35,175 @@ pub(in crate::cli) struct Verify {
     password: PasswordArgs,
 }
 
-impl Command for Verify {
-    fn run(&self, cx: &Context) -> Result<Exit> {
+impl CliCommand for Verify {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
         if self.rebuild_indexes {
-            repo::rebuild_indexes(cx.repo(), cx)?;
+            repo::rebuild_indexes(cx.repo(), cx.progress())?;
         }
         let (found, repaired) = match &self.repair_from {
             Some(remote) => {
-                repo::repair(cx.repo(), &cx.session(remote, &self.password, false)?, cx)?
+                let session = open_session(cx, remote, &self.password, IfMissing::Fail)?;
+                repo::repair(cx.repo(), &session, cx.progress())?
             }
-            None => (repo::verify(cx.repo(), cx)?, 0),
+            None => (repo::verify(cx.repo(), cx.progress())?, 0),
         };
         let acknowledged = if self.acknowledge { found.incidents.len() } else { 0 };
         let problems = found.count() - acknowledged;
-        let shown = if cx.json {
-            cx.line(to_json(&found, problems, repaired))
-        } else if repaired > 0 {
-            let repaired =
-                cx.line(format_args!("Repaired {} objects", HumanCount(repaired as u64)));
-            repaired.and_then(|()| describe(cx, &found, problems))
-        } else {
-            describe(cx, &found, problems)
-        };
-        // A reader that stops early must not turn damage into success.
-        match shown.and_then(|()| cx.flush()) {
-            Ok(()) if acknowledged > 0 => cx.store().acknowledge(&found.incidents)?,
-            Err(error) if problems == 0 => return Err(error),
-            _ => {}
+
+        let report = VerifyReport { found: &found, problems, repaired };
+        let shown = report.show(&cx.console);
+        // Incidents are cleared only once they have been sent to the user.
+        if shown.is_ok() && acknowledged > 0 {
+            cx.store().acknowledge(&found.incidents)?;
         }
         if problems == 0 {
+            shown?;
             return Ok(Exit::Done);
         }
-        self.hints(&found).for_each(|hint| _ = cx.tell(format_args!("hint: {hint}")));
+        // From here on a failure to print is passed over: a reader that stops early must not turn
+        // damage into success.
+        for hint in self.hints(&found) {
+            _ = cx.console.tell(format_args!("hint: {hint}"));
+        }
         Ok(Exit::Damaged)
     }
 }
 
 impl Verify {
-    fn hints(&self, found: &Findings) -> impl Iterator<Item = &'static str> {
-        let is_needed = |damage: &Damage| !damage.paths.is_empty();
-        [
-            (
-                found.damaged.values().any(is_needed),
-                "`revfs verify --repair-from REMOTE`, or storing the same content again, repairs an object",
-            ),
-            (!found.damaged.values().all(is_needed), "`revfs compact` removes what nothing needs"),
-            (!found.pending.is_empty(), "write the files in work/ again, or delete them"),
-            (!found.indexes.is_empty(), "`revfs verify --rebuild-indexes` rebuilds the indexes"),
-            (
-                !found.incidents.is_empty() && !self.acknowledge,
-                "`revfs verify --acknowledge` clears the incidents",
-            ),
-        ]
-        .into_iter()
-        .filter_map(|(applies, hint)| applies.then_some(hint))
+    fn hints(&self, found: &Findings) -> Vec<&'static str> {
+        let mut hints = Vec::new();
+        if found.damaged.values().any(|damage| !damage.paths.is_empty()) {
+            hints.push(
+                "`revfs verify --repair-from REMOTE`, or storing the same content again, \
+                 repairs an object",
+            );
+        }
+        if found.damaged.values().any(|damage| damage.paths.is_empty()) {
+            hints.push("`revfs compact` removes what nothing needs");
+        }
+        if !found.pending.is_empty() {
+            hints.push("write the files in work/ again, or delete them");
+        }
+        if !found.indexes.is_empty() {
+            hints.push("`revfs verify --rebuild-indexes` rebuilds the indexes");
+        }
+        if !found.incidents.is_empty() && !self.acknowledge {
+            hints.push("`revfs verify --acknowledge` clears the incidents");
+        }
+        hints
     }
 }
 
-fn describe(cx: &Context, found: &Findings, problems: usize) -> Result<()> {
-    let headline = |text: String| cx.line(cx.paint(Colour::Red, printable(text.as_bytes())));
+struct VerifyReport<'a> {
+    found: &'a Findings,
+    /// The findings that still count, which acknowledged incidents do not.
+    problems: usize,
+    /// The objects that were replaced from a remote.
+    repaired: usize,
+}
+
+impl VerifyReport<'_> {
+    /// Prints the report, and sends it at once.
+    fn show(&self, console: &Console) -> Result<()> {
+        if console.is_json() {
+            console.line(self.to_json())?;
+        } else {
+            self.print(console)?;
+        }
+        console.flush()
+    }
+
+    fn print(&self, console: &Console) -> Result<()> {
+        if self.repaired > 0 {
+            console.line(format_args!("Repaired {} objects", HumanCount(self.repaired as u64)))?;
+        }
+        print_findings(console, self.found)?;
+        let objects = HumanCount(self.found.objects as u64);
+        let revisions = HumanCount(self.found.revisions as u64);
+        let verdict = match self.problems {
+            0 => "no damage".to_owned(),
+            count => counted(count as u64, "problem"),
+        };
+        console.line(format_args!("Checked {objects} objects in {revisions} revisions: {verdict}"))
+    }
+
+    fn to_json(&self) -> Value {
+        let found = self.found;
+        let damaged = found.damaged.iter().map(|(id, damage)| damage_json(id, damage));
+        let pending = found.pending.iter().map(|(branch, path, reason)| {
+            with_path(json!({ "branch": branch, "reason": reason }), path)
+        });
+        let incidents = found.incidents.iter().map(|incident| {
+            let time = incident.time.timestamp().to_string();
+            json!({ "time": time, "description": incident.description })
+        });
+        json!({
+            "objects": found.objects,
+            "revisions": found.revisions,
+            "problems": self.problems,
+            "repaired": self.repaired,
+            "damaged": damaged.collect::<Value>(),
+            "pending": pending.collect::<Value>(),
+            "indexes": found.indexes,
+            "tables": found.tables,
+            "incidents": incidents.collect::<Value>(),
+        })
+    }
+}
+
+fn print_findings(console: &Console, found: &Findings) -> Result<()> {
+    let headline =
+        |text: String| console.line(console.paint(Colour::Red, printable(text.as_bytes())));
     for (id, damage) in &found.damaged {
         headline(format!("damaged object {id}: {}", damage.reason))?;
         for (path, affected) in &damage.paths {
-            cx.line(format_args!("  {path} in {}", places(affected)))?;
+            console.line(format_args!("  {path} in {}", describe_affected(affected)))?;
         }
         if damage.paths.is_empty() {
-            cx.line("  nothing that can be read refers to it")?;
+            console.line("  nothing that can be read refers to it")?;
         }
     }
     for (branch, path, reason) in &found.pending {
         headline(format!("damaged edit of work/{path} on {branch}: {reason}"))?;
     }
-    found.indexes.iter().try_for_each(|flaw| headline(format!("damaged index: {flaw}")))?;
-    found.tables.iter().try_for_each(|flaw| headline(format!("damaged table: {flaw}")))?;
+    for flaw in &found.indexes {
+        headline(format!("damaged index: {flaw}"))?;
+    }
+    for flaw in &found.tables {
+        headline(format!("damaged table: {flaw}"))?;
+    }
     for incident in &found.incidents {
         headline(format!("incident at {}: {}", incident.time.timestamp(), incident.description))?;
     }
-    let [objects, revisions] = [found.objects, found.revisions].map(|n| HumanCount(n as u64));
-    let verdict = match problems {
-        0 => "no damage".to_owned(),
-        1 => "1 problem".to_owned(),
-        _ => format!("{problems} problems"),
-    };
-    cx.line(format_args!("Checked {objects} objects in {revisions} revisions: {verdict}"))
+    Ok(())
 }
 
 /// For example `revisions 1-3, 7 and work/ of main`.
-fn places(affected: &Affected) -> String {
-    let run = |(first, last): &(RevNo, RevNo)| {
+fn describe_affected(affected: &Affected) -> String {
+    let describe_run = |(first, last): &(RevNo, RevNo)| {
         if first == last { first.to_string() } else { format!("{first}-{last}") }
     };
-    let revisions = match &affected.revisions[..] {
-        [] => None,
-        [(first, last)] if first == last => Some(format!("revision {first}")),
-        runs => Some(format!("revisions {}", runs.iter().map(run).collect::<Vec<_>>().join(", "))),
-    };
-    let work = affected.work.iter().map(|branch| format!("work/ of {branch}"));
-    revisions.into_iter().chain(work).collect::<Vec<_>>().join(" and ")
+    let mut places = Vec::new();
+    match &affected.revisions[..] {
+        [] => {}
+        [(first, last)] if first == last => places.push(format!("revision {first}")),
+        runs => {
+            let runs: Vec<String> = runs.iter().map(describe_run).collect();
+            places.push(format!("revisions {}", runs.join(", ")));
+        }
+    }
+    for branch in &affected.work {
+        places.push(format!("work/ of {branch}"));
+    }
+    places.join(" and ")
 }
 
-fn to_json(found: &Findings, problems: usize, repaired: usize) -> Value {
-    let path = |(path, affected): (&TreePath, &Affected)| {
-        let numbers = affected.revisions.iter().flat_map(|(first, last)| first.0..=last.0);
-        with_path(json!({ "revisions": numbers.collect::<Value>(), "work": affected.work }), path)
-    };
-    let object = |(id, damage): (&Id, &Damage)| {
-        let affects: Value = damage.paths.iter().map(path).collect();
-        json!({ "id": id.to_string(), "reason": damage.reason, "affects": affects })
-    };
-    let pending = found.pending.iter().map(|(branch, path, reason)| {
-        with_path(json!({ "branch": branch, "reason": reason }), path)
-    });
-    let incidents = found.incidents.iter().map(|incident| {
-        json!({ "time": incident.time.timestamp().to_string(), "description": incident.description })
-    });
-    json!({
-        "objects": found.objects,
-        "revisions": found.revisions,
-        "problems": problems,
-        "repaired": repaired,
-        "damaged": found.damaged.iter().map(object).collect::<Value>(),
-        "pending": pending.collect::<Value>(),
-        "indexes": found.indexes,
-        "tables": found.tables,
-        "incidents": incidents.collect::<Value>(),
-    })
+fn damage_json(id: &Id, damage: &Damage) -> Value {
+    let mut affects = Vec::new();
+    for (path, affected) in &damage.paths {
+        let runs = affected.revisions.iter();
+        let numbers: Value = runs.flat_map(|(RevNo(first), RevNo(last))| *first..=*last).collect();
+        affects.push(with_path(json!({ "revisions": numbers, "work": affected.work }), path));
+    }
+    json!({ "id": id.to_string(), "reason": damage.reason, "affects": affects })
 }

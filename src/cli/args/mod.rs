@@ -1,0 +1,9 @@
+//! Groups of arguments, which commands take in with `#[command(flatten)]`.
+//!
+//! The doc comments of their fields are the help that users read.
+
+pub(super) mod changes;
+pub(super) mod mount;
+pub(super) mod password;
+pub(super) mod refs;
+pub(super) mod search;

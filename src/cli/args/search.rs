@@ -1,0 +1,40 @@
+//! The arguments of `find` and `grep` that say where to search.
+
+use std::path::PathBuf;
+
+use crate::cli::context::CommandContext;
+use crate::error::Result;
+use crate::history::{Follow, Occurrence, find_occurrences};
+use crate::object::TreePath;
+use crate::progress::Unit;
+
+/// The part of history that a search covers.
+#[derive(clap::Args)]
+pub(in crate::cli) struct SearchArea {
+    /// Search only this revision and its ancestors [default: every revision]
+    #[arg(long, value_name = "REV")]
+    rev: Option<String>,
+
+    /// Search only these files and directories
+    #[arg(last = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+}
+
+impl SearchArea {
+    /// Each version of each path that is `wanted`.
+    pub fn occurrences(
+        &self,
+        cx: &CommandContext,
+        wanted: &dyn Fn(&TreePath) -> bool,
+    ) -> Result<Vec<Occurrence>> {
+        let within = match &self.rev {
+            Some(name) => {
+                Some(cx.history().ancestry(cx.resolve(name)?.number, Follow::AllParents)?)
+            }
+            None => None,
+        };
+        let filter = cx.path_filter(&self.paths)?;
+        cx.progress().stage("Listing versions", Unit::Items, None);
+        find_occurrences(cx.history(), (&filter, within.as_deref()), wanted, cx.progress())
+    }
+}

@@ -1,0 +1,76 @@
+//! How the result of a sync, a clone or a bundle is shown.
+
+use indicatif::HumanBytes;
+use serde_json::{Value, json};
+
+use super::console::Console;
+use super::text::counted;
+use crate::error::Result;
+use crate::history::RefKind;
+use crate::progress::Progress;
+use crate::remote::{Device, Exchanged, Outcome, Update};
+
+/// This many things that have not arrived are named.
+const MAX_WARNINGS: usize = 5;
+
+/// `device` is asked only for JSON.
+pub(in crate::cli) fn print_exchange(
+    console: &Console,
+    done: &Exchanged,
+    device: impl FnOnce() -> Result<Device>,
+) -> Result<()> {
+    for what in done.waiting.iter().take(MAX_WARNINGS) {
+        console.warn(what);
+    }
+    if !done.waiting.is_empty() {
+        console.tell("hint: a later sync takes what has arrived by then")?;
+    }
+    if console.is_json() {
+        return console.line(exchange_json(done, &device()?));
+    }
+    for update in &done.updates {
+        console.line(update_line(update))?;
+    }
+    let received = revisions_and_size(done.revisions_received, done.bytes_received);
+    let sent = revisions_and_size(done.revisions_sent, done.bytes_sent);
+    console.line(format_args!("Received {received}, sent {sent}"))
+}
+
+/// As in `2 revisions (1.50 KiB)`.
+pub(in crate::cli) fn revisions_and_size(revisions: usize, bytes: u64) -> String {
+    format!("{} ({})", counted(revisions as u64, "revision"), HumanBytes(bytes))
+}
+
+pub(in crate::cli) fn exchange_json(done: &Exchanged, device: &Device) -> Value {
+    json!({
+        "device": device,
+        "revisions_received": done.revisions_received,
+        "revisions_sent": done.revisions_sent,
+        "bytes_received": done.bytes_received,
+        "bytes_sent": done.bytes_sent,
+        "updates": done.updates.iter().map(update_json).collect::<Value>(),
+        "waiting": done.waiting,
+    })
+}
+
+fn update_line(Update { kind, name, revision, outcome }: &Update) -> String {
+    let remark = match (kind, outcome) {
+        (_, Outcome::Created) => "new",
+        (_, Outcome::FastForwarded) => "fast-forwarded",
+        (RefKind::Tag, _) => "differs from the tag here",
+        (_, Outcome::Diverged) => "diverged; ready for `revfs merge`",
+        (_, Outcome::PendingEdits) => "pending edits are in the way; snapshot, then `revfs merge`",
+    };
+    let folder = if *kind == RefKind::Branch { "branches" } else { "tags" };
+    format!("{folder}/{name} -> revs/{} ({remark})", revision.number)
+}
+
+fn update_json(Update { kind, name, revision, outcome }: &Update) -> Value {
+    json!({
+        "kind": kind,
+        "name": name,
+        "number": revision.number,
+        "id": revision.id.to_string(),
+        "outcome": outcome,
+    })
+}

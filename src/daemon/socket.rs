@@ -1,0 +1,116 @@
+//! The control socket: where it is, and how messages travel on it.
+//!
+//! A frame is a 4-byte little-endian length, then JSON, a NUL, and for output the raw bytes. An
+//! open file may come along with it.
+
+use std::fmt::Display;
+use std::io::Read;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+
+use nix::errno::Errno;
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::descriptors::{receive_with_fd, send_with_fd};
+use crate::error::{Error, Result};
+use crate::store::RepoDir;
+
+/// No frame is longer. The kernel's limit on a command line keeps an invocation below it.
+pub(super) const MAX_FRAME_BYTES: usize = 16 << 20;
+/// JSON never holds this byte, since it escapes control characters.
+const END_OF_JSON: u8 = 0;
+
+pub(super) struct Frame<T> {
+    pub message: T,
+    pub raw: Vec<u8>,
+    pub fd: Option<OwnedFd>,
+}
+
+/// The control socket, by a path that is short however deep the repository lies.
+pub(super) fn socket_path(dir: &RepoDir) -> PathBuf {
+    format!("/proc/self/fd/{}/control.sock", dir.handle().as_raw_fd()).into()
+}
+
+/// The user at the other end, according to the kernel.
+pub(super) fn peer_uid(socket: &UnixStream) -> Result<u32> {
+    Ok(getsockopt(socket, PeerCredentials)?.uid())
+}
+
+/// Sends a frame that holds only a message.
+pub(super) fn send(socket: &UnixStream, message: &impl Serialize) -> Result<()> {
+    send_frame(socket, message, &[], None)
+}
+
+pub(super) fn send_frame(
+    socket: &UnixStream,
+    message: &impl Serialize,
+    raw: &[u8],
+    fd: Option<BorrowedFd>,
+) -> Result<()> {
+    let json = serde_json::to_vec(message).map_err(Error::failed)?;
+    let length = json.len() + 1 + raw.len();
+    if length > MAX_FRAME_BYTES {
+        return Err(Error::failed("a message for the control socket is over 16 MiB"));
+    }
+    let frame = [&(length as u32).to_le_bytes(), &json[..], &[END_OF_JSON], raw].concat();
+    send_with_fd(socket, &frame, fd)
+}
+
+/// The next frame, or `None` if the other side has closed the socket.
+pub(super) fn receive<T: DeserializeOwned>(mut socket: &UnixStream) -> Result<Option<Frame<T>>> {
+    // A descriptor comes with the first byte of its frame, so the rest can be read plainly.
+    let mut length = [0; 4];
+    let (count, fd) = match receive_with_fd(socket, &mut length) {
+        Ok((0, _)) => return Ok(None),
+        Err(error) if error.is(Errno::ECONNRESET) => return Ok(None),
+        received => received?,
+    };
+    socket.read_exact(&mut length[count..])?;
+    let length = u32::from_le_bytes(length) as usize;
+    if length > MAX_FRAME_BYTES {
+        return Err(bad_message("it is over 16 MiB"));
+    }
+    let mut body = vec![0; length];
+    socket.read_exact(&mut body)?;
+    let Some(json_end) = body.iter().position(|byte| *byte == END_OF_JSON) else {
+        return Err(bad_message("it has no end"));
+    };
+    let message = serde_json::from_slice(&body[..json_end]).map_err(bad_message)?;
+    Ok(Some(Frame { message, raw: body.split_off(json_end + 1), fd }))
+}
+
+fn bad_message(flaw: impl Display) -> Error {
+    Error::failed(format!("bad message on the control socket: {flaw}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::File;
+    use std::os::fd::AsFd;
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+
+    #[test]
+    fn each_frame_keeps_its_own_bytes_and_file() {
+        let (sender, receiver) = UnixStream::pair().unwrap();
+        let file = tempfile::tempfile().unwrap();
+        file.write_all_at(b"passed", 0).unwrap();
+        send_frame(&sender, &"a\0b", b"\0raw\0", None).unwrap();
+        send_frame(&sender, &"second", &[], Some(file.as_fd())).unwrap();
+        drop(sender);
+
+        let first = receive::<String>(&receiver).unwrap().unwrap();
+        assert_eq!(first.message, "a\0b");
+        assert_eq!(first.raw, b"\0raw\0");
+        assert!(first.fd.is_none());
+
+        let second = receive::<String>(&receiver).unwrap().unwrap();
+        assert_eq!(std::io::read_to_string(File::from(second.fd.unwrap())).unwrap(), "passed");
+        assert!(receive::<String>(&receiver).unwrap().is_none());
+    }
+}
