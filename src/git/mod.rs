@@ -1,39 +1,30 @@
-//! Git's objects and repositories, in both directions. `docs/git.md` describes the mapping.
+//! Importing history from Git, and exporting it with the ids that it had. See `docs/git.md`.
+//!
+//! Each part uses only those before it:
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `format` | Git's objects, refs and packs, as bytes |
+//! | `repository` | A Git repository on disk, through gix |
+//! | `mapping` | The Git objects that a revision stands for |
+//! | `import`, `export` | From and to a Git repository, and the steps that streams share |
+//! | `stream` | From and to the format of `git fast-import` |
 
-mod arrival;
-mod bare;
-mod commit;
-mod convert;
-mod delta;
 mod export;
-mod ident;
+mod format;
+mod gix_error;
 mod import;
-mod losses;
-mod object;
-mod pack;
-mod quirks;
-mod recorder;
-mod render;
+mod mapping;
 mod repository;
-mod stamp;
 pub(crate) mod stream;
-mod tag;
-mod tree;
+#[cfg(test)]
+mod testing;
+#[cfg(test)]
+mod tests;
 
-use arrival::{Arrivals, BRANCHES, DETACHED, SourceRef, TAGS};
-pub(crate) use arrival::{ImportOptions, ImportReport};
-pub(crate) use bare::export_git;
-use commit::GitCommit;
-pub(crate) use commit::disown;
-pub(crate) use export::ExportReport;
-use export::{ExportRef, Ledger, Plan};
-use ident::Ident;
-pub(crate) use import::import_git;
-use object::{GitHasher, GitKind, parse_id};
-use quirks::Quirks;
-use recorder::Recorder;
-use render::{Body, Discard, GitObject, GitSink, Renderer, copy_file};
+pub(crate) use export::bare::export_git;
+pub(crate) use export::ids::ExportReport;
+pub(crate) use import::commits::import_git;
+pub(crate) use import::ref_updates::{ImportOptions, ImportReport};
+pub(crate) use mapping::commit::disown;
 pub(crate) use repository::GitRepository;
-use stamp::Stamper;
-use tag::GitTag;
-use tree::{GitMode, MAX_DEPTH, checked_name, is_reserved};

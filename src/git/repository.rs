@@ -1,19 +1,31 @@
-//! Reading a Git repository on disk. Every object is checked against its id.
+//! A Git repository on disk, through gix. Every object that is read is checked against its id.
 
 use std::collections::HashSet;
+use std::fmt::Display;
 use std::path::Path;
 
 use gix::objs::{Exists, Find, Kind};
 use gix::odb::pack::cache::lru::MemoryCappedHashmap;
+use gix::refs::TargetRef;
+use gix::refs::transaction::PreviousValue;
 
-use super::{GitKind, GitTag, SourceRef};
+use super::format::object::GitKind;
+use super::format::refs::{DirectRef, PeeledRef};
+use super::format::tag::GitTag;
+use super::gix_error::from_gix;
 use crate::error::{Context, Error, Result};
 use crate::object::{Id, quote};
 
 /// Holds the objects that the next ones are likely to be deltas of.
 const PACK_CACHE_BYTES: usize = 96 << 20;
 
-pub(crate) struct GitRepository(pub(super) gix::Repository);
+pub(crate) struct GitRepository(gix::Repository);
+
+pub(super) enum GitHead {
+    /// The full name of a branch, which may have no commit yet.
+    Branch(Vec<u8>),
+    Detached(Id),
+}
 
 impl GitRepository {
     /// Opens a work tree or a bare repository, heeding no settings but its own.
@@ -23,12 +35,30 @@ impl GitRepository {
                 .with_hint("use a copy made with `git clone --mirror --ref-format=files`"));
         }
         let mut git = gix::open_opts(path, gix::open::Options::isolated()).map_err(|error| {
-            failure(error)
+            from_gix(error)
                 .with_hint("name the top of a work tree, or a bare repository, that uses SHA-1")
         })?;
+        // A replacement from `refs/replace/` would not match the id that was asked for.
         git.objects.ignore_replacements = true;
         git.objects.set_pack_cache(|| Box::new(MemoryCappedHashmap::new(PACK_CACHE_BYTES)));
         Ok(Self(git))
+    }
+
+    pub(super) fn git_dir(&self) -> &Path {
+        self.0.git_dir()
+    }
+
+    pub(super) fn has_work_tree(&self) -> bool {
+        self.0.workdir().is_some()
+    }
+
+    /// Keeps gix from looking for new packs each time that it misses an object.
+    pub(super) fn ignore_new_packs(&mut self) {
+        self.0.objects.refresh_never();
+    }
+
+    pub(super) fn has(&self, id: Id) -> bool {
+        self.0.objects.exists(&to_gix_id(id))
     }
 
     /// The body of an object that must be of this kind.
@@ -40,20 +70,14 @@ impl GitRepository {
         }
     }
 
-    pub(super) fn has(&self, id: Id) -> bool {
-        self.0.objects.exists(&gix::ObjectId::from(id.0))
-    }
-
+    /// The kind and the body of an object.
     fn find(&self, id: Id) -> Result<Option<(GitKind, Vec<u8>)>> {
         let mut body = Vec::new();
-        let found = self.0.objects.try_find(&gix::ObjectId::from(id.0), &mut body);
+        let found = self.0.objects.try_find(&to_gix_id(id), &mut body);
         let found = found
-            .map_err(|error| damaged(format!("cannot read object {id}: {}", failure(error))))?;
-        let (kind, size) = match found.map(|object| (object.kind, object.data.len())) {
-            Some((Kind::Commit, size)) => (GitKind::Commit, size),
-            Some((Kind::Tree, size)) => (GitKind::Tree, size),
-            Some((Kind::Blob, size)) => (GitKind::Blob, size),
-            Some((Kind::Tag, size)) => (GitKind::Tag, size),
+            .map_err(|error| damaged(format!("cannot read object {id}: {}", from_gix(error))))?;
+        let (kind, size) = match found {
+            Some(object) => (from_gix_kind(object.kind), object.data.len()),
             // Git has the empty tree without storing it.
             None if id == GitKind::Tree.id_of(&[]) => (GitKind::Tree, 0),
             None => return Ok(None),
@@ -66,72 +90,90 @@ impl GitRepository {
     }
 
     /// The commits whose parents a shallow clone left out.
-    pub(super) fn shallow(&self) -> Result<HashSet<Id>> {
-        let commits = self.0.shallow_commits().map_err(failure)?;
-        commits.iter().flat_map(|commits| commits.iter()).map(|id| plain_id(id)).collect()
+    pub(super) fn shallow_commits(&self) -> Result<HashSet<Id>> {
+        let Some(commits) = self.0.shallow_commits().map_err(from_gix)? else {
+            return Ok(HashSet::new());
+        };
+        commits.iter().map(|id| from_gix_id(id)).collect()
     }
 
-    /// The full name and the object of each reference that is not merely another name for one.
-    pub(super) fn references(&self) -> Result<Vec<(Vec<u8>, Id)>> {
+    /// Every ref that is not symbolic.
+    pub(super) fn direct_refs(&self) -> Result<Vec<DirectRef>> {
         let mut found = Vec::new();
-        for reference in self.0.references().map_err(failure)?.all().map_err(failure)? {
-            let reference = reference.map_err(failure)?;
+        for reference in self.0.references().map_err(from_gix)?.all().map_err(from_gix)? {
+            let reference = reference.map_err(from_gix)?;
             if let Some(id) = reference.try_id() {
-                found.push((reference.name().as_bstr().to_vec(), plain_id(&id)?));
+                let name = reference.name().as_bstr().to_vec();
+                found.push(DirectRef { name, id: from_gix_id(&id)? });
             }
         }
         Ok(found)
     }
 
-    pub(super) fn head(&self) -> Result<Head> {
-        let head = self.0.find_reference("HEAD").map_err(failure)?;
+    pub(super) fn head(&self) -> Result<GitHead> {
+        let head = self.0.find_reference("HEAD").map_err(from_gix)?;
         Ok(match head.target() {
-            gix::refs::TargetRef::Object(id) => Head::Detached(plain_id(id)?),
-            gix::refs::TargetRef::Symbolic(name) => Head::On(name.as_bstr().to_vec()),
+            TargetRef::Object(id) => GitHead::Detached(from_gix_id(id)?),
+            TargetRef::Symbolic(name) => GitHead::Branch(name.as_bstr().to_vec()),
         })
     }
 
-    /// Follows a reference through its tag objects. `None` if it ends at a tree or a blob.
-    pub(super) fn peel(&self, name: &[u8], mut id: Id) -> Result<Option<SourceRef>> {
+    /// Follows a ref through its tag objects. `None` if it ends at a tree or a blob.
+    pub(super) fn peel(&self, direct: &DirectRef) -> Result<Option<PeeledRef>> {
+        let name = &direct.name;
+        let mut id = direct.id;
         let mut annotations = Vec::new();
         while annotations.len() <= GitTag::MAX_NESTING {
-            let found = self.find(id).and_then(|found| found.ok_or_else(|| missing("object", id)));
-            match found.context(|| quote(name))? {
-                (GitKind::Commit, _) => {
-                    return Ok(Some(SourceRef { name: name.to_vec(), commit: id, annotations }));
+            let found = self.find(id).context(|| quote(name))?;
+            let (kind, body) =
+                found.ok_or_else(|| missing("object", id)).context(|| quote(name))?;
+            match kind {
+                GitKind::Commit => {
+                    return Ok(Some(PeeledRef { name: name.clone(), commit: id, annotations }));
                 }
-                (GitKind::Tag, body) => {
+                GitKind::Tag => {
                     id = GitTag::parse(&body).context(|| quote(name))?.target;
                     annotations.push(body.into());
                 }
-                _ => return Ok(None),
+                GitKind::Tree | GitKind::Blob => return Ok(None),
             }
         }
         Err(Error::failed(format!("{} nests over {} tags", quote(name), GitTag::MAX_NESTING)))
     }
+
+    /// Points the ref `name` at `new`, if it is still at `old`. `None` stands for no such ref.
+    pub(super) fn update_ref(&self, name: &str, old: Option<Id>, new: Id) -> Result<()> {
+        let expected = match old {
+            Some(old) => PreviousValue::MustExistAndMatch(to_gix_id(old).into()),
+            None => PreviousValue::MustNotExist,
+        };
+        self.0.reference(name, to_gix_id(new), expected, "revfs export").map_err(from_gix)?;
+        Ok(())
+    }
 }
 
-pub(super) enum Head {
-    /// The full name of a branch, which may have no commit yet.
-    On(Vec<u8>),
-    Detached(Id),
+fn to_gix_id(id: Id) -> gix::ObjectId {
+    gix::ObjectId::from(id.0)
 }
 
-fn plain_id(id: &gix::oid) -> Result<Id> {
+fn from_gix_id(id: &gix::oid) -> Result<Id> {
     id.as_bytes().try_into().map(Id).map_err(|_| Error::failed("its ids are not SHA-1"))
 }
 
-/// An error from gix, with its causes.
-pub(super) fn failure(error: gix::Error) -> Error {
-    let causes = error.iter_errors().filter(|cause| !cause.is::<gix::Error>());
-    Error::failed(causes.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+fn from_gix_kind(kind: Kind) -> GitKind {
+    match kind {
+        Kind::Commit => GitKind::Commit,
+        Kind::Tree => GitKind::Tree,
+        Kind::Blob => GitKind::Blob,
+        Kind::Tag => GitKind::Tag,
+    }
 }
 
 fn damaged(message: String) -> Error {
     Error::failed(message).with_hint("`git fsck` shows what is wrong with the Git repository")
 }
 
-fn missing(kind: impl std::fmt::Display, id: Id) -> Error {
+fn missing(kind: impl Display, id: Id) -> Error {
     Error::failed(format!("{kind} {id} is missing")).with_hint(
         "check the Git repository with `git fsck`; a partial clone must first fetch what it left out",
     )

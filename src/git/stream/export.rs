@@ -1,15 +1,21 @@
-//! Writing history as a stream, in the part of the format that both Git and Fossil read.
+//! Exporting history as a stream.
+//!
+//! Trees are rendered although a stream has none: that writes the blobs, and gives each commit the
+//! id that `git fast-import` will give it, so that the user can be told of those that change.
 
-use std::collections::HashMap;
 use std::io::Write;
 
-use super::path::spell;
+use super::writer::{StreamWriter, delete_line};
 use crate::error::{Context, Result};
-use crate::git::{
-    Body, ExportRef, ExportReport, GitCommit, GitKind, GitMode, GitObject, GitSink, Ledger, Plan,
-    Quirks, Renderer, copy_file, is_reserved,
-};
-use crate::history::{History, RefName, RevNo, Revision, diff_trees};
+use crate::git::export::ids::{ExportReport, ExportedIds};
+use crate::git::export::plan::{ExportPlan, ExportRef, PlannedRevision};
+use crate::git::format::mode::GitMode;
+use crate::git::format::object::GitKind;
+use crate::git::format::tree::is_dot_git;
+use crate::git::mapping::anomalies::TreeAnomalies;
+use crate::git::mapping::commit::{parents_with_repeats, to_git_commit};
+use crate::git::mapping::render::GitRenderer;
+use crate::history::{History, RefName, Revision, diff_trees};
 use crate::object::{Entry, Id, TreePath};
 use crate::progress::{Progress, Unit};
 
@@ -28,140 +34,104 @@ pub(crate) fn export_stream(
     out: &mut dyn Write,
     progress: &dyn Progress,
 ) -> Result<ExportReport> {
-    let plan = Plan::new(history, current, progress)?;
-    let renderer = Renderer::new(Stream { out, progress, marks: HashMap::new() }, progress);
-    let mut export = Export { history, encodings, renderer, ledger: Ledger::default() };
+    let plan = ExportPlan::new(history, current, progress)?;
+    let renderer = GitRenderer::new(StreamWriter::new(out, progress), progress);
+    let mut export = StreamExport { history, encodings, renderer, ids: ExportedIds::default() };
     progress.stage("Exporting commits", Unit::Items, Some(plan.revisions.len() as u64));
-    for (revision, on) in &plan.revisions {
+    for PlannedRevision { revision, ref_index } in &plan.revisions {
+        let ref_name = &plan.refs[*ref_index].name;
         export
-            .commit(revision, &plan.refs[*on])
+            .write_commit(revision, ref_name)
             .context(|| format!("revision {}", revision.number))?;
         progress.advance(1)?;
     }
-    plan.refs.iter().try_for_each(|tip| export.tip(tip))?;
-    export.renderer.losses.warnings().for_each(|warning| progress.warn(&warning));
+    for tip in &plan.refs {
+        export.write_ref(tip)?;
+    }
+    export.renderer.losses.warn(progress);
     let cause = "a stream leaves out signatures, encodings (but see --keep-encodings), malformed \
                  objects and the edges of shallow clones, all of which `export --git` keeps";
-    Ok(export.ledger.close(cause, progress))
+    Ok(export.ids.into_report(cause, progress))
 }
 
-struct Stream<'a> {
-    out: &'a mut dyn Write,
-    progress: &'a dyn Progress,
-    marks: HashMap<Id, usize>,
-}
-
-impl Stream<'_> {
-    /// The mark of a blob or a commit, which gets the next one if it has none.
-    fn mark(&mut self, id: Id) -> usize {
-        let next = self.marks.len() + 1;
-        *self.marks.entry(id).or_insert(next)
-    }
-
-    fn data(&mut self, body: Body) -> Result<()> {
-        match body {
-            Body::Held(bytes) => {
-                writeln!(self.out, "data {}", bytes.len())?;
-                self.out.write_all(&bytes)?;
-            }
-            Body::Stored(file, source) => {
-                writeln!(self.out, "data {}", file.size)?;
-                copy_file(source, file, self.out, self.progress)?;
-            }
-        }
-        Ok(writeln!(self.out)?)
-    }
-}
-
-/// Trees are not part of a stream.
-impl GitSink for Stream<'_> {
-    fn put(&mut self, object: GitObject) -> Result<()> {
-        if object.kind != GitKind::Blob || self.marks.contains_key(&object.id) {
-            return Ok(());
-        }
-        let mark = self.mark(object.id);
-        writeln!(self.out, "blob\nmark :{mark}")?;
-        self.data(object.body)
-    }
-}
-
-struct Export<'a> {
+struct StreamExport<'a> {
     history: &'a History,
     encodings: Encodings,
-    renderer: Renderer<'a, Stream<'a>>,
-    ledger: Ledger,
+    renderer: GitRenderer<'a, StreamWriter<'a>>,
+    ids: ExportedIds,
 }
 
-impl Export<'_> {
-    fn commit(&mut self, revision: &Revision, on: &ExportRef) -> Result<()> {
-        let (commit, parents) = (self.history.commit(revision)?, self.ledger.parents(revision)?);
-        let tree = self.renderer.root(&*self.history.store, commit.tree, &Quirks::default())?;
-        let changes = self.changes(revision.parents.first(), commit.root())?;
-        let parents = GitCommit::with_repeats(&commit, parents)?;
-        let git = GitCommit::from_revfs(&commit, tree, parents).tidied();
-        let git = if self.encodings == Encodings::Keep { git } else { git.without_encoding() };
-        self.ledger.enter_commit(revision.number, &commit, &git.body());
-
-        let stream = &mut self.renderer.sink;
-        if git.parents.is_empty() {
-            writeln!(stream.out, "reset {}", on.name)?;
+impl StreamExport<'_> {
+    fn write_commit(&mut self, revision: &Revision, ref_name: &str) -> Result<()> {
+        let commit = self.history.commit(revision)?;
+        let parents = self.ids.of_parents(revision)?;
+        // `git fast-import` writes only canonical trees.
+        let canonical = TreeAnomalies::default();
+        let tree = self.renderer.root(&*self.history.store, commit.tree, &canonical)?;
+        let file_commands = self.file_commands(revision, commit.root())?;
+        let parents = parents_with_repeats(&commit, parents)?;
+        let mut git = to_git_commit(&commit, tree, parents).sanitized();
+        if self.encodings == Encodings::Drop {
+            git = git.without_encoding();
         }
-        let mark = stream.mark(self.ledger.id(revision.number)?);
-        writeln!(stream.out, "commit {}\nmark :{mark}", on.name)?;
-        let (author, committer) = (git.author.line("author"), git.committer.line("committer"));
-        stream.out.write_all(&[&author, &committer, &git.fields[..]].concat())?;
-        stream.data(Body::Held(git.message))?;
-        for (position, parent) in git.parents.into_iter().enumerate() {
-            let (word, mark) = (if position == 0 { "from" } else { "merge" }, stream.mark(parent));
-            writeln!(stream.out, "{word} :{mark}")?;
-        }
-        stream.out.write_all(&changes)?;
-        Ok(writeln!(stream.out)?)
+        self.ids.add_commit(revision.number, &commit, &git.body());
+        let id = self.ids.of(revision.number)?;
+        self.renderer.sink.write_commit(ref_name, id, git, &file_commands)
     }
 
-    /// The `D` lines and then the `M` lines that make `root` out of the first parent's.
-    fn changes(&mut self, parent: Option<&RevNo>, root: Entry) -> Result<Vec<u8>> {
-        let store = &*self.history.store;
-        let old = parent.map(|parent| self.history.root(&self.history.revision(*parent)?));
-        let (mut deleted, mut modified) = (Vec::new(), Vec::new());
-        diff_trees(store, &TreePath::root(), old.transpose()?, Some(root), &mut |change| {
-            if change.path.names().next_back().is_some_and(|name| is_reserved(&name)) {
+    /// The lines that make `root` out of the tree of the revision's first parent.
+    fn file_commands(&mut self, revision: &Revision, root: Entry) -> Result<Vec<u8>> {
+        let history = self.history;
+        let parent_root = match revision.parents.first() {
+            Some(parent) => Some(history.root(&history.revision(*parent)?)?),
+            None => None,
+        };
+        let mut deletions = Vec::new();
+        let mut modifications = Vec::new();
+        diff_trees(&*history.store, &TreePath::root(), parent_root, Some(root), &mut |change| {
+            let path = &change.path;
+            if path.names().next_back().is_some_and(|name| is_dot_git(&name)) {
+                // Nothing below it is visited either.
                 return Ok(false);
             }
-            let mut leaf = |entry: &Option<Entry>| match entry {
-                Some(entry) => {
-                    Ok(GitMode::of(entry).zip(self.renderer.leaf(store, entry, &change.path)?))
+            let old = self.mode_and_id(change.old.as_ref(), path)?;
+            let new = self.mode_and_id(change.new.as_ref(), path)?;
+            if new != old {
+                match new {
+                    Some((mode, id)) => {
+                        modifications.extend(self.renderer.sink.modify_line(mode, id, path));
+                    }
+                    None => deletions.extend(delete_line(path)),
                 }
-                None => Ok::<_, crate::Error>(None),
-            };
-            let (old, new) = (leaf(&change.old)?, leaf(&change.new)?);
-            let (lines, command) = match new {
-                _ if old == new => return Ok(true),
-                None => (&mut deleted, "D ".to_owned()),
-                Some((mode @ GitMode::Submodule, id)) => {
-                    (&mut modified, format!("M {} {id} ", mode.octal()))
-                }
-                Some((mode, id)) => {
-                    (&mut modified, format!("M {} :{} ", mode.octal(), self.renderer.sink.mark(id)))
-                }
-            };
-            lines.extend([command.as_bytes(), &spell(change.path.as_bytes()), b"\n"].concat());
+            }
             Ok(true)
         })?;
-        Ok([deleted, modified].concat())
+        // Deletions come first, so that a file is gone before a directory takes its name.
+        Ok([deletions, modifications].concat())
     }
 
-    fn tip(&mut self, tip: &ExportRef) -> Result<()> {
-        let (id, stream) = (self.ledger.id(tip.target)?, &mut self.renderer.sink);
-        let (mark, tag) = (stream.mark(id), tip.retagged(id)?);
-        self.ledger.enter_ref(tip, tag.as_ref().map(|tag| tag.body(GitKind::Commit)).as_deref());
-        let Some(tag) = tag else {
-            return Ok(writeln!(stream.out, "reset {}\nfrom :{mark}\n", tip.name)?);
-        };
-        let tagger = tag.tagger.map(|tagger| tagger.line("tagger")).unwrap_or_default();
-        stream.out.write_all(
-            &[b"tag ", &tag.name[..], format!("\nfrom :{mark}\n").as_bytes(), &tagger].concat(),
-        )?;
-        stream.data(Body::Held(tag.message))
+    /// What Git has for an entry. `None` for a directory, a special file or no entry.
+    fn mode_and_id(
+        &mut self,
+        entry: Option<&Entry>,
+        path: &TreePath,
+    ) -> Result<Option<(GitMode, Id)>> {
+        let Some(entry) = entry else { return Ok(None) };
+        let id = self.renderer.leaf(&*self.history.store, entry, path)?;
+        Ok(GitMode::of(entry).zip(id))
+    }
+
+    fn write_ref(&mut self, tip: &ExportRef) -> Result<()> {
+        let commit = self.ids.of(tip.target)?;
+        match tip.retargeted_tag(commit)? {
+            Some(tag) => {
+                self.ids.add_ref(tip, Some(&tag.body(GitKind::Commit)));
+                self.renderer.sink.write_tag(tag)
+            }
+            None => {
+                self.ids.add_ref(tip, None);
+                self.renderer.sink.write_reset(&tip.name, commit)
+            }
+        }
     }
 }

@@ -6,21 +6,32 @@ use std::io::BufRead;
 
 use bytes::Bytes;
 
-use super::Dialect;
-use super::draft::Draft;
-use super::input::{Blob, Input, excerpt};
-use super::parser::{Command, CommitStart, Data, FileChange, Handle, Parser, TagCommand};
-use super::path::Path;
+use super::command::{CommitCommand, DataRef, FileCommand, ObjectSpec, StreamCommand, TagCommand};
+use super::dialect::Dialect;
+use super::input::{StoredBlob, StreamInput, excerpt};
+use super::parser::StreamParser;
+use super::pending_tree::PendingTree;
 use crate::error::{Context, Error, Result};
-use crate::git::{
-    Arrivals, BRANCHES, DETACHED, Discard, GitCommit, GitKind, GitMode, GitTag, ImportOptions,
-    ImportReport, Quirks, Recorder, Renderer, SourceRef, Stamper, TAGS,
-};
-use crate::history::{History, Imported, RefName, Revision};
-use crate::object::{CommitId, Content, Entry, FileRef, Id, Scratch, Time, TreePath, quote};
+use crate::git::format::commit::GitCommit;
+use crate::git::format::mode::GitMode;
+use crate::git::format::object::GitKind;
+use crate::git::format::refs::{BRANCH_PREFIX, PeeledRef, TAG_PREFIX};
+use crate::git::format::tag::GitTag;
+use crate::git::import::batch::RevisionBatcher;
+use crate::git::import::mtimes::MtimeAssigner;
+use crate::git::import::ref_updates::{DETACHED_BRANCH, ImportOptions, ImportReport, RefUpdater};
+use crate::git::mapping::anomalies::TreeAnomalies;
+use crate::git::mapping::commit::from_git_commit;
+use crate::git::mapping::render::GitRenderer;
+use crate::git::mapping::sink::Discard;
+use crate::history::{History, Imported, RefName};
+use crate::object::{CommitId, Content, Entry, FileRef, Id, Scratch, Time, quote};
 use crate::progress::{Progress, Unit};
 use crate::store::Writer;
 use crate::work::Branches;
+
+/// After `from`, this stands for no commit.
+const NULL_ID: Id = Id([0; 20]);
 
 /// Adds the commits of a stream. Its branches and tags are set only if all of it is sound.
 pub(crate) fn import_stream(
@@ -29,289 +40,348 @@ pub(crate) fn import_stream(
     options: ImportOptions,
     progress: &dyn Progress,
 ) -> Result<ImportReport> {
-    read_stream(branches, stream, Dialect::Git, progress)?.settle(branches, options, progress)
+    let imported = import_commits(branches, stream, Dialect::Git, progress)?;
+    imported.update_refs(branches, options, progress)
 }
 
-/// A stream whose commits are all recorded, and whose references are not set yet.
-pub(super) struct ReadStream {
-    refs: Vec<SourceRef>,
-    revisions: u64,
+/// A stream whose commits are all revisions, and whose refs are not set yet.
+pub(super) struct ImportedStream {
+    refs: Vec<PeeledRef>,
+    revisions_added: u64,
 }
 
-impl ReadStream {
-    pub fn settle(
+impl ImportedStream {
+    pub fn update_refs(
         self,
         branches: &Branches,
         options: ImportOptions,
         progress: &dyn Progress,
     ) -> Result<ImportReport> {
-        let mut others = self.refs.iter().filter(|tip| options.place(&tip.name).is_none());
-        if let Some(first) = others.next() {
-            let (name, count) = (quote(&first.name), 1 + others.count());
-            progress.warn(&format!("references that are neither branches nor tags are left out: {count}, such as {name}"));
+        let mut left_out = self.refs.iter().filter(|tip| options.classify(&tip.name).is_none());
+        if let Some(first) = left_out.next() {
+            let name = quote(&first.name);
+            let count = 1 + left_out.count();
+            progress.warn(&format!(
+                "references that are neither branches nor tags are left out: {count}, such as {name}"
+            ));
         }
-        Arrivals { branches, progress, options }.settle(self.refs, None, self.revisions)
+        RefUpdater { branches, progress, options }.update_all(self.refs, None, self.revisions_added)
     }
 }
 
-pub(super) fn read_stream(
+/// Reads a stream to its end, and makes its commits revisions. No ref moves.
+pub(super) fn import_commits(
     branches: &Branches,
     stream: &mut dyn BufRead,
     dialect: Dialect,
     progress: &dyn Progress,
-) -> Result<ReadStream> {
-    let (history, writer) = (&*branches.history, branches.store.writer());
+) -> Result<ImportedStream> {
+    let history = &*branches.history;
+    // Garbage collection spares what a live writer has put, even a blob that only a mark names.
+    let writer = branches.store.writer();
     progress.stage("Importing", Unit::Bytes, None);
-    let mut import = Import {
-        parser: Parser::new(Input::new(stream, progress), &writer, dialect),
+    let mut import = StreamImport {
+        parser: StreamParser::new(StreamInput::new(stream, progress), &writer, dialect),
         dialect,
         history,
         writer: &writer,
         progress,
-        renderer: Renderer::for_import(progress),
-        recorder: Recorder::new(history, &writer),
+        renderer: GitRenderer::for_import(progress),
+        batcher: RevisionBatcher::new(history, &writer),
         marks: HashMap::new(),
         blobs: HashMap::new(),
         commits: HashMap::new(),
         refs: BTreeMap::new(),
     };
-    let outcome = import.run();
-    outcome.context(|| format!("at byte {} of the stream", import.parser.input.line_start))?;
-    if import.parser.seems_cut && dialect == Dialect::Git {
+    import.run().context(|| format!("at byte {} of the stream", import.parser.line_start()))?;
+    if import.parser.seems_truncated() && dialect == Dialect::Git {
         progress.warn(
             "the last commit may be truncated: no empty line ends it, as one does the others; \
              `git fast-export --use-done-feature` removes the doubt",
         );
     }
-    let source_ref = |(name, tip): (Vec<u8>, Object)| SourceRef {
-        name,
-        commit: tip.id,
-        annotations: tip.annotations,
-    };
-    let refs = import.refs.into_iter().map(source_ref).collect();
-    Ok(ReadStream { refs, revisions: import.recorder.finish()? })
+    let mut refs = Vec::with_capacity(import.refs.len());
+    for (name, tip) in import.refs {
+        refs.push(PeeledRef { name, commit: tip.id, annotations: tip.annotations });
+    }
+    Ok(ImportedStream { refs, revisions_added: import.batcher.finish()? })
 }
 
-/// A blob or a commit, perhaps by way of tags.
+/// What a mark or a ref names: a blob or a commit, perhaps by way of tags.
 #[derive(Clone)]
-struct Object {
+struct PeeledObject {
     id: Id,
-    /// The tag objects, outermost first.
+    /// The bodies of the tag objects, the outermost first.
     annotations: Vec<Bytes>,
 }
 
-impl From<Id> for Object {
-    fn from(id: Id) -> Self {
+impl PeeledObject {
+    fn untagged(id: Id) -> Self {
         Self { id, annotations: Vec::new() }
     }
 }
 
 /// A commit that others can be built on.
 #[derive(Clone)]
-struct Parent {
+struct KnownCommit {
     git_id: Id,
     id: CommitId,
     root: Entry,
 }
 
-struct Import<'a> {
-    parser: Parser<'a>,
+struct StreamImport<'a> {
+    parser: StreamParser<'a>,
     dialect: Dialect,
     history: &'a History,
     writer: &'a Writer<'a>,
     progress: &'a dyn Progress,
-    renderer: Renderer<'a, Discard>,
-    recorder: Recorder<'a>,
-    marks: HashMap<u64, Object>,
+    /// Finds the ids that trees have in Git, since a stream does not give them.
+    renderer: GitRenderer<'a, Discard>,
+    batcher: RevisionBatcher<'a>,
+    marks: HashMap<u64, PeeledObject>,
+    /// The blobs and the commits of this stream, by their Git ids.
     blobs: HashMap<Id, FileRef>,
-    commits: HashMap<Id, Parent>,
-    refs: BTreeMap<Vec<u8>, Object>,
+    commits: HashMap<Id, KnownCommit>,
+    /// The refs as the stream has left them so far, by their full names.
+    refs: BTreeMap<Vec<u8>, PeeledObject>,
 }
 
-impl Import<'_> {
+impl StreamImport<'_> {
     fn run(&mut self) -> Result<()> {
-        while let Some(command) = self.parser.command()? {
-            let (mark, object) = match command {
-                Command::Blob { mark, blob } => (mark, self.remember(blob).into()),
-                Command::Commit(start) => (start.mark, self.commit(*start)?.into()),
-                Command::Tag(tag) => (tag.mark, self.tag(*tag)?),
-                Command::Alias { mark, to } => (Some(mark), self.object(&to)?),
-                Command::Reset { name, from } => {
-                    match self.start(from.as_ref())? {
-                        Some(tip) => self.refs.insert(full_name(&name), tip.git_id.into()),
-                        None => self.refs.remove(&full_name(&name)),
-                    };
-                    continue;
+        while let Some(command) = self.parser.next_command()? {
+            match command {
+                StreamCommand::Blob { mark, blob } => {
+                    self.remember_blob(blob);
+                    self.set_mark(mark, PeeledObject::untagged(blob.git_id));
                 }
-            };
-            self.marks.extend(mark.map(|mark| (mark, object)));
+                StreamCommand::Commit(commit) => self.commit(*commit)?,
+                StreamCommand::Tag(tag) => self.tag(*tag)?,
+                StreamCommand::Reset { ref_name, from } => self.reset(&ref_name, from.as_ref())?,
+                StreamCommand::Alias { mark, to } => self.set_mark(Some(mark), self.resolve(&to)?),
+            }
         }
         Ok(())
     }
 
-    fn remember(&mut self, Blob { file, git_id }: Blob) -> Id {
-        self.blobs.insert(git_id, file);
-        self.renderer.remember(file, git_id);
-        git_id
+    fn set_mark(&mut self, mark: Option<u64>, object: PeeledObject) {
+        if let Some(mark) = mark {
+            self.marks.insert(mark, object);
+        }
     }
 
-    fn commit(&mut self, start: CommitStart) -> Result<Id> {
-        let CommitStart { name, author, committer, fields, message, from, merges, .. } = start;
-        let tip = self.refs.get(&full_name(&name)).filter(|_| self.dialect == Dialect::Git);
-        let first = self.start(from.or(tip.map(|tip| Handle::Id(tip.id))).as_ref())?;
-        let base = first.as_ref().map(|first| first.root.clone());
-        let merged = merges.iter().map(|merge| self.parent(merge));
-        let parents = first.map(Ok).into_iter().chain(merged).collect::<Result<Vec<Parent>>>()?;
+    fn remember_blob(&mut self, StoredBlob { file, git_id }: StoredBlob) {
+        self.blobs.insert(git_id, file);
+        self.renderer.remember_blob(file, git_id);
+    }
 
-        let root = self.tree(base, &parents, committer.moment().0)?;
+    fn reset(&mut self, ref_name: &[u8], from: Option<&ObjectSpec>) -> Result<()> {
+        match self.resolve_from(from)? {
+            Some(tip) => self.refs.insert(full_name(ref_name), PeeledObject::untagged(tip.git_id)),
+            None => self.refs.remove(&full_name(ref_name)),
+        };
+        Ok(())
+    }
+
+    fn commit(&mut self, command: CommitCommand) -> Result<()> {
+        let CommitCommand { ref_name, mark, author, committer, fields, message, from, merges } =
+            command;
+        let ref_name = full_name(&ref_name);
+        let from = from.or_else(|| self.implied_from(&ref_name));
+        let first = self.resolve_from(from.as_ref())?;
+        // With `merge` and no `from`, a commit has a parent but starts from an empty tree.
+        let base = first.as_ref().map(|first| first.root.clone());
+        let mut parents = Vec::from_iter(first);
+        for merge in &merges {
+            parents.push(self.resolve_commit(merge)?);
+        }
+
+        let root = self.read_tree(base, &parents, committer.time())?;
         let dir = root.as_dir().ok_or_else(|| Error::failed("the root must be a directory"))?;
-        let tree = self.renderer.root(self.writer, dir, &Quirks::default())?;
-        let (git_parents, ids) = parents.iter().map(|parent| (parent.git_id, parent.id)).unzip();
-        let git = GitCommit { tree, parents: git_parents, author, committer, fields, message };
+        let git = GitCommit {
+            tree: self.renderer.root(self.writer, dir, &TreeAnomalies::default())?,
+            parents: parents.iter().map(|parent| parent.git_id).collect(),
+            author,
+            committer,
+            fields,
+            message,
+        };
+        let git_id = self.add_commit(&git, root, &parents)?;
+        self.refs.insert(ref_name, PeeledObject::untagged(git_id));
+        self.set_mark(mark, PeeledObject::untagged(git_id));
+        Ok(())
+    }
+
+    /// What a commit with no `from` goes on from: the tip of its ref. From Fossil, it is a root.
+    fn implied_from(&self, ref_name: &[u8]) -> Option<ObjectSpec> {
+        match self.dialect {
+            Dialect::Git => self.refs.get(ref_name).map(|tip| ObjectSpec::Id(tip.id)),
+            Dialect::Fossil => None,
+        }
+    }
+
+    /// Makes `git` a revision, unless this or an earlier import has done so. Returns its Git id.
+    fn add_commit(&mut self, git: &GitCommit, root: Entry, parents: &[KnownCommit]) -> Result<Id> {
         let body = git.body();
         let git_id = GitKind::Commit.id_of(&body);
-        let id = match (self.commits.get(&git_id), self.recorder.earlier(git_id)?) {
-            (Some(earlier), _) => earlier.id,
-            (_, Some(earlier)) => earlier,
-            _ => self.recorder.add(&git.to_revfs(&body, &root, ids, &Quirks::default())?)?,
+        let imported_before = self.batcher.imported_before(git_id)?;
+        let repeated = self.commits.get(&git_id).map(|known| known.id);
+        let id = match repeated.or(imported_before) {
+            Some(id) => id,
+            None => {
+                let parent_ids = parents.iter().map(|parent| parent.id).collect();
+                let canonical = TreeAnomalies::default();
+                self.batcher.add(&from_git_commit(git, &body, &root, parent_ids, &canonical)?)?
+            }
         };
-        self.commits.insert(git_id, Parent { git_id, id, root });
-        self.refs.insert(full_name(&name), git_id.into());
+        self.commits.insert(git_id, KnownCommit { git_id, id, root });
         Ok(git_id)
     }
 
-    /// Reads a commit's changes, and makes them to `base`.
-    fn tree(&mut self, base: Option<Entry>, parents: &[Parent], time: Time) -> Result<Entry> {
+    /// Reads a commit's file commands, and returns the root that they make of `base`.
+    fn read_tree(
+        &mut self,
+        base: Option<Entry>,
+        parents: &[KnownCommit],
+        time: Time,
+    ) -> Result<Entry> {
+        // Pages stay in memory until they have their final mtimes. Only those are stored.
         let scratch = Scratch::new(self.writer);
-        let (mut draft, mut deferred) = (Draft::new(&scratch, base, time), Vec::new());
-        while let Some(change) = self.parser.change()? {
-            match change {
-                FileChange::Modify { mode, data, path } => {
-                    let entry = Some(mode.entry(self.content(mode, data)?, time));
+        let mut tree = PendingTree::new(&scratch, base, time);
+        let mut deferred = Vec::new();
+        while let Some(command) = self.parser.next_file_command()? {
+            match command {
+                FileCommand::Modify { mode, data, path } => {
+                    let entry = mode.entry(self.content(mode, data)?, time);
                     match self.dialect {
-                        Dialect::Git => draft.set(path, entry)?,
+                        Dialect::Git => tree.insert(path, entry)?,
+                        // A deletion that is listed later may be of what this entry replaces.
                         Dialect::Fossil => deferred.push((path, entry)),
                     }
                 }
-                FileChange::Delete(path) => draft.remove(path)?,
-                FileChange::Copy(from, to) => {
-                    let entry = existing(&mut draft, &from)?;
-                    draft.set(to, Some(entry))?;
-                }
-                FileChange::Rename(from, to) => {
-                    let entry = existing(&mut draft, &from)?;
-                    draft.remove(from)?;
-                    draft.set(to, Some(entry))?;
-                }
+                FileCommand::Delete(path) => tree.remove(path)?,
+                FileCommand::Copy { from, to } => tree.copy(&from, to)?,
+                FileCommand::Rename { from, to } => tree.rename(from, to)?,
             }
         }
-        deferred.into_iter().try_for_each(|(path, entry)| draft.set(path, entry))?;
-        let roots: Vec<Entry> = parents.iter().map(|parent| parent.root.clone()).collect();
+        for (path, entry) in deferred {
+            tree.insert(path, entry)?;
+        }
+        let root = tree.finish()?;
+        let parent_roots: Vec<Entry> = parents.iter().map(|parent| parent.root.clone()).collect();
         let renderer = &mut self.renderer;
-        Stamper { renderer, source: &scratch, sink: self.writer, time }
-            .stamp(&draft.finish()?, &roots)
+        let mut mtimes = MtimeAssigner { renderer, source: &scratch, sink: self.writer, time };
+        mtimes.assign(&root, &parent_roots)
     }
 
-    fn content(&mut self, mode: GitMode, data: Data) -> Result<Content> {
+    fn content(&mut self, mode: GitMode, data: DataRef) -> Result<Content> {
         let id = match data {
-            Data::Earlier(Handle::Id(id)) if mode == GitMode::Submodule => {
+            // That is a commit of another repository, so it is not looked up.
+            DataRef::Earlier(ObjectSpec::Id(id)) if mode == GitMode::Submodule => {
                 return Ok(Content::Submodule(id));
             }
-            Data::Earlier(handle) => self.object(&handle)?.id,
-            Data::Inline(blob) => self.remember(blob),
+            DataRef::Earlier(spec) => self.resolve(&spec)?.id,
+            DataRef::Inline(blob) => {
+                self.remember_blob(blob);
+                blob.git_id
+            }
         };
         if mode == GitMode::Submodule {
-            return self.parent(&Handle::Id(id)).map(|commit| Content::Submodule(commit.git_id));
+            return Ok(Content::Submodule(self.known_commit(id)?.git_id));
         }
         let file = *self.blobs.get(&id).ok_or_else(|| missing(format!("blob {id}")))?;
         if mode != GitMode::Symlink {
             return Ok(Content::File(file));
         }
-        let link = Content::symlink(&file.read(self.writer, 0, libc::PATH_MAX as usize)?);
-        link.ok_or_else(|| {
+        // This is one byte more than a target may have, so one that is too long is seen to be.
+        let target = file.read(self.writer, 0, libc::PATH_MAX as usize)?;
+        Content::symlink(&target).ok_or_else(|| {
             Error::failed("a symlink's target must be 1 to 4,095 bytes, with no NUL")
         })
     }
 
-    fn tag(
-        &mut self,
-        TagCommand { name, from, tagger, message, .. }: TagCommand,
-    ) -> Result<Object> {
-        let mut object = self.object(&from)?;
+    fn tag(&mut self, command: TagCommand) -> Result<()> {
+        let TagCommand { name, mark, from, tagger, message } = command;
+        let mut object = self.resolve(&from)?;
         let is_blob = self.blobs.contains_key(&object.id);
         if !is_blob {
-            self.parent(&Handle::Id(object.id))?;
+            // A commit that is missing must fail the import now, before any ref has moved.
+            self.known_commit(object.id)?;
         }
-        let (kind, target) = match object.annotations.first() {
+        let (target_kind, target) = match object.annotations.first() {
             Some(inner) => (GitKind::Tag, GitKind::Tag.id_of(inner)),
-            None => (if is_blob { GitKind::Blob } else { GitKind::Commit }, object.id),
+            None if is_blob => (GitKind::Blob, object.id),
+            None => (GitKind::Commit, object.id),
         };
         if object.annotations.len() >= GitTag::MAX_NESTING {
             return Err(Error::failed(format!("tags nest over {} deep", GitTag::MAX_NESTING)));
         }
-        let full_name = [TAGS.as_bytes(), &name].concat();
-        object.annotations.insert(0, GitTag { target, name, tagger, message }.body(kind).into());
+        let ref_name = [TAG_PREFIX.as_bytes(), &name].concat();
+        let tag = GitTag { target, name, tagger, message };
+        object.annotations.insert(0, tag.body(target_kind).into());
         if is_blob {
-            self.progress.warn(&format!("{} is left out: it names no commit", quote(&full_name)));
+            self.progress.warn(&format!("{} is left out: it names no commit", quote(&ref_name)));
         } else {
-            self.refs.insert(full_name, object.clone());
+            self.refs.insert(ref_name, object.clone());
         }
-        Ok(object)
+        self.set_mark(mark, object);
+        Ok(())
     }
 
-    /// What `from` names. An id of zeros stands for nothing.
-    fn start(&self, from: Option<&Handle>) -> Result<Option<Parent>> {
-        let from = from.filter(|from| !matches!(from, Handle::Id(id) if id.0 == [0; 20]));
-        from.map(|from| self.parent(from)).transpose()
+    /// The commit that a `from` line names, if any.
+    fn resolve_from(&self, from: Option<&ObjectSpec>) -> Result<Option<KnownCommit>> {
+        match from {
+            None | Some(ObjectSpec::Id(NULL_ID)) => Ok(None),
+            Some(spec) => self.resolve_commit(spec).map(Some),
+        }
+    }
+
+    fn resolve_commit(&self, spec: &ObjectSpec) -> Result<KnownCommit> {
+        self.known_commit(self.resolve(spec)?.id)
     }
 
     /// A commit of this stream, or else of an earlier import.
-    fn parent(&self, handle: &Handle) -> Result<Parent> {
-        let git_id = self.object(handle)?.id;
+    fn known_commit(&self, git_id: Id) -> Result<KnownCommit> {
         if let Some(known) = self.commits.get(&git_id) {
             return Ok(known.clone());
         }
         let Some(Imported::Kept(revision)) = self.history.imported(git_id)? else {
             return Err(missing(format!("commit {git_id}")));
         };
-        Ok(Parent { git_id, id: revision.id, root: self.history.root(&revision)? })
+        Ok(KnownCommit { git_id, id: revision.id, root: self.history.root(&revision)? })
     }
 
-    fn object(&self, handle: &Handle) -> Result<Object> {
-        match handle {
-            Handle::Id(id) => Ok(Object::from(*id)),
-            Handle::Mark(mark) => {
+    /// What `spec` names. An id is taken as it is, whether or not there is such an object.
+    fn resolve(&self, spec: &ObjectSpec) -> Result<PeeledObject> {
+        match spec {
+            ObjectSpec::Id(id) => Ok(PeeledObject::untagged(*id)),
+            ObjectSpec::Mark(mark) => {
                 self.marks.get(mark).cloned().ok_or_else(|| missing(format!("mark :{mark}")))
             }
-            Handle::Ref(name) => match self.refs.get(&full_name(name)) {
-                Some(tip) => Ok(tip.clone()),
-                None => {
-                    let commit = self.local_head(name)?.map(|head| self.history.commit(&head));
-                    let git_id = commit.transpose()?.and_then(|commit| commit.git_id());
-                    git_id
-                        .map(Object::from)
-                        .ok_or_else(|| missing(format!("an imported commit on {}", excerpt(name))))
+            ObjectSpec::Ref(name) => {
+                if let Some(tip) = self.refs.get(&full_name(name)) {
+                    return Ok(tip.clone());
                 }
-            },
+                match self.imported_head(name)? {
+                    Some(git_id) => Ok(PeeledObject::untagged(git_id)),
+                    None => Err(missing(format!("an imported commit on {}", excerpt(name)))),
+                }
+            }
         }
     }
 
-    fn local_head(&self, name: &[u8]) -> Result<Option<Revision>> {
-        let branch =
-            name.strip_prefix(BRANCHES.as_bytes()).and_then(|name| RefName::from_key(name).ok());
-        branch.map_or(Ok(None), |branch| self.history.head(&branch))
+    /// The Git id of the head of a branch of ours, if there is one and it was imported.
+    fn imported_head(&self, ref_name: &[u8]) -> Result<Option<Id>> {
+        let Some(name) = ref_name.strip_prefix(BRANCH_PREFIX.as_bytes()) else { return Ok(None) };
+        // No branch has a name that is not valid.
+        let Ok(branch) = RefName::from_key(name) else { return Ok(None) };
+        let Some(head) = self.history.head(&branch)? else { return Ok(None) };
+        Ok(self.history.commit(&head)?.git_id())
     }
 }
 
+/// The name under which a ref of the stream is kept. `HEAD` is taken to be detached.
 fn full_name(name: &[u8]) -> Vec<u8> {
-    if name == b"HEAD" { DETACHED.into() } else { name.to_vec() }
-}
-
-fn existing(draft: &mut Draft, path: &Path) -> Result<Entry> {
-    draft.get(path)?.ok_or_else(|| {
-        let shown = path.iter().fold(TreePath::root(), |shown, name| shown.join(name));
-        Error::failed(format!("there is no {shown} to copy or rename"))
-    })
+    if name == b"HEAD" { DETACHED_BRANCH.into() } else { name.to_vec() }
 }
 
 fn missing(what: String) -> Error {

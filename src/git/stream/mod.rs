@@ -1,23 +1,21 @@
 //! The stream format of `git fast-import`, in both directions, and Fossil by way of it.
+//!
+//! On the way in, `input` yields lines and data blocks, `parser` makes commands of them, and
+//! `import` carries those out. git-fast-import(1) has the grammar.
 
-mod draft;
+mod command;
+mod dialect;
 mod export;
 mod fossil;
 mod import;
 mod input;
 mod parser;
 mod path;
+mod pending_tree;
 #[cfg(test)]
 mod tests;
+mod writer;
 
 pub(crate) use export::{Encodings, export_stream};
 pub(crate) use fossil::import_fossil;
 pub(crate) use import::import_stream;
-
-/// Who wrote a stream.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Dialect {
-    Git,
-    /// It never quotes a path, names every parent, and lists a commit's changes in no useful order.
-    Fossil,
-}

@@ -1,4 +1,4 @@
-//! Git's kinds of object, and how it names them.
+//! Git's kinds of object, and their ids: the SHA-1 of `KIND SIZE`, a NUL and the body.
 
 use std::{fmt, io};
 
@@ -16,6 +16,7 @@ pub(in crate::git) enum GitKind {
 }
 
 impl GitKind {
+    /// The id of the object of this kind that has this body.
     pub fn id_of(self, body: &[u8]) -> Id {
         let mut hasher = GitHasher::new(self, body.len() as u64);
         hasher.update(body);
@@ -38,6 +39,7 @@ impl fmt::Display for GitKind {
 pub(in crate::git) struct GitHasher(Sha1);
 
 impl GitHasher {
+    /// `size` is that of the whole body, in bytes.
     pub fn new(kind: GitKind, size: u64) -> Self {
         Self(Sha1::new_with_prefix(format!("{kind} {size}\0")))
     }
@@ -62,27 +64,22 @@ impl io::Write for GitHasher {
     }
 }
 
-/// Reads an id of 40 hex digits.
+/// Reads an id of 40 hex digits. `None` for any other text.
 pub(in crate::git) fn parse_id(digits: &[u8]) -> Option<Id> {
     str::from_utf8(digits).ok()?.parse().ok()
 }
 
-/// Takes the line `KEY VALUE` off the front of a commit or tag, if it is there.
-pub(super) fn take_field<'a>(text: &mut &'a [u8], key: &str) -> Option<&'a [u8]> {
-    let line = text.strip_prefix(key.as_bytes())?.strip_prefix(b" ")?;
-    let end = line.iter().position(|byte| *byte == b'\n')?;
-    *text = &line[end + 1..];
-    Some(&line[..end])
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-/// Splits what is left of a commit or tag at its first empty line, into fields and message.
-pub(super) fn split_message(mut text: &[u8]) -> (&[u8], &[u8]) {
-    let whole = text;
-    while let Some(end) = text.iter().position(|byte| *byte == b'\n') {
-        if end == 0 {
-            return (&whole[..whole.len() - text.len()], &text[1..]);
-        }
-        text = &text[end + 1..];
+    #[test]
+    fn ids_are_those_of_git_hash_object() {
+        let empty_tree = GitKind::Tree.id_of(b"");
+        assert_eq!(empty_tree.to_string(), "4b825dc642cb6eb9a060e54bf8d69288fbee4904");
+        let mut hasher = GitHasher::new(GitKind::Blob, 6);
+        hasher.update(b"hel");
+        hasher.update(b"lo\n");
+        assert_eq!(Some(hasher.finish()), parse_id(b"ce013625030ba8dba906f756967f9e9ca394464a"));
     }
-    (&whole[..whole.len() - text.len()], text)
 }
