@@ -13,19 +13,21 @@ use crate::object::{Time, Xattrs, quote};
 /// The most that Linux passes as a list of xattr names, or as one value.
 const XATTR_BUFFER_BYTES: usize = 64 << 10;
 
-pub(super) struct Handle {
+pub(super) struct HeldFile {
     pub file: File,
-    /// A file that is held but not open takes most calls only through this path. The path leads
-    /// to the file itself, even if that is a symlink.
+    /// Set for an `O_PATH` descriptor, which takes most calls only through this path. The path
+    /// leads to the file itself, even if that is a symlink, and never on to its target.
     proc_path: Option<String>,
 }
 
-impl Handle {
+impl HeldFile {
     /// Opens a file or directory for reading, without touching its atime if that is allowed.
     pub fn open(dir: BorrowedFd, name: &OsStr) -> Result<Self> {
-        // If it has just been replaced by a FIFO or a terminal, opening it must do no harm.
+        // It may have been replaced since it was listed. A symlink must then not be followed, a
+        // FIFO must not block, and a terminal must not become ours.
         let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
         let fd = match fs::openat(dir, name, flags | OFlags::NOATIME, Mode::empty()) {
+            // Only the owner and root may ask for `NOATIME`.
             Err(Errno::PERM) => fs::openat(dir, name, flags, Mode::empty()),
             other => other,
         };
@@ -34,13 +36,14 @@ impl Handle {
 
     /// Makes a new file that only this user can open.
     pub fn create(dir: BorrowedFd, name: &OsStr) -> Result<Self> {
+        // With `EXCL` a name that is taken is an error, even if it is a symlink to nothing.
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let fd = fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?;
         Ok(Self { file: fd.into(), proc_path: None })
     }
 
-    /// Holds a file without opening it, which needs no permission and has no effect on a device.
-    pub fn hold(dir: BorrowedFd, name: &OsStr) -> Result<Self> {
+    /// Holds a file with `O_PATH`, which needs no permission and has no effect on a device.
+    pub fn open_path(dir: BorrowedFd, name: &OsStr) -> Result<Self> {
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let fd = fs::openat(dir, name, flags, Mode::empty())?;
         let proc_path = Some(format!("/proc/self/fd/{}", fd.as_raw_fd()));
@@ -48,6 +51,7 @@ impl Handle {
     }
 
     pub fn xattrs(&self) -> Result<Xattrs> {
+        // Few files have any, so the buffers are made only after asking for the list's length.
         let list_length = match &self.proc_path {
             Some(path) => fs::listxattr_query(path),
             None => fs::flistxattr_query(self),
@@ -56,7 +60,9 @@ impl Handle {
         if matches!(list_length, Ok(0) | Err(Errno::NOTSUP)) {
             return Ok(xattrs);
         }
-        let [mut names, mut value] = [(); 2].map(|()| vec![0; XATTR_BUFFER_BYTES]);
+        // Any other error is left to the real listing below, which reports it.
+        let mut names = vec![0; XATTR_BUFFER_BYTES];
+        let mut value = vec![0; XATTR_BUFFER_BYTES];
         let listed = match &self.proc_path {
             Some(path) => fs::listxattr(path, &mut names[..]),
             None => fs::flistxattr(self, &mut names[..]),
@@ -68,6 +74,7 @@ impl Handle {
                 None => fs::fgetxattr(self, name, &mut value[..]),
             };
             if read == Err(Errno::NODATA) {
+                // It has been removed since it was listed.
                 continue;
             }
             let length = read.context(|| format!("cannot read the xattr {}", quote(name)))?;
@@ -86,8 +93,10 @@ impl Handle {
         set.context(|| format!("cannot set the xattr {}", quote(name)))
     }
 
+    /// `None` leaves that part as it is.
     pub fn set_owner(&self, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
-        let (uid, gid) = (uid.map(Uid::from_raw_unchecked), gid.map(Gid::from_raw_unchecked));
+        let uid = uid.map(Uid::from_raw_unchecked);
+        let gid = gid.map(Gid::from_raw_unchecked);
         fs::chownat(self, "", uid, gid, AtFlags::EMPTY_PATH).context(|| "cannot set the owner")
     }
 
@@ -112,7 +121,7 @@ impl Handle {
     }
 }
 
-impl AsFd for Handle {
+impl AsFd for HeldFile {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.file.as_fd()
     }

@@ -1,34 +1,34 @@
 //! Ordinary directories, into revisions and out of them.
 //!
-//! A snapshot first takes a [`survey`] of names and metadata on all cores, and then one thread
-//! reads what the [`stat_cache`] cannot vouch for. Everything is reached from a descriptor, one
-//! name at a time, so no symlink is followed and no path is too long.
+//! A [`snapshot`] first makes a [`scan`] of names and metadata on all cores. Then, on one thread,
+//! the [`tree_builder`] has the [`reader`] read what the [`stat_cache`] cannot vouch for.
+//! [`checkout`](mod@checkout) goes the other way.
+//!
+//! Everything is reached from a descriptor, one name at a time ([`opener`], [`held_file`]). So no
+//! path is too long, and no symlink is followed, even one that replaces a directory meanwhile.
+//!
+//! This module makes its system calls with `rustix`, where the others use `nix`. It needs the xattr
+//! calls, and `statx` to tell a mount's device without asking its filesystem. `nix` has neither, so
+//! each would take `unsafe` code here. `rustix` adds nothing to the build: `tempfile` needs it too.
 
+mod built;
 mod checkout;
-mod handle;
-mod links;
+mod create;
+mod hard_links;
+mod held_file;
 mod opener;
+mod problem;
 mod reader;
+mod scan;
+mod selection;
 mod snapshot;
 mod stat;
 mod stat_cache;
-mod survey;
+#[cfg(test)]
+mod tests;
 mod tree_builder;
 
 pub(crate) use checkout::checkout;
-pub(crate) use snapshot::{DirectorySnapshot, Selection, snapshot_directory};
-
-use crate::error::Error;
-use crate::object::TreePath;
-
-/// One path that was not copied in full. The work went on without it.
-pub(crate) struct Problem {
-    pub path: TreePath,
-    pub error: Error,
-}
-
-impl From<rustix::io::Errno> for Error {
-    fn from(errno: rustix::io::Errno) -> Self {
-        std::io::Error::from(errno).into()
-    }
-}
+pub(crate) use problem::Problem;
+pub(crate) use selection::Selection;
+pub(crate) use snapshot::{DirectorySnapshot, snapshot_directory};

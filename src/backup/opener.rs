@@ -12,19 +12,20 @@ use crate::object::TreePath;
 const KEPT_OPEN: usize = 8;
 
 /// Reaches the directories below one root. One that is near the last one costs little.
-pub(super) struct Opener<'a> {
+pub(super) struct DirOpener<'a> {
     root: BorrowedFd<'a>,
+    /// The directory that was asked for last, or as much of its path as could be opened.
     path: TreePath,
     /// The last few directories of `path`, which is the root if there are none.
     open: VecDeque<OwnedFd>,
 }
 
-impl<'a> Opener<'a> {
+impl<'a> DirOpener<'a> {
     pub fn new(root: BorrowedFd<'a>) -> Self {
         Self { root, path: TreePath::root(), open: VecDeque::new() }
     }
 
-    /// A descriptor that is good for the `*at` calls.
+    /// An `O_PATH` descriptor, or the root's own. It is good for the `*at` calls.
     pub fn dir(&mut self, path: &TreePath) -> Result<BorrowedFd<'_>> {
         while !path.starts_with(&self.path) {
             self.path.pop();
@@ -33,7 +34,10 @@ impl<'a> Opener<'a> {
                 self.path = TreePath::root();
             }
         }
-        for name in path.strip_prefix(&self.path).unwrap_or_default().names() {
+        let below = path.strip_prefix(&self.path).unwrap_or_default();
+        for name in below.names() {
+            // `NOFOLLOW` covers only the last name of a path, so each call is given just one. With
+            // `DIRECTORY`, a symlink that has taken a directory's place is then an error.
             let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
             let child = openat(self.current(), name.as_os_str(), flags, Mode::empty())?;
             if self.open.len() == KEPT_OPEN {

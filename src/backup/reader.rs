@@ -7,72 +7,94 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{FileType, SeekFrom, readlinkat, seek};
 use rustix::io::{Errno, pread, retry_on_intr};
 
-use super::handle::Handle;
-use super::stat::Stat;
+use super::held_file::HeldFile;
+use super::stat::FileStat;
 use crate::error::{Error, Result};
-use crate::object::{Content, DirRef, Entry, FileRef, Sink, Span, Time, write_bytes, write_spans};
+use crate::object::{
+    Content, DirRef, Entry, FileRef, Sink, Span, Time, Xattrs, write_bytes, write_spans,
+};
 use crate::progress::Progress;
 
-const ATTEMPTS: usize = 3;
+/// How often a file that keeps changing is read.
+const MAX_ATTEMPTS: usize = 3;
 const BUFFER_BYTES: usize = 1 << 20;
 
 /// One file as it was read. A directory's entry is that of an empty one.
-pub(super) struct Reading {
+pub(super) struct FileReading {
     pub entry: Entry,
-    pub stat: Stat,
-    /// Whether any later change is sure to show in its fingerprint.
-    pub is_settled: bool,
+    /// From just before the content was read.
+    pub stat: FileStat,
+    /// Whether a later change might not show in its fingerprint.
+    pub is_racy: bool,
     /// Why the entry may not be true to the file.
     pub flaw: Option<Error>,
 }
 
-pub(super) enum Failure {
+pub(super) enum ReadFailure {
     /// This file cannot be read. The snapshot goes on.
     Source(Error),
     /// The store failed, or the user has gone.
     Fatal(Error),
 }
 
-impl Failure {
+impl ReadFailure {
     pub fn replaced() -> Self {
-        Self::Source(Error::failed("it was replaced during the snapshot"))
+        Self::unreadable("it was replaced during the snapshot")
+    }
+
+    pub fn into_error(self) -> Error {
+        match self {
+            Self::Source(error) | Self::Fatal(error) => error,
+        }
+    }
+
+    fn unreadable(why: &str) -> Self {
+        Self::Source(Error::failed(why))
     }
 }
 
-pub(super) struct Reader<'a> {
+/// The only system calls here are on the source.
+impl From<Errno> for ReadFailure {
+    fn from(errno: Errno) -> Self {
+        Self::Source(errno.into())
+    }
+}
+
+pub(super) struct SourceReader<'a> {
     sink: &'a dyn Sink,
     progress: &'a dyn Progress,
     buffer: Vec<u8>,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> SourceReader<'a> {
     pub fn new(sink: &'a dyn Sink, progress: &'a dyn Progress) -> Self {
         Self { sink, progress, buffer: vec![0; BUFFER_BYTES] }
     }
 
-    /// Reads `name`, which was listed as a `kind`, until it has held still for one whole reading.
+    /// Reads `name`, which the scan found to be a `file_type`. A regular file is read again if it
+    /// changed while it was read.
     pub fn read(
         &mut self,
         dir: BorrowedFd,
         name: &OsStr,
-        kind: FileType,
-    ) -> Result<Reading, Failure> {
-        let open = if kind == FileType::RegularFile { Handle::open } else { Handle::hold };
-        let handle = open(dir, name).map_err(Failure::Source)?;
+        file_type: FileType,
+    ) -> Result<FileReading, ReadFailure> {
+        if file_type != FileType::RegularFile {
+            let held = HeldFile::open_path(dir, name).map_err(ReadFailure::Source)?;
+            return self.read_once(&held, file_type);
+        }
+        let held = HeldFile::open(dir, name).map_err(ReadFailure::Source)?;
         let mut attempts = 0;
         loop {
-            let mut reading = self.read_once(&handle, kind)?;
-            if kind != FileType::RegularFile {
-                return Ok(reading);
-            }
-            let after = Stat::of(&handle).map_err(Failure::Source)?;
-            if after.fingerprint() == reading.stat.fingerprint()
-                && after.size() == reading.entry.content.size()
-            {
+            let mut reading = self.read_once(&held, file_type)?;
+            let after = FileStat::of(&held).map_err(ReadFailure::Source)?;
+            let has_held_still = after.fingerprint() == reading.stat.fingerprint()
+                && after.size() == reading.entry.content.size();
+            if has_held_still {
                 return Ok(reading);
             }
             attempts += 1;
-            if attempts == ATTEMPTS {
+            if attempts == MAX_ATTEMPTS {
                 let flaw = "it kept changing while it was read; the last reading is stored";
                 reading.flaw = Some(Error::failed(flaw));
                 return Ok(reading);
@@ -80,61 +102,87 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn read_once(&mut self, handle: &Handle, kind: FileType) -> Result<Reading, Failure> {
-        let refuse = |why| Failure::Source(Error::failed(why));
-        let (started, stat) = (Time::now(), Stat::of(handle).map_err(Failure::Source)?);
-        let content = match stat.kind() {
-            found if found != kind => return Err(Failure::replaced()),
-            FileType::RegularFile => Content::File(self.data(&handle.file, stat.size())?),
+    fn read_once(
+        &mut self,
+        held: &HeldFile,
+        file_type: FileType,
+    ) -> Result<FileReading, ReadFailure> {
+        // The clock is read first. Any change that this reading misses comes after `started`, so
+        // if the ctime is over a tick older than that, the change gets another ctime.
+        let started = Time::now();
+        let stat = FileStat::of(held).map_err(ReadFailure::Source)?;
+        if stat.kind() != file_type {
+            return Err(ReadFailure::replaced());
+        }
+        let content = self.content(held, &stat)?;
+        let (xattrs, flaw) = match held.xattrs() {
+            Ok(xattrs) => (xattrs, None),
+            Err(error) => (Xattrs::default(), Some(error)),
+        };
+        let entry = Entry { attrs: stat.attrs(xattrs), content, link: None };
+        Ok(FileReading { entry, is_racy: stat.is_racy_at(started), stat, flaw })
+    }
+
+    fn content(&mut self, held: &HeldFile, stat: &FileStat) -> Result<Content, ReadFailure> {
+        Ok(match stat.kind() {
+            FileType::RegularFile => Content::File(self.store_data(&held.file, stat.size())?),
             FileType::Directory => Content::Dir(DirRef::empty()),
-            FileType::Symlink => Content::symlink(readlinkat(handle, "", [])?.as_bytes())
-                .ok_or_else(|| refuse("its target is empty or too long"))?,
+            FileType::Symlink => {
+                let target = readlinkat(held, "", [])?;
+                Content::symlink(target.as_bytes())
+                    .ok_or_else(|| ReadFailure::unreadable("its target is empty or too long"))?
+            }
             FileType::Fifo => Content::Fifo,
             FileType::Socket => Content::Socket,
             FileType::CharacterDevice => Content::CharDevice(stat.special_device()),
             FileType::BlockDevice => Content::BlockDevice(stat.special_device()),
-            FileType::Unknown => return Err(refuse("it is of an unknown kind")),
-        };
-        let xattrs = handle.xattrs();
-        let flaw = xattrs.as_ref().err().cloned();
-        let entry = Entry { attrs: stat.attrs(xattrs.unwrap_or_default()), content, link: None };
-        Ok(Reading { entry, is_settled: stat.is_settled_by(started), stat, flaw })
+            FileType::Unknown => return Err(ReadFailure::unreadable("it is of an unknown kind")),
+        })
     }
 
     /// Stores the first `size` bytes, or all that there are if the file has shrunk.
-    fn data(&mut self, file: &File, size: u64) -> Result<FileRef, Failure> {
+    fn store_data(&mut self, file: &File, size: u64) -> Result<FileRef, ReadFailure> {
         if size <= BUFFER_BYTES as u64 {
-            let bytes = fill(file, &mut self.buffer[..size as usize], 0)?;
-            self.progress.advance(size).map_err(Failure::Fatal)?;
-            return write_bytes(self.sink, bytes).map_err(Failure::Fatal);
+            // Most files end here, with one read and no search for holes.
+            let bytes = read_fully(file, &mut self.buffer[..size as usize], 0)?;
+            self.progress.advance(size).map_err(ReadFailure::Fatal)?;
+            return write_bytes(self.sink, bytes).map_err(ReadFailure::Fatal);
         }
-        let mut unreadable = None;
-        let stored = write_spans(self.sink, |add| {
-            self.add_spans(file, size, add).map_err(|failure| match failure {
-                Failure::Source(error) => unreadable.insert(error).clone(),
-                Failure::Fatal(error) => error,
-            })
+        // `write_spans` passes on only a plain error, so whose it was is kept beside it.
+        let mut source_error = None;
+        let stored = write_spans(self.sink, |add| match self.add_spans(file, size, add) {
+            Ok(()) => Ok(()),
+            Err(ReadFailure::Fatal(error)) => Err(error),
+            Err(ReadFailure::Source(error)) => {
+                source_error = Some(error.clone());
+                Err(error)
+            }
         });
-        stored.map_err(|error| unreadable.map_or(Failure::Fatal(error), Failure::Source))
+        stored.map_err(|error| match source_error {
+            Some(error) => ReadFailure::Source(error),
+            None => ReadFailure::Fatal(error),
+        })
     }
 
+    /// Passes the file to `add` a buffer at a time. Holes are skipped, not read.
     fn add_spans(
         &mut self,
         file: &File,
         size: u64,
         add: &mut dyn FnMut(Span) -> Result<()>,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), ReadFailure> {
         let mut at = 0;
         while at < size {
-            let hole = next_data(file, at).min(size) - at;
-            let wanted = (size - at - hole).min(BUFFER_BYTES as u64) as usize;
-            let bytes = fill(file, &mut self.buffer[..wanted], at + hole)?;
+            let data_start = next_data(file, at).min(size);
+            let hole = data_start - at;
+            let wanted = (size - data_start).min(BUFFER_BYTES as u64) as usize;
+            let bytes = read_fully(file, &mut self.buffer[..wanted], data_start)?;
             let length = hole + bytes.len() as u64;
-            add(Span::Zeros(hole))
-                .and_then(|()| add(Span::Bytes(bytes)))
-                .and_then(|()| self.progress.advance(length))
-                .map_err(Failure::Fatal)?;
+            add(Span::Zeros(hole)).map_err(ReadFailure::Fatal)?;
+            add(Span::Bytes(bytes)).map_err(ReadFailure::Fatal)?;
+            self.progress.advance(length).map_err(ReadFailure::Fatal)?;
             if bytes.len() < wanted {
+                // It has shrunk.
                 break;
             }
             at += length;
@@ -143,17 +191,19 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// Where the hole at `offset` ends. A filesystem that cannot say has no holes.
+/// Where the hole at `offset` ends, which is `offset` itself if there is none.
 fn next_data(file: &File, offset: u64) -> u64 {
     match seek(file, SeekFrom::Data(offset)) {
         Ok(start) => start.max(offset),
+        // No data follows.
         Err(Errno::NXIO) => u64::MAX,
+        // The filesystem cannot say. Reading a hole gives the same bytes, only more slowly.
         Err(_) => offset,
     }
 }
 
 /// Reads until the buffer is full or the file ends.
-fn fill<'b>(file: &File, buffer: &'b mut [u8], offset: u64) -> Result<&'b [u8], Errno> {
+fn read_fully<'b>(file: &File, buffer: &'b mut [u8], offset: u64) -> Result<&'b [u8], Errno> {
     let mut filled = 0;
     while filled < buffer.len() {
         match retry_on_intr(|| pread(file, &mut buffer[filled..], offset + filled as u64))? {
@@ -162,10 +212,4 @@ fn fill<'b>(file: &File, buffer: &'b mut [u8], offset: u64) -> Result<&'b [u8], 
         }
     }
     Ok(&buffer[..filled])
-}
-
-impl From<Errno> for Failure {
-    fn from(errno: Errno) -> Self {
-        Self::Source(errno.into())
-    }
 }

@@ -1,16 +1,21 @@
-//! Listing a whole source tree, one level at a time and on all cores. No file is opened.
+//! Listing a whole source tree with its metadata, one level at a time and on all cores.
+//!
+//! Only directories are opened. What cannot be listed becomes a problem, and the scan goes on.
 
 use std::num::NonZero;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::thread;
 
+use rayon::ThreadPoolBuilder;
 use rayon::prelude::*;
 use rustix::fs::{FileType, RawDir};
 use twox_hash::XxHash3_64;
 
-use super::handle::Handle;
-use super::opener::Opener;
-use super::stat::{Fingerprint, Inode, Stat};
-use super::{Problem, Selection};
+use super::held_file::HeldFile;
+use super::opener::DirOpener;
+use super::problem::Problem;
+use super::selection::Selection;
+use super::stat::{FileStat, InodeId, StatFingerprint};
 use crate::error::{Error, Result};
 use crate::lock::Mutex;
 use crate::object::{Encoder, Name, TreePath};
@@ -19,203 +24,263 @@ use crate::progress::{Progress, Unit};
 const MAX_DEPTH: usize = 4096;
 /// Each thread holds some descriptors, and more threads than this only contend in the kernel.
 const MAX_THREADS: usize = 12;
-/// A directory with more names than this is shared among the threads.
+/// The fewest names of one directory that are worth giving to another thread.
 const NAMES_PER_TASK: usize = 256;
 const LISTING_BUFFER_BYTES: usize = 32 << 10;
 
-/// The directories of a tree. The root is first, and each comes before those that it holds.
-pub(super) struct Survey {
-    pub folders: Vec<Folder>,
+pub(super) struct SourceScan {
+    /// The root is first, and each directory comes before those that it holds.
+    pub dirs: Vec<ScannedDir>,
     pub problems: Vec<Problem>,
 }
 
-pub(super) struct Folder {
+pub(super) struct ScannedDir {
     pub path: TreePath,
     /// In the order of their names.
-    pub items: Vec<Item>,
+    pub entries: Vec<ScannedEntry>,
     /// Covers the name and fingerprint of everything at any depth below.
-    pub contents: Fingerprint,
+    pub contents: StatFingerprint,
     /// Whether any file at any depth below has other names.
-    pub has_shared_files: bool,
+    pub has_hard_links: bool,
 }
 
-pub(super) struct Item {
+pub(super) struct ScannedEntry {
     pub name: Name,
-    pub fingerprint: Fingerprint,
-    pub shape: Shape,
+    pub fingerprint: StatFingerprint,
+    pub kind: ScannedKind,
 }
 
-pub(super) enum Shape {
-    /// The index of its folder.
-    Dir(usize),
+pub(super) enum ScannedKind {
+    /// `index` is its place in [`SourceScan::dirs`].
+    Dir { index: usize },
     /// A directory on another filesystem, which is kept but not entered.
-    Boundary,
-    /// `shared` is set if it has other names, which may be outside the tree.
-    Leaf { kind: FileType, size: u64, shared: Option<Inode> },
+    MountPoint,
+    /// Anything else. `hard_link` is set if it has other names, which may be outside the tree.
+    Leaf { file_type: FileType, size: u64, hard_link: Option<InodeId> },
 }
 
-impl Item {
+impl ScannedEntry {
+    /// In bytes, and 0 for a directory.
     pub fn size(&self) -> u64 {
-        if let Shape::Leaf { size, .. } = self.shape { size } else { 0 }
+        if let ScannedKind::Leaf { size, .. } = self.kind { size } else { 0 }
     }
 
-    pub fn shared(&self) -> Option<Inode> {
-        if let Shape::Leaf { shared, .. } = self.shape { shared } else { None }
+    /// Its inode, if that has other names.
+    pub fn hard_link(&self) -> Option<InodeId> {
+        if let ScannedKind::Leaf { hard_link, .. } = self.kind { hard_link } else { None }
     }
 }
 
-struct Surveyor<'a> {
+/// Scans what `selection` takes of the tree at `root`, less the directory `repository`.
+pub(super) fn scan_source(
+    root: BorrowedFd,
+    repository: InodeId,
+    selection: &Selection,
+    progress: &dyn Progress,
+) -> Result<SourceScan> {
+    progress.stage("Scanning", Unit::Items, None);
+    let scanner = SourceScanner {
+        root,
+        root_device: FileStat::of(root)?.inode().device,
+        repository,
+        selection,
+        progress,
+        idle_openers: Mutex::default(),
+        problems: Mutex::default(),
+    };
+    // Not the global pool, whose threads a slow disk would keep from other commands. If the number
+    // of cores is unknown, one thread does the same job.
+    let threads = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
+    let pool = ThreadPoolBuilder::new().num_threads(threads).build().map_err(Error::failed)?;
+    let mut dirs = pool.install(|| scanner.scan_all())?;
+    drop(pool);
+    // Backwards, so that each directory's children are summed up before it is.
+    for index in (0..dirs.len()).rev() {
+        dirs[index].contents = fingerprint_contents(&dirs[index].entries, &dirs);
+        dirs[index].has_hard_links = any_hard_links(&dirs[index].entries, &dirs);
+    }
+    Ok(SourceScan { dirs, problems: scanner.problems.into_inner() })
+}
+
+/// Shared by the threads of a scan. Its locks are held only to push or pop.
+struct SourceScanner<'a> {
     root: BorrowedFd<'a>,
     root_device: u64,
-    repository: Inode,
+    repository: InodeId,
     selection: &'a Selection,
     progress: &'a dyn Progress,
-    idle_openers: Mutex<Vec<Opener<'a>>>,
+    /// A thread takes one for each directory, so there are never more of them than threads.
+    idle_openers: Mutex<Vec<DirOpener<'a>>>,
     problems: Mutex<Vec<Problem>>,
 }
 
-impl Survey {
-    /// Surveys what `selection` takes of the tree at `root`, less the directory `repository`.
-    pub fn take(
-        root: BorrowedFd,
-        repository: Inode,
-        selection: &Selection,
-        progress: &dyn Progress,
-    ) -> Result<Self> {
-        progress.stage("Scanning", Unit::Items, None);
-        let root_device = Stat::of(root)?.inode().device;
-        let (idle_openers, problems) = Default::default();
-        let surveyor =
-            Surveyor { root, root_device, repository, selection, progress, idle_openers, problems };
-        // Not the global pool, whose threads a slow disk would keep from other commands.
-        let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
-        let mut folders = pool.map_err(Error::failed)?.install(|| surveyor.folders())?;
-        for index in (0..folders.len()).rev() {
-            folders[index].contents = fingerprint_contents(&folders[index].items, &folders);
-            folders[index].has_shared_files =
-                folders[index].items.iter().any(|item| match item.shape {
-                    Shape::Dir(below) => folders[below].has_shared_files,
-                    _ => item.shared().is_some(),
-                });
-        }
-        Ok(Self { folders, problems: surveyor.problems.into_inner() })
-    }
+/// A name as its directory lists it.
+struct ListedName {
+    name: Name,
+    /// `Unknown` on some filesystems, and out of date if the name has been replaced since.
+    file_type: FileType,
 }
 
-impl Surveyor<'_> {
-    fn folders(&self) -> Result<Vec<Folder>> {
-        let (mut folders, mut level) = (Vec::new(), vec![TreePath::root()]);
+impl SourceScanner<'_> {
+    /// Scans breadth first. Each directory's `contents` and `has_hard_links` are still to be set.
+    fn scan_all(&self) -> Result<Vec<ScannedDir>> {
+        let mut dirs = Vec::new();
+        let mut paths = vec![TreePath::root()];
         let mut depth = 0;
-        while !level.is_empty() {
-            let listed = level.into_par_iter().map(|path| self.folder(path, depth));
-            let mut listed = listed.collect::<Result<Vec<_>>>()?;
-            let next_level_start = folders.len() + listed.len();
-            level = Vec::new();
-            for folder in &mut listed {
-                for item in &mut folder.items {
-                    if let Shape::Dir(index) = &mut item.shape {
-                        *index = next_level_start + level.len();
-                        level.push(folder.path.join(&item.name));
-                    }
-                }
-            }
-            folders.append(&mut listed);
+        while !paths.is_empty() {
+            let level = paths.into_par_iter().map(|path| self.scan_dir(path, depth));
+            let mut level = level.collect::<Result<Vec<_>>>()?;
+            let next_level_start = dirs.len() + level.len();
+            paths = number_subdirs(&mut level, next_level_start);
+            dirs.append(&mut level);
             depth += 1;
         }
-        Ok(folders)
+        Ok(dirs)
     }
 
     /// A directory that cannot be listed is kept as an empty one, unless it is the root.
-    fn folder(&self, path: TreePath, depth: usize) -> Result<Folder> {
-        let items = match self.list(&path, depth) {
-            Ok(items) => items,
+    fn scan_dir(&self, path: TreePath, depth: usize) -> Result<ScannedDir> {
+        let entries = match self.scan_entries(&path, depth) {
+            Ok(entries) => entries,
             Err(error) if path.is_root() => return Err(error),
             Err(error) => {
-                let error = error.during("cannot list it");
-                self.problems.lock().push(Problem { path: path.clone(), error });
+                self.note_problem(path.clone(), error.during("cannot list it"));
                 Vec::new()
             }
         };
-        self.progress.advance(items.len() as u64)?;
-        Ok(Folder { path, items, contents: Fingerprint(0), has_shared_files: false })
+        self.progress.advance(entries.len() as u64)?;
+        Ok(ScannedDir { path, entries, contents: StatFingerprint(0), has_hard_links: false })
     }
 
-    fn list(&self, path: &TreePath, depth: usize) -> Result<Vec<Item>> {
+    fn scan_entries(&self, path: &TreePath, depth: usize) -> Result<Vec<ScannedEntry>> {
         if depth > MAX_DEPTH {
             return Err(Error::failed(format!("it is more than {MAX_DEPTH} levels deep")));
         }
-        let dir = self.open(path)?;
-        let mut buffer = Vec::with_capacity(LISTING_BUFFER_BYTES);
-        let (mut entries, mut names) = (RawDir::new(&dir, buffer.spare_capacity_mut()), Vec::new());
-        while let Some(entry) = entries.next().transpose()? {
-            let name = entry.file_name().to_bytes();
-            if !matches!(name, b"." | b"..") {
-                names.push((Name::new(name)?, entry.file_type()));
+        let dir = self.open_dir(path)?;
+        let scan_or_note = |listed: ListedName| match self.scan_entry(dir.as_fd(), path, &listed) {
+            Ok(entry) => entry,
+            Err(error) => {
+                self.note_problem(path.join(&listed.name), error);
+                None
             }
-        }
-        names.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        // A name may be listed twice if the directory changes meanwhile.
-        names.dedup_by(|a, b| a.0 == b.0);
-        let items =
-            names.into_par_iter().with_min_len(NAMES_PER_TASK).filter_map(|(name, kind)| {
-                self.item(dir.as_fd(), path, &name, kind).unwrap_or_else(|error| {
-                    self.problems.lock().push(Problem { path: path.join(&name), error });
-                    None
-                })
-            });
-        Ok(items.collect())
+        };
+        let names = list_sorted(&dir)?;
+        Ok(names.into_par_iter().with_min_len(NAMES_PER_TASK).filter_map(scan_or_note).collect())
     }
 
-    fn open(&self, path: &TreePath) -> Result<Handle> {
-        let mut opener = self.idle_openers.lock().pop().unwrap_or_else(|| Opener::new(self.root));
-        let dir = opener.dir(path).and_then(|dir| Handle::open(dir, ".".as_ref()));
+    fn open_dir(&self, path: &TreePath) -> Result<HeldFile> {
+        let idle = self.idle_openers.lock().pop();
+        let mut opener = idle.unwrap_or_else(|| DirOpener::new(self.root));
+        let dir = opener.dir(path).and_then(|dir| HeldFile::open(dir, ".".as_ref()));
         self.idle_openers.lock().push(opener);
         dir
     }
 
-    /// `None` if it is not wanted. What is excluded is not even looked at, as it may be a dead mount.
-    fn item(
+    /// `None` if it is left out.
+    fn scan_entry(
         &self,
         dir: BorrowedFd,
         parent: &TreePath,
-        name: &Name,
-        listed_as: FileType,
-    ) -> Result<Option<Item>> {
-        let Selection { rules, own_mounts, one_file_system, .. } = self.selection;
-        let is_excluded = |kind| {
-            !rules.is_empty() && rules.ignores(&parent.join(name), kind == FileType::Directory)
-        };
-        if listed_as != FileType::Unknown && is_excluded(listed_as) {
+        listed: &ListedName,
+    ) -> Result<Option<ScannedEntry>> {
+        let name = &listed.name;
+        // What is left out is not even given to `stat` if that can be helped: it may be a dead
+        // mount, or one that this very process serves.
+        let is_type_known = listed.file_type != FileType::Unknown;
+        if is_type_known && self.is_excluded(parent, name, listed.file_type) {
             return Ok(None);
         }
-        if !own_mounts.is_empty()
-            && matches!(listed_as, FileType::Directory | FileType::Unknown)
-            && own_mounts.contains(&Stat::device_at(dir, name.as_os_str())?)
-        {
+        if self.is_own_mount(dir, listed)? {
             return Ok(None);
         }
-        let stat = Stat::at(dir, name.as_os_str())?;
-        let (kind, inode) = (stat.kind(), stat.inode());
-        if inode == self.repository || (kind != listed_as && is_excluded(kind)) {
+        let stat = FileStat::at(dir, name.as_os_str())?;
+        let file_type = stat.kind();
+        let inode = stat.inode();
+        if inode == self.repository {
             return Ok(None);
         }
-        let shape = if kind != FileType::Directory {
-            Shape::Leaf { kind, size: stat.size(), shared: stat.has_other_names().then_some(inode) }
-        } else if *one_file_system && inode.device != self.root_device {
-            Shape::Boundary
+        if file_type != listed.file_type && self.is_excluded(parent, name, file_type) {
+            return Ok(None);
+        }
+        let kind = if file_type != FileType::Directory {
+            let hard_link = stat.has_other_names().then_some(inode);
+            ScannedKind::Leaf { file_type, size: stat.size(), hard_link }
+        } else if self.selection.one_file_system && inode.device != self.root_device {
+            ScannedKind::MountPoint
         } else {
-            Shape::Dir(0)
+            // `number_subdirs` sets the index, once the whole level is known.
+            ScannedKind::Dir { index: 0 }
         };
-        Ok(Some(Item { name: name.clone(), fingerprint: stat.fingerprint(), shape }))
+        Ok(Some(ScannedEntry { name: name.clone(), fingerprint: stat.fingerprint(), kind }))
+    }
+
+    fn is_excluded(&self, parent: &TreePath, name: &Name, file_type: FileType) -> bool {
+        let rules = &self.selection.rules;
+        // With no rules, the path is not even built.
+        !rules.is_empty() && rules.ignores(&parent.join(name), file_type == FileType::Directory)
+    }
+
+    fn is_own_mount(&self, dir: BorrowedFd, listed: &ListedName) -> Result<bool> {
+        let own_mounts = &self.selection.own_mounts;
+        let may_be_dir = matches!(listed.file_type, FileType::Directory | FileType::Unknown);
+        if own_mounts.is_empty() || !may_be_dir {
+            return Ok(false);
+        }
+        Ok(own_mounts.contains(&FileStat::device_at(dir, listed.name.as_os_str())?))
+    }
+
+    fn note_problem(&self, path: TreePath, error: Error) {
+        self.problems.lock().push(Problem { path, error });
     }
 }
 
-fn fingerprint_contents(items: &[Item], folders: &[Folder]) -> Fingerprint {
-    let mut all = Encoder::default();
-    for item in items {
-        let below = if let Shape::Dir(index) = item.shape { folders[index].contents.0 } else { 0 };
-        all.bytes(item.name.as_bytes()).raw(&item.fingerprint.0.to_le_bytes()).uint(below);
+/// The names in a directory, each once and in order.
+fn list_sorted(dir: &HeldFile) -> Result<Vec<ListedName>> {
+    let mut buffer = Vec::with_capacity(LISTING_BUFFER_BYTES);
+    let mut listing = RawDir::new(dir, buffer.spare_capacity_mut());
+    let mut names = Vec::new();
+    while let Some(entry) = listing.next().transpose()? {
+        let name = entry.file_name().to_bytes();
+        if !matches!(name, b"." | b"..") {
+            names.push(ListedName { name: Name::new(name)?, file_type: entry.file_type() });
+        }
     }
-    Fingerprint(XxHash3_64::oneshot(&all.0))
+    names.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+    // A name may be listed twice if the directory changes meanwhile.
+    names.dedup_by(|a, b| a.name == b.name);
+    Ok(names)
+}
+
+/// Gives the subdirectories of one level the indexes from `first` on, and returns their paths.
+fn number_subdirs(level: &mut [ScannedDir], first: usize) -> Vec<TreePath> {
+    let mut paths = Vec::new();
+    for dir in level {
+        for entry in &mut dir.entries {
+            if let ScannedKind::Dir { index } = &mut entry.kind {
+                *index = first + paths.len();
+                paths.push(dir.path.join(&entry.name));
+            }
+        }
+    }
+    paths
+}
+
+fn fingerprint_contents(entries: &[ScannedEntry], dirs: &[ScannedDir]) -> StatFingerprint {
+    let mut all = Encoder::default();
+    for entry in entries {
+        let StatFingerprint(own) = entry.fingerprint;
+        let StatFingerprint(below) = match entry.kind {
+            ScannedKind::Dir { index } => dirs[index].contents,
+            _ => StatFingerprint(0),
+        };
+        all.bytes(entry.name.as_bytes()).raw(&own.to_le_bytes()).uint(below);
+    }
+    StatFingerprint(XxHash3_64::oneshot(&all.0))
+}
+
+fn any_hard_links(entries: &[ScannedEntry], dirs: &[ScannedDir]) -> bool {
+    entries.iter().any(|entry| match entry.kind {
+        ScannedKind::Dir { index } => dirs[index].has_hard_links,
+        _ => entry.hard_link().is_some(),
+    })
 }

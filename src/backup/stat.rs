@@ -14,23 +14,32 @@ use crate::object::{Attrs, Device, Owner, Time, Xattrs};
 const FINE_TICK_NANOS: i128 = 50_000_000;
 const COARSE_TICK_NANOS: i128 = 2_050_000_000;
 
+/// The permission, set-id and sticky bits of a mode.
+const PERMISSION_BITS: u16 = 0o7777;
+const MAX_NANOS: u32 = 999_999_999;
+
+/// Asks about the very name, and not its target or what would be mounted there. An empty name
+/// stands for the descriptor.
 const IN_PLACE: AtFlags =
     AtFlags::SYMLINK_NOFOLLOW.union(AtFlags::NO_AUTOMOUNT).union(AtFlags::EMPTY_PATH);
 
-pub(super) struct Stat(Statx);
+pub(super) struct FileStat(Statx);
 
 /// Tells a file from all others that exist at the same time.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Inode {
+pub(super) struct InodeId {
     pub device: u64,
     number: u64,
 }
 
-/// A digest of metadata that any change to a file alters, because nobody can set a ctime.
+/// A hash of metadata that a change to a file alters, because nobody can set a ctime.
+///
+/// It misses a change within one tick of the last (see [`FileStat::is_racy_at`]), stores to a page
+/// of a shared mapping that is dirty already, and changes on a filesystem with no true ctime.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Fingerprint(pub u64);
+pub(super) struct StatFingerprint(pub u64);
 
-impl Stat {
+impl FileStat {
     pub fn at(dir: impl AsFd, name: &OsStr) -> Result<Self> {
         Ok(Self(statx(dir, name, IN_PLACE, StatxFlags::BASIC_STATS)?))
     }
@@ -53,11 +62,12 @@ impl Stat {
         self.0.stx_size
     }
 
-    pub fn inode(&self) -> Inode {
+    pub fn inode(&self) -> InodeId {
         let device = makedev(self.0.stx_dev_major, self.0.stx_dev_minor);
-        Inode { device, number: self.0.stx_ino }
+        InodeId { device, number: self.0.stx_ino }
     }
 
+    /// Whether it is a hard link.
     pub fn has_other_names(&self) -> bool {
         self.0.stx_nlink > 1 && self.kind() != FileType::Directory
     }
@@ -69,11 +79,16 @@ impl Stat {
 
     pub fn attrs(&self, xattrs: Xattrs) -> Attrs {
         let owner = Some(Owner { uid: self.0.stx_uid, gid: self.0.stx_gid });
-        Attrs { mode: self.0.stx_mode & 0o7777, owner, mtime: time(self.0.stx_mtime), xattrs }
+        Attrs {
+            mode: self.0.stx_mode & PERMISSION_BITS,
+            owner,
+            mtime: to_time(self.0.stx_mtime),
+            xattrs,
+        }
     }
 
     /// The device is left out, because its number may change with each boot.
-    pub fn fingerprint(&self) -> Fingerprint {
+    pub fn fingerprint(&self) -> StatFingerprint {
         let Statx { stx_ctime: ctime, stx_mtime: mtime, .. } = self.0;
         let fields = [
             self.0.stx_ino,
@@ -86,19 +101,21 @@ impl Stat {
             self.0.stx_uid.into(),
             self.0.stx_gid.into(),
         ];
-        Fingerprint(XxHash3_64::oneshot(fields.map(u64::to_le_bytes).as_flattened()))
+        StatFingerprint(XxHash3_64::oneshot(fields.map(u64::to_le_bytes).as_flattened()))
     }
 
-    /// Whether any change after `moment` is sure to get another ctime than this one.
-    pub fn is_settled_by(&self, moment: Time) -> bool {
-        let ctime = time(self.0.stx_ctime);
+    /// Whether a change after `moment` might still get this same ctime, and so go unseen. Git calls
+    /// such a file racily clean.
+    pub fn is_racy_at(&self, moment: Time) -> bool {
+        let ctime = to_time(self.0.stx_ctime);
+        // No nanoseconds are the sign of a filesystem that keeps whole seconds.
         let tick = if ctime.nanos == 0 { COARSE_TICK_NANOS } else { FINE_TICK_NANOS };
-        ctime.as_nanos() + tick < moment.as_nanos()
+        ctime.as_nanos() + tick >= moment.as_nanos()
     }
 }
 
-fn time(stamp: StatxTimestamp) -> Time {
-    Time { secs: stamp.tv_sec, nanos: stamp.tv_nsec.min(999_999_999) }
+fn to_time(stamp: StatxTimestamp) -> Time {
+    Time { secs: stamp.tv_sec, nanos: stamp.tv_nsec.min(MAX_NANOS) }
 }
 
 #[cfg(test)]
@@ -106,13 +123,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_file_is_not_settled_within_a_tick_of_its_ctime() {
-        let mut stat = Stat::of(tempfile::tempfile().unwrap()).unwrap();
-        (stat.0.stx_ctime.tv_sec, stat.0.stx_ctime.tv_nsec) = (100, 1);
-        assert!(!stat.is_settled_by(Time { secs: 100, nanos: 10_000_000 }));
-        assert!(stat.is_settled_by(Time::from_secs(101)));
+    fn a_file_is_racy_within_a_tick_of_its_ctime() {
+        let mut stat = FileStat::of(tempfile::tempfile().unwrap()).unwrap();
+        stat.0.stx_ctime.tv_sec = 100;
+        stat.0.stx_ctime.tv_nsec = 1;
+        assert!(stat.is_racy_at(Time { secs: 100, nanos: 10_000_000 }));
+        assert!(!stat.is_racy_at(Time::from_secs(101)));
         stat.0.stx_ctime.tv_nsec = 0;
-        assert!(!stat.is_settled_by(Time::from_secs(102)));
-        assert!(stat.is_settled_by(Time::from_secs(103)));
+        assert!(stat.is_racy_at(Time::from_secs(102)));
+        assert!(!stat.is_racy_at(Time::from_secs(103)));
     }
 }
