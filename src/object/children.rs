@@ -1,8 +1,14 @@
 //! What an object refers to and in which role, for walks that visit each object once.
 
-use super::dir_page::Target;
-use super::file_page::Piece;
-use super::{Commit, Content, DirPage, Encode, Entry, FilePage, Id, Name, Object, ObjectKind};
+use bytes::Bytes;
+
+use super::codec::Encode;
+use super::commit::Commit;
+use super::dir_page::{DirPage, ItemTarget};
+use super::file_page::{FilePage, Piece};
+use super::id::Id;
+use super::name::Name;
+use super::object_kind::ObjectKind;
 use crate::error::Result;
 
 /// How an object is reached from the one that refers to it.
@@ -14,50 +20,43 @@ pub(crate) enum Role {
     Entry(Name),
     /// It is a page of the same directory, which ends with this name.
     Page(Name),
-    /// It is a part of the same file, which starts this far into the referring page.
+    /// It is a part of the same file, which starts this many bytes into the referring page.
     Piece(u64),
 }
 
-impl Object {
-    /// The same objects as [`Object::parts`], each with its role.
-    pub fn children(&self) -> Result<Vec<(Role, Id)>> {
-        let (payload, mut children) = (self.payload.clone(), Vec::new());
-        match self.kind {
-            ObjectKind::Chunk => {}
-            ObjectKind::Commit => {
-                children.push((Role::Root, Commit::from_bytes(payload)?.tree.id.0))
-            }
-            ObjectKind::DirPage => {
-                for item in DirPage::from_bytes(payload)?.items {
-                    children.extend(match item.target {
-                        Target::Page(page) => Some((Role::Page(item.name), page.id.0)),
-                        Target::Entry(entry) => {
-                            entry.object().map(|id| (Role::Entry(item.name), id))
-                        }
-                    });
-                }
-            }
-            ObjectKind::FilePage => {
-                let mut offset = 0;
-                for piece in FilePage::from_bytes(payload)?.pieces {
-                    if let Piece::Data(data) = piece {
-                        children.push((Role::Piece(offset), data.id.0));
-                    }
-                    offset += piece.size();
-                }
-            }
-        }
-        Ok(children)
-    }
+pub(super) fn children_of(kind: ObjectKind, payload: Bytes) -> Result<Vec<(Role, Id)>> {
+    Ok(match kind {
+        ObjectKind::Chunk => Vec::new(),
+        ObjectKind::Commit => vec![(Role::Root, Commit::from_bytes(payload)?.tree.id.0)],
+        ObjectKind::DirPage => children_of_dir(DirPage::from_bytes(payload)?),
+        ObjectKind::FilePage => children_of_file(FilePage::from_bytes(payload)?),
+    })
 }
 
-impl Entry {
-    /// The object that holds a file's or a directory's content.
-    pub fn object(&self) -> Option<Id> {
-        match self.content {
-            Content::File(file) => Some(file.id.0),
-            Content::Dir(dir) => Some(dir.id.0),
-            _ => None,
+fn children_of_dir(page: DirPage) -> Vec<(Role, Id)> {
+    let mut children = Vec::new();
+    for item in page.items {
+        match item.target {
+            ItemTarget::Page(child) => children.push((Role::Page(item.name), child.id.0)),
+            ItemTarget::Entry(entry) => {
+                if let Some(id) = entry.object() {
+                    children.push((Role::Entry(item.name), id));
+                }
+            }
         }
     }
+    children
+}
+
+fn children_of_file(page: FilePage) -> Vec<(Role, Id)> {
+    let mut children = Vec::new();
+    let mut offset = 0;
+    for piece in page.pieces {
+        if let Piece::Data(data) = piece {
+            children.push((Role::Piece(offset), data.id.0));
+        }
+        // The decoder has refused any page whose sizes overflow.
+        offset += piece.size();
+    }
+    children
 }

@@ -7,18 +7,23 @@ use std::ops::Range;
 
 use fastcdc::v2020;
 
-use super::file::Part;
-use super::file_page::Piece;
+use super::codec::malformed;
+use super::entry::FileRef;
+use super::file::FileObject;
+use super::file_page::{FilePage, MAX_CHUNK, Piece};
+use super::id::FileId;
+use super::object_kind::ObjectKind;
 use super::pager::Pager;
-use super::{FileId, FileRef, ObjectKind, Sink, malformed, with_stack};
+use super::source::Sink;
+use super::stack::with_stack;
 use crate::error::Result;
 
+// All are in bytes. The first three are part of the format: other values would give other ids.
 const MIN_CHUNK: usize = 16 << 10;
 const AVERAGE_CHUNK: usize = 32 << 10;
-/// Also the size up to which a whole file is one chunk.
-pub(super) const MAX_CHUNK: usize = 128 << 10;
 /// A run of this many zeros or more is a hole, whether or not it was written as one.
 const MIN_HOLE: usize = 16 << 10;
+/// Enough to see the longest chunk, and whether a hole starts inside it.
 const WINDOW: usize = MAX_CHUNK + MIN_HOLE;
 /// How much input is gathered before it is cut.
 const BATCH: usize = 8 * MAX_CHUNK;
@@ -47,7 +52,12 @@ pub(crate) fn write_spans(
     let mut chunker =
         Chunker { sink, pager: Pager::new(sink), uncut: Vec::new(), hole: 0, size: 0 };
     produce(&mut |span| match span {
-        Span::Bytes(bytes) => bytes.chunks(BATCH).try_for_each(|part| chunker.add_bytes(part)),
+        Span::Bytes(bytes) => {
+            for batch in bytes.chunks(BATCH) {
+                chunker.add_bytes(batch)?;
+            }
+            Ok(())
+        }
         Span::Zeros(count) => chunker.add_zeros(count),
         Span::Stored(file, range) => chunker.add_stored(file, range),
     })?;
@@ -82,11 +92,16 @@ impl Chunker<'_> {
             }
         }
         self.uncut.extend_from_slice(bytes);
-        if self.uncut.len() >= BATCH { self.cut(WINDOW) } else { Ok(()) }
+        if self.uncut.len() >= BATCH {
+            self.cut(WINDOW)?;
+        }
+        Ok(())
     }
 
     fn add_zeros(&mut self, mut count: u64) -> Result<()> {
         static ZEROS: [u8; 2 * WINDOW] = [0; 2 * WINDOW];
+        // The first zeros are cut like any bytes, since they may end a chunk or be too few for a
+        // hole. Once a hole is open, the rest only have to be counted.
         while count > 0 && self.hole == 0 {
             let step = count.min(ZEROS.len() as u64);
             self.add_bytes(&ZEROS[..step as usize])?;
@@ -103,71 +118,81 @@ impl Chunker<'_> {
             return Ok(());
         }
         match file.load(self.sink)? {
-            Part::Chunk(chunk) => self.add_bytes(&chunk[range.start as usize..range.end as usize]),
-            Part::Page(page) => {
-                let mut copy = Copy { file, at: range.start, end: range.end };
-                self.add_pieces(&page.pieces, page.level, 0, &mut copy)
+            FileObject::Chunk(chunk) => {
+                self.add_bytes(&chunk[range.start as usize..range.end as usize])
+            }
+            FileObject::Page(page) => {
+                let mut span = StoredSpan { file, at: range.start, end: range.end };
+                self.add_page(&page, 0, &mut span)
             }
         }
     }
 
-    /// Adds what `copy` still wants of the pieces of one page, which begins at `start`.
-    fn add_pieces(
-        &mut self,
-        pieces: &[Piece],
-        level: u8,
-        mut start: u64,
-        copy: &mut Copy,
-    ) -> Result<()> {
-        for &piece in pieces {
+    /// Adds what `span` still wants of one page, which begins at the offset `start` of its file.
+    fn add_page(&mut self, page: &FilePage, mut start: u64, span: &mut StoredSpan) -> Result<()> {
+        for &piece in &page.pieces {
             let end = start + piece.size();
-            if end > copy.at && start < copy.end {
-                // With a window of the same bytes after it, the piece would be cut the same again.
-                let unchanged = start >= copy.at && end + WINDOW as u64 <= copy.end;
-                match piece {
-                    Piece::Data(_) if unchanged && self.falls_in_step(level, copy)? => {
-                        self.pager.push(level, piece)?;
-                        self.size += piece.size();
-                    }
-                    Piece::Data(child) if level > 0 => match child.load(self.sink)? {
-                        Part::Page(page) if page.level + 1 == level => {
-                            with_stack(|| self.add_pieces(&page.pieces, page.level, start, copy))?;
-                        }
-                        _ => return Err(malformed("a misplaced page")),
-                    },
-                    Piece::Data(chunk) => {
-                        let wanted = (end.min(copy.end) - copy.at) as usize;
-                        self.add_bytes(&chunk.read(self.sink, copy.at - start, wanted)?)?;
-                    }
-                    Piece::Hole(_) => self.add_zeros(end.min(copy.end) - copy.at)?,
-                }
-                copy.at = end.min(copy.end);
+            if end > span.at && start < span.end {
+                self.add_piece(piece, page.level, start, span)?;
+                span.at = end.min(span.end);
             }
             start = end;
         }
         Ok(())
     }
 
+    /// Adds what `span` wants of one piece of a page at `level`: unread, if it can be reused whole.
+    fn add_piece(
+        &mut self,
+        piece: Piece,
+        level: u8,
+        start: u64,
+        span: &mut StoredSpan,
+    ) -> Result<()> {
+        let end = start + piece.size();
+        let wanted = end.min(span.end) - span.at;
+        let Piece::Data(data) = piece else { return self.add_zeros(wanted) };
+        // With a window of the same bytes after it, the piece would be cut the same again.
+        let is_unchanged = start >= span.at && end + WINDOW as u64 <= span.end;
+        if is_unchanged && self.falls_in_step(level, span)? {
+            self.pager.push(level, piece)?;
+            self.size += piece.size();
+            return Ok(());
+        }
+        if level == 0 {
+            let bytes = data.read(self.sink, span.at - start, wanted as usize)?;
+            return self.add_bytes(&bytes);
+        }
+        match data.load(self.sink)? {
+            FileObject::Page(page) if page.level + 1 == level => {
+                with_stack(|| self.add_page(&page, start, span))
+            }
+            _ => Err(malformed("a misplaced page")),
+        }
+    }
+
     /// Cuts what is uncut, looking ahead into the stored file, and says whether a cut falls
-    /// exactly at `copy.at` with no page below `level` left open.
-    fn falls_in_step(&mut self, level: u8, copy: &Copy) -> Result<bool> {
+    /// exactly at `span.at` with no page below `level` left open.
+    fn falls_in_step(&mut self, level: u8, span: &StoredSpan) -> Result<bool> {
         if self.hole > 0 {
-            if copy.file.read(self.sink, copy.at, 1)?.first() == Some(&0) {
+            // If the stored bytes start with a zero, the open hole runs on into them.
+            if span.file.read(self.sink, span.at, 1)?.first() == Some(&0) {
                 return Ok(false);
             }
             self.end_hole()?;
         }
         if !self.uncut.is_empty() {
+            // The window is borrowed only to find the cuts, and is taken off again below.
             let own = self.uncut.len();
-            copy.file.append_to(&mut self.uncut, self.sink, copy.at..copy.at + WINDOW as u64)?;
+            span.file.append_to(&mut self.uncut, self.sink, span.at..span.at + WINDOW as u64)?;
             let mut done = 0;
             while done < own {
-                let (length, is_hole) = next_piece(&self.uncut[done..]);
-                if done + length > own {
+                let cut = next_cut(&self.uncut[done..]);
+                if done + cut.length > own {
                     break;
                 }
-                self.emit(done..done + length, is_hole)?;
-                done += length;
+                self.emit(done, cut)?;
+                done += cut.length;
             }
             self.uncut.truncate(own);
             self.uncut.drain(..done);
@@ -179,23 +204,25 @@ impl Chunker<'_> {
     fn cut(&mut self, lookahead: usize) -> Result<()> {
         let mut done = 0;
         while self.uncut.len() - done >= lookahead {
-            let (length, is_hole) = next_piece(&self.uncut[done..]);
-            if is_hole && done + length == self.uncut.len() {
-                self.hole = length as u64;
+            let cut = next_cut(&self.uncut[done..]);
+            if cut.is_hole && done + cut.length == self.uncut.len() {
+                // More zeros may follow, so the hole stays open.
+                self.hole = cut.length as u64;
             } else {
-                self.emit(done..done + length, is_hole)?;
+                self.emit(done, cut)?;
             }
-            done += length;
+            done += cut.length;
         }
         self.uncut.drain(..done);
         Ok(())
     }
 
-    fn emit(&mut self, range: Range<usize>, is_hole: bool) -> Result<()> {
-        let piece = if is_hole {
-            Piece::Hole(range.len() as u64)
+    /// Adds the piece that begins at `start` in `uncut` to the file's pages.
+    fn emit(&mut self, start: usize, cut: Cut) -> Result<()> {
+        let piece = if cut.is_hole {
+            Piece::Hole(cut.length as u64)
         } else {
-            Piece::Data(put_chunk(self.sink, &self.uncut[range])?)
+            Piece::Data(put_chunk(self.sink, &self.uncut[start..start + cut.length])?)
         };
         self.pager.push(0, piece)
     }
@@ -222,20 +249,29 @@ impl Chunker<'_> {
 }
 
 /// How far a [`Span::Stored`] has been added.
-struct Copy {
+struct StoredSpan {
     file: FileRef,
+    /// The offset in `file` of the next byte to add.
     at: u64,
     end: u64,
 }
 
-/// The length of the piece at the start of `bytes`, and whether it is a hole.
-fn next_piece(bytes: &[u8]) -> (usize, bool) {
+/// Where a piece ends.
+#[derive(Clone, Copy)]
+struct Cut {
+    length: usize,
+    is_hole: bool,
+}
+
+/// The piece at the start of `bytes`.
+fn next_cut(bytes: &[u8]) -> Cut {
     let zeros = leading_zeros(bytes);
     if zeros >= MIN_HOLE {
-        return (zeros, true);
+        return Cut { length: zeros, is_hole: true };
     }
     let window = &bytes[..bytes.len().min(WINDOW)];
-    let data = &window[..first_hole(window).unwrap_or(window.len()).min(MAX_CHUNK)];
+    let before_hole = first_hole(window).unwrap_or(window.len());
+    let data = &window[..before_hole.min(MAX_CHUNK)];
     let (strict, loose) = v2020::select_masks(AVERAGE_CHUNK, v2020::Normalization::Level1);
     let (_, length) = v2020::cut(
         data,
@@ -247,19 +283,28 @@ fn next_piece(bytes: &[u8]) -> (usize, bool) {
         strict << 1,
         loose << 1,
     );
-    (length, false)
+    Cut { length, is_hole: false }
 }
 
 /// Where the first run of `MIN_HOLE` zeros starts. Such a run covers one of the bytes probed.
 fn first_hole(bytes: &[u8]) -> Option<usize> {
-    let mut probes = (MIN_HOLE - 1..bytes.len()).step_by(MIN_HOLE).filter(|at| bytes[*at] == 0);
-    probes.find_map(|at| {
-        let start = bytes[..at].iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
-        (at + leading_zeros(&bytes[at..]) - start >= MIN_HOLE).then_some(start)
-    })
+    for probe in (MIN_HOLE - 1..bytes.len()).step_by(MIN_HOLE) {
+        if bytes[probe] != 0 {
+            continue;
+        }
+        let start = bytes[..probe].iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+        let end = probe + leading_zeros(&bytes[probe..]);
+        if end - start >= MIN_HOLE {
+            return Some(start);
+        }
+    }
+    None
 }
 
 fn leading_zeros(bytes: &[u8]) -> usize {
-    let blocks = bytes.as_chunks::<64>().0.iter().take_while(|block| **block == [0; 64]).count();
-    blocks * 64 + bytes[blocks * 64..].iter().take_while(|byte| **byte == 0).count()
+    /// Comparing this many bytes at a time is much faster than comparing each.
+    const STEP: usize = 64;
+    let (blocks, _) = bytes.as_chunks::<STEP>();
+    let zeros = STEP * blocks.iter().take_while(|block| **block == [0; STEP]).count();
+    zeros + bytes[zeros..].iter().take_while(|byte| **byte == 0).count()
 }

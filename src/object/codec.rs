@@ -1,9 +1,14 @@
 //! The primitives of every binary format in revfs. Each value has exactly one encoding.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
-use super::Id;
+use super::id::Id;
 use crate::error::{Error, Result};
+
+/// A list gets room for at most this many values before they are read, whatever its count claims.
+const MAX_PREALLOCATED: usize = 1024;
 
 /// The error for bytes that are not the canonical encoding of anything.
 pub(crate) fn malformed(what: &str) -> Error {
@@ -102,7 +107,9 @@ impl Decoder {
         let mut value = 0;
         for shift in (0..64).step_by(7) {
             let byte = self.byte()?;
-            if (shift == 63 && byte > 1) || (shift > 0 && byte == 0) {
+            let overflows = shift == 63 && byte > 1;
+            let is_padding = shift > 0 && byte == 0;
+            if overflows || is_padding {
                 break;
             }
             value |= u64::from(byte & 0x7f) << shift;
@@ -113,10 +120,13 @@ impl Decoder {
         Err(malformed("a padded or oversized number"))
     }
 
-    /// A `uint` that is at most `max`.
+    /// A `uint` that is at most `max`, and fits in a `T`.
     pub fn bounded<T: TryFrom<u64>>(&mut self, max: u64) -> Result<T> {
-        let value = Some(self.uint()?).filter(|value| *value <= max);
-        value.and_then(|v| T::try_from(v).ok()).ok_or_else(|| malformed("a number out of range"))
+        let value = self.uint()?;
+        match T::try_from(value) {
+            Ok(narrowed) if value <= max => Ok(narrowed),
+            _ => Err(malformed("a number out of range")),
+        }
     }
 
     pub fn int(&mut self) -> Result<i64> {
@@ -147,15 +157,16 @@ impl Decoder {
 
     /// A count of at most `max`, then that many values.
     pub fn list<T: Encode>(&mut self, max: usize) -> Result<Vec<T>> {
+        // Every value takes at least a byte.
         let count: usize = self.bounded(max.min(self.remaining()) as u64)?;
-        let mut items = Vec::with_capacity(count.min(1024));
+        let mut items = Vec::with_capacity(count.min(MAX_PREALLOCATED));
         for _ in 0..count {
             items.push(self.get()?);
         }
         Ok(items)
     }
 
-    fn advance(&mut self, len: usize) -> Result<std::ops::Range<usize>> {
+    fn advance(&mut self, len: usize) -> Result<Range<usize>> {
         if len > self.remaining() {
             return Err(malformed("cut short"));
         }
@@ -234,7 +245,9 @@ impl<T: Encode> Encode for Option<T> {
 impl<T: Encode> Encode for Vec<T> {
     fn encode(&self, out: &mut Encoder) {
         out.uint(self.len() as u64);
-        self.iter().for_each(|item| item.encode(out));
+        for item in self {
+            item.encode(out);
+        }
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {

@@ -1,10 +1,13 @@
 //! Commits: one root directory, where it came from, and who made it when and why.
 
+use std::fmt;
+
 use bytes::Bytes;
 
-use super::{
-    Attrs, CommitId, Content, Decoder, DirRef, Encode, Encoder, Entry, Id, Time, malformed,
-};
+use super::codec::{Decoder, Encode, Encoder, malformed};
+use super::entry::{Attrs, Content, DirRef, Entry};
+use super::id::{CommitId, Id};
+use super::time::Time;
 use crate::error::Result;
 
 const MAX_PARENTS: usize = 1024;
@@ -54,8 +57,11 @@ impl Commit {
         self.headers.iter().find(|header| header.key == key).map(|header| &header.value)
     }
 
+    /// The Git commit that this one was imported from.
     pub fn git_id(&self) -> Option<Id> {
-        self.header(Header::GIT_ID)?[..].try_into().ok().map(Id)
+        let value: &[u8] = self.header(Header::GIT_ID)?;
+        // A header may hold anything, and a value of another length names no commit.
+        value.try_into().ok().map(Id)
     }
 }
 
@@ -68,8 +74,8 @@ impl Author {
     }
 }
 
-impl std::fmt::Display for Author {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Author {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&String::from_utf8_lossy(&self.name))?;
         if !self.email.is_empty() {
             write!(f, " <{}>", String::from_utf8_lossy(&self.email))?;

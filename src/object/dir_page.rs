@@ -1,11 +1,17 @@
 //! One page of a directory: entries sorted by name, or the pages that hold them.
 
-use super::pager::{self, MAX_ITEMS, MAX_LEVEL};
-use super::{
-    Decoder, DirId, DirRef, Encode, Encoder, Entry, Id, Kind, LinkRange, Name, ObjectKind,
-    malformed,
-};
+use super::codec::{Decoder, Encode, Encoder, malformed};
+use super::entry::{DirRef, Entry, Kind, LinkRange};
+use super::id::{DirId, Id};
+use super::name::Name;
+use super::object_kind::ObjectKind;
+use super::page::{MAX_ITEMS, MAX_LEVEL, PageItem};
 use crate::error::Result;
+
+// Estimates of the bytes of memory that are not counted one by one, for the cache's bound.
+const PAGE_OVERHEAD: usize = 128;
+const ITEM_OVERHEAD: usize = 64;
+const XATTR_OVERHEAD: usize = 96;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct DirPage {
@@ -18,11 +24,11 @@ pub(crate) struct DirPage {
 pub(super) struct DirItem {
     /// The entry's name, or the last name in the page.
     pub name: Name,
-    pub target: Target,
+    pub target: ItemTarget,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Target {
+pub(super) enum ItemTarget {
     Entry(Entry),
     Page(DirRef),
 }
@@ -30,16 +36,42 @@ pub(super) enum Target {
 impl DirPage {
     /// Roughly the bytes of memory that the decoded page holds.
     pub fn weight(&self) -> usize {
-        let heap = |item: &DirItem| match &item.target {
-            Target::Entry(entry) => {
-                let xattrs = entry.attrs.xattrs.iter().map(|(n, v)| 96 + n.len() + v.len());
-                let target = if entry.as_file().is_some() { 0 } else { entry.content.size() };
-                2 * (xattrs.sum::<usize>() + target as usize)
-            }
-            Target::Page(_) => 0,
-        };
-        let item_weight = |item| size_of::<DirItem>() + 64 + heap(item);
-        128 + self.items.iter().map(item_weight).sum::<usize>()
+        PAGE_OVERHEAD + self.items.iter().map(DirItem::weight).sum::<usize>()
+    }
+}
+
+impl DirItem {
+    /// How many of the directory's entries the item stands for.
+    pub fn entries(&self) -> u64 {
+        match &self.target {
+            ItemTarget::Entry(_) => 1,
+            ItemTarget::Page(page) => page.entries,
+        }
+    }
+
+    fn subdirs(&self) -> u64 {
+        match &self.target {
+            ItemTarget::Entry(entry) => u64::from(entry.content.kind() == Kind::Dir),
+            ItemTarget::Page(page) => page.subdirs,
+        }
+    }
+
+    fn links(&self) -> Option<LinkRange> {
+        match &self.target {
+            ItemTarget::Entry(entry) => entry.links(),
+            ItemTarget::Page(page) => page.links,
+        }
+    }
+
+    fn weight(&self) -> usize {
+        let fixed = size_of::<Self>() + ITEM_OVERHEAD;
+        let ItemTarget::Entry(entry) = &self.target else { return fixed };
+        let xattrs = entry.attrs.xattrs.iter();
+        let xattr_bytes: usize =
+            xattrs.map(|(name, value)| XATTR_OVERHEAD + name.len() + value.len()).sum();
+        let symlink_bytes = if entry.as_file().is_some() { 0 } else { entry.content.size() };
+        // These are held twice: in the page's payload, and decoded.
+        fixed + 2 * (xattr_bytes + symlink_bytes as usize)
     }
 }
 
@@ -51,7 +83,7 @@ impl Encode for DirPage {
     fn decode(input: &mut Decoder) -> Result<Self> {
         let page = Self { level: input.bounded(MAX_LEVEL.into())?, items: input.list(MAX_ITEMS)? };
         let is_leaf = page.level == 0;
-        if !page.items.iter().all(|item| matches!(item.target, Target::Entry(_)) == is_leaf)
+        if !page.items.iter().all(|item| matches!(item.target, ItemTarget::Entry(_)) == is_leaf)
             || !page.items.is_sorted_by(|a, b| a.name < b.name)
             || (page.items.is_empty() && !is_leaf)
         {
@@ -65,23 +97,23 @@ impl Encode for DirItem {
     fn encode(&self, out: &mut Encoder) {
         out.put(&self.name);
         match &self.target {
-            Target::Entry(entry) => out.byte(0).put(entry),
-            Target::Page(page) => out.byte(1).put(page),
+            ItemTarget::Entry(entry) => out.byte(0).put(entry),
+            ItemTarget::Page(page) => out.byte(1).put(page),
         };
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {
         let name = input.get()?;
         let target = match input.byte()? {
-            0 => Target::Entry(input.get()?),
-            1 => Target::Page(input.get()?),
+            0 => ItemTarget::Entry(input.get()?),
+            1 => ItemTarget::Page(input.get()?),
             _ => return Err(malformed("an unknown item in a directory page")),
         };
         Ok(Self { name, target })
     }
 }
 
-impl pager::Item for DirItem {
+impl PageItem for DirItem {
     const KIND: ObjectKind = ObjectKind::DirPage;
 
     fn boundary_key(&self) -> Option<&[u8]> {
@@ -91,16 +123,12 @@ impl pager::Item for DirItem {
     fn summarize(id: Id, items: &[Self]) -> Self {
         let mut page = DirRef { id: DirId(id), entries: 0, subdirs: 0, links: None };
         for item in items {
-            let (entries, subdirs, links) = match &item.target {
-                Target::Entry(e) => (1, u64::from(e.content.kind() == Kind::Dir), e.links()),
-                Target::Page(page) => (page.entries, page.subdirs, page.links),
-            };
-            page.entries += entries;
-            page.subdirs += subdirs;
-            page.links = LinkRange::union(page.links, links);
+            page.entries += item.entries();
+            page.subdirs += item.subdirs();
+            page.links = LinkRange::union(page.links, item.links());
         }
         // Only the root of an empty directory has no last name, and a root's name is dropped.
         let name = items.last().map_or_else(Name::placeholder, |last| last.name.clone());
-        Self { name, target: Target::Page(page) }
+        Self { name, target: ItemTarget::Page(page) }
     }
 }

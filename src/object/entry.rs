@@ -5,13 +5,21 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Decoder, DirId, Encode, Encoder, FileId, Id, Time, malformed};
+use super::codec::{Decoder, Encode, Encoder, malformed};
+use super::id::{DirId, FileId, Id};
+use super::name::TreePath;
+use super::source::Source;
+use super::time::Time;
 use crate::error::Result;
 
 /// The most that the names and values of one file's xattrs add up to.
 const MAX_XATTR_BYTES: usize = 256 << 10;
-
-const MAX_SYMLINK: usize = 4095;
+const MAX_XATTR_NAME_BYTES: usize = 255;
+const MAX_SYMLINK_BYTES: usize = 4095;
+/// The most that a directory may claim to have.
+const MAX_ENTRIES: u64 = 1 << 48;
+/// All the permission, setuid, setgid and sticky bits.
+const MAX_MODE: u64 = 0o7777;
 
 /// One file, directory or special file, without its name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -40,6 +48,8 @@ pub(crate) struct Owner {
 }
 
 /// Extended attributes by name. ACLs are among them, in the kernel's own encoding.
+///
+/// The map is never empty, so that equal sets of attributes compare equal.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Xattrs(Option<Arc<BTreeMap<Vec<u8>, Vec<u8>>>>);
 
@@ -126,6 +136,26 @@ impl Entry {
         if let Content::File(file) = self.content { Some(file) } else { None }
     }
 
+    /// The object that holds a file's or a directory's content.
+    pub fn object(&self) -> Option<Id> {
+        match self.content {
+            Content::File(file) => Some(file.id.0),
+            Content::Dir(dir) => Some(dir.id.0),
+            _ => None,
+        }
+    }
+
+    /// The entry at `path` below this one. Symlinks are not followed.
+    pub fn find(&self, source: &dyn Source, path: &TreePath) -> Result<Option<Self>> {
+        let mut entry = self.clone();
+        for name in path.names() {
+            let Some(dir) = entry.as_dir() else { return Ok(None) };
+            let Some(child) = dir.get(source, name.as_bytes())? else { return Ok(None) };
+            entry = child;
+        }
+        Ok(Some(entry))
+    }
+
     /// The link ids in this entry and below it.
     pub fn links(&self) -> Option<LinkRange> {
         match self.content {
@@ -134,6 +164,7 @@ impl Entry {
         }
     }
 
+    /// The link count that `stat` shows. A directory has its name, `.` and each child's `..`.
     pub fn nlink(&self) -> u32 {
         match self.content {
             Content::Dir(dir) => u32::try_from(dir.subdirs.saturating_add(2)).unwrap_or(u32::MAX),
@@ -158,7 +189,7 @@ impl Content {
 
     /// A symlink, if `target` is one that Linux allows: 1 to 4,095 bytes with no NUL.
     pub fn symlink(target: &[u8]) -> Option<Self> {
-        let valid = (1..=MAX_SYMLINK).contains(&target.len()) && !target.contains(&0);
+        let valid = (1..=MAX_SYMLINK_BYTES).contains(&target.len()) && !target.contains(&0);
         valid.then(|| Self::Symlink(Bytes::copy_from_slice(target)))
     }
 
@@ -178,9 +209,12 @@ impl LinkRange {
     }
 
     pub(super) fn union(a: Option<Self>, b: Option<Self>) -> Option<Self> {
-        let both =
-            a.zip(b).map(|(a, b)| Self { first: a.first.min(b.first), last: a.last.max(b.last) });
-        both.or(a).or(b)
+        match (a, b) {
+            (Some(a), Some(b)) => {
+                Some(Self { first: a.first.min(b.first), last: a.last.max(b.last) })
+            }
+            _ => a.or(b),
+        }
     }
 }
 
@@ -201,59 +235,76 @@ impl Xattrs {
     #[must_use]
     pub fn set(&mut self, name: &[u8], value: &[u8]) -> bool {
         let others = self.iter().filter(|(other, _)| *other != name);
-        let total: usize = others.chain([(name, value)]).map(|(n, v)| n.len() + v.len()).sum();
-        let fits = Self::is_name(name) && total <= MAX_XATTR_BYTES;
-        if fits {
-            Arc::make_mut(self.0.get_or_insert_default()).insert(name.to_vec(), value.to_vec());
+        let other_bytes: usize = others.map(|(name, value)| name.len() + value.len()).sum();
+        if !Self::is_name(name) || other_bytes + name.len() + value.len() > MAX_XATTR_BYTES {
+            return false;
         }
-        fits
+        Arc::make_mut(self.0.get_or_insert_default()).insert(name.to_vec(), value.to_vec());
+        true
     }
 
     /// Returns whether the attribute was there.
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        let present = self.get(name).is_some();
-        if present && let Some(map) = &mut self.0 {
-            Arc::make_mut(map).remove(name);
-            self.0.take_if(|map| map.is_empty());
+        let Some(map) = &mut self.0 else { return false };
+        if !map.contains_key(name) {
+            return false;
         }
-        present
+        Arc::make_mut(map).remove(name);
+        if map.is_empty() {
+            self.0 = None;
+        }
+        true
     }
 
     fn is_name(name: &[u8]) -> bool {
-        (1..=255).contains(&name.len()) && !name.contains(&0)
+        (1..=MAX_XATTR_NAME_BYTES).contains(&name.len()) && !name.contains(&0)
     }
 }
 
 impl Encode for Xattrs {
     fn encode(&self, out: &mut Encoder) {
         out.uint(self.iter().count() as u64);
-        self.iter().for_each(|(name, value)| _ = out.bytes(name).bytes(value));
+        for (name, value) in self.iter() {
+            out.bytes(name).bytes(value);
+        }
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {
         let list: Vec<(Bytes, Bytes)> = input.list(MAX_XATTR_BYTES)?;
         let total: usize = list.iter().map(|(name, value)| name.len() + value.len()).sum();
         if total > MAX_XATTR_BYTES
-            || !list.is_sorted_by(|a, b| a.0 < b.0)
+            || !list.is_sorted_by(|(a, _), (b, _)| a < b)
             || !list.iter().all(|(name, _)| Self::is_name(name))
         {
             return Err(malformed("xattrs that are unsorted, misnamed or too large"));
         }
+        if list.is_empty() {
+            return Ok(Self(None));
+        }
         let pairs = list.iter().map(|(name, value)| (name.to_vec(), value.to_vec()));
-        Ok(Self((!list.is_empty()).then(|| Arc::new(pairs.collect()))))
+        Ok(Self(Some(Arc::new(pairs.collect()))))
+    }
+}
+
+impl Encode for Owner {
+    fn encode(&self, out: &mut Encoder) {
+        out.put(&self.uid).put(&self.gid);
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
+        Ok(Self { uid: input.get()?, gid: input.get()? })
     }
 }
 
 impl Encode for Attrs {
     fn encode(&self, out: &mut Encoder) {
-        let owner = self.owner.map(|owner| (owner.uid, owner.gid));
-        out.uint(self.mode.into()).put(&owner).put(&self.mtime).put(&self.xattrs);
+        out.uint(self.mode.into()).put(&self.owner).put(&self.mtime).put(&self.xattrs);
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {
         Ok(Self {
-            mode: input.bounded(0o7777)?,
-            owner: input.get::<Option<_>>()?.map(|(uid, gid)| Owner { uid, gid }),
+            mode: input.bounded(MAX_MODE)?,
+            owner: input.get()?,
             mtime: input.get()?,
             xattrs: input.get()?,
         })
@@ -271,20 +322,28 @@ impl Encode for FileRef {
     }
 }
 
-impl Encode for DirRef {
+impl Encode for LinkRange {
     fn encode(&self, out: &mut Encoder) {
-        let links = self.links.map(|range| (range.first.0, range.last.0 - range.first.0));
-        out.uint(self.entries).uint(self.subdirs).put(&links).put(&self.id.0);
+        out.uint(self.first.0).uint(self.last.0 - self.first.0);
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {
-        let entries = input.bounded(1 << 48)?;
+        let first = input.uint()?;
+        let span = input.uint()?;
+        let last = first.checked_add(span).ok_or_else(|| malformed("a link range overflows"))?;
+        Ok(Self { first: LinkId(first), last: LinkId(last) })
+    }
+}
+
+impl Encode for DirRef {
+    fn encode(&self, out: &mut Encoder) {
+        out.uint(self.entries).uint(self.subdirs).put(&self.links).put(&self.id.0);
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
+        let entries = input.bounded(MAX_ENTRIES)?;
         let subdirs = input.bounded(entries)?;
-        let links = input.get::<Option<(u64, u64)>>()?.map(|(first, span)| {
-            let last = first.checked_add(span).ok_or_else(|| malformed("a link range overflows"));
-            last.map(|last| LinkRange { first: LinkId(first), last: LinkId(last) })
-        });
-        Ok(Self { entries, subdirs, links: links.transpose()?, id: DirId(input.get()?) })
+        Ok(Self { entries, subdirs, links: input.get()?, id: DirId(input.get()?) })
     }
 }
 
@@ -317,14 +376,24 @@ impl Encode for Content {
     }
 }
 
+impl Encode for Link {
+    fn encode(&self, out: &mut Encoder) {
+        out.uint(self.id.0).put(&self.count);
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
+        Ok(Self { id: LinkId(input.uint()?), count: input.get()? })
+    }
+}
+
 impl Encode for Entry {
     fn encode(&self, out: &mut Encoder) {
-        out.put(&self.attrs).put(&self.link.map(|link| (link.id.0, link.count))).put(&self.content);
+        out.put(&self.attrs).put(&self.link).put(&self.content);
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {
         let attrs = input.get()?;
-        let link = input.get::<Option<_>>()?.map(|(id, count)| Link { id: LinkId(id), count });
+        let link: Option<Link> = input.get()?;
         let content: Content = input.get()?;
         if link.is_some_and(|link| link.count < 2 || content.kind() == Kind::Dir) {
             return Err(malformed("a hard link to a directory, or with fewer than two names"));

@@ -1,16 +1,23 @@
 //! Reading a file at any offset, without ever holding all of it.
 
-use std::io;
+use std::io::{self, BufRead, Read};
 use std::ops::{ControlFlow, Range};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 
-use super::file_page::Piece;
-use super::{FileId, FilePage, FileRef, ObjectKind, Source, with_stack};
+use super::entry::FileRef;
+use super::file_page::{FilePage, MAX_CHUNK, Piece};
+use super::id::FileId;
+use super::object_kind::ObjectKind;
+use super::source::Source;
+use super::stack::with_stack;
 use crate::error::{Error, Result};
 
+/// How much a stream reads at a time.
+const STREAM_BUFFER_BYTES: usize = 1 << 20;
+
 /// What a [`FileRef`] names.
-pub(super) enum Part {
+pub(super) enum FileObject {
     Chunk(Bytes),
     Page(FilePage),
 }
@@ -27,8 +34,9 @@ impl FileRef {
         if range.is_empty() {
             return Ok(Bytes::new());
         }
-        if self.size <= super::chunker::MAX_CHUNK as u64
-            && let Part::Chunk(chunk) = self.load(source)?
+        // A file of one chunk is shared with the cache, not copied.
+        if self.size <= MAX_CHUNK as u64
+            && let FileObject::Chunk(chunk) = self.load(source)?
         {
             return Ok(chunk.slice(range.start as usize..range.end as usize));
         }
@@ -44,7 +52,8 @@ impl FileRef {
         source: &dyn Source,
         range: Range<u64>,
     ) -> Result<()> {
-        let visited = self.visit(source, 0, &range, &mut |at, piece| {
+        // The visitor never breaks, so the flow that comes back says nothing.
+        let _flow = self.visit(source, 0, &range, &mut |at, piece| {
             let from = range.start.saturating_sub(at);
             let to = piece.size().min(range.end - at);
             match piece {
@@ -54,35 +63,35 @@ impl FileRef {
                 }
             }
             Ok(ControlFlow::<()>::Continue(()))
-        });
-        visited.map(|_| ())
+        })?;
+        Ok(())
     }
 
     /// The file as a stream.
-    pub fn reader(self, source: &dyn Source) -> impl io::BufRead {
-        Reader { file: self, source, offset: 0, buffer: Bytes::new() }
+    pub fn reader(self, source: &dyn Source) -> impl BufRead {
+        FileStream { file: self, source, offset: 0, buffer: Bytes::new() }
     }
 
     /// The first offset in `range` that is in a hole if `hole`, and in data if not.
     pub fn seek(self, source: &dyn Source, range: Range<u64>, hole: bool) -> Result<Option<u64>> {
         if self.holes == 0 {
-            return Ok((!hole && range.start < range.end.min(self.size)).then_some(range.start));
+            let has_data = range.start < range.end.min(self.size);
+            return Ok((has_data && !hole).then_some(range.start));
         }
         let found = self.visit(source, 0, &range, &mut |at, piece| {
-            let wanted = matches!(piece, Piece::Hole(_)) == hole;
-            Ok(if wanted {
-                ControlFlow::Break(at.max(range.start))
-            } else {
-                ControlFlow::Continue(())
-            })
-        });
-        Ok(found?.break_value())
+            if matches!(piece, Piece::Hole(_)) == hole {
+                return Ok(ControlFlow::Break(at.max(range.start)));
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(found.break_value())
     }
 
     /// The first run of data at or after `offset`, so that a copy can skip the holes.
     pub fn data_from(self, source: &dyn Source, offset: u64) -> Result<Option<Range<u64>>> {
         let Some(start) = self.seek(source, offset..self.size, false)? else { return Ok(None) };
-        Ok(Some(start..self.seek(source, start..self.size, true)?.unwrap_or(self.size)))
+        let end = self.seek(source, start..self.size, true)?.unwrap_or(self.size);
+        Ok(Some(start..end))
     }
 
     /// Shows each chunk and hole that overlaps `range`, with its offset. This part begins at `at`.
@@ -96,7 +105,9 @@ impl FileRef {
         if range.is_empty() {
             return Ok(ControlFlow::Continue(()));
         }
-        let Part::Page(page) = self.load(source)? else { return visitor(at, Piece::Data(self)) };
+        let FileObject::Page(page) = self.load(source)? else {
+            return visitor(at, Piece::Data(self));
+        };
         for &piece in &page.pieces {
             if at < range.end && at + piece.size() > range.start {
                 let flow = match piece {
@@ -116,18 +127,22 @@ impl FileRef {
 
     fn chunk(self, source: &dyn Source) -> Result<Bytes> {
         match self.load(source)? {
-            Part::Chunk(chunk) => Ok(chunk),
-            Part::Page(_) => Err(Error::damage(format!("object {} is not a chunk", self.id))),
+            FileObject::Chunk(chunk) => Ok(chunk),
+            FileObject::Page(_) => Err(Error::damage(format!("object {} is not a chunk", self.id))),
         }
     }
 
-    pub(super) fn load(self, source: &dyn Source) -> Result<Part> {
+    /// Reads the object, and checks that it has the size that this claims. Callers slice by that.
+    pub(super) fn load(self, source: &dyn Source) -> Result<FileObject> {
         let object = source.object(self.id.0)?;
-        let (size, part) = if object.kind == ObjectKind::Chunk {
-            (Some(object.payload.len() as u64), Part::Chunk(object.payload))
+        let loaded = if object.kind == ObjectKind::Chunk {
+            FileObject::Chunk(object.payload)
         } else {
-            let page: FilePage = object.decode(ObjectKind::FilePage, self.id.0)?;
-            (page.size(), Part::Page(page))
+            FileObject::Page(object.decode(ObjectKind::FilePage, self.id.0)?)
+        };
+        let size = match &loaded {
+            FileObject::Chunk(chunk) => Some(chunk.len() as u64),
+            FileObject::Page(page) => page.size(),
         };
         if size != Some(self.size) {
             return Err(Error::damage(format!(
@@ -135,11 +150,11 @@ impl FileRef {
                 self.id, self.size
             )));
         }
-        Ok(part)
+        Ok(loaded)
     }
 }
 
-struct Reader<'a> {
+struct FileStream<'a> {
     file: FileRef,
     source: &'a dyn Source,
     /// Where the bytes after `buffer` begin.
@@ -147,24 +162,24 @@ struct Reader<'a> {
     buffer: Bytes,
 }
 
-impl io::BufRead for Reader<'_> {
+impl BufRead for FileStream<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.buffer.is_empty() {
-            self.buffer = self.file.read(self.source, self.offset, 1 << 20)?;
+            self.buffer = self.file.read(self.source, self.offset, STREAM_BUFFER_BYTES)?;
             self.offset += self.buffer.len() as u64;
         }
         Ok(&self.buffer)
     }
 
     fn consume(&mut self, amount: usize) {
-        bytes::Buf::advance(&mut self.buffer, amount);
+        self.buffer.advance(amount);
     }
 }
 
-impl io::Read for Reader<'_> {
+impl Read for FileStream<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        let count = io::BufRead::fill_buf(self)?.read(out)?;
-        io::BufRead::consume(self, count);
+        let count = self.fill_buf()?.read(out)?;
+        self.consume(count);
         Ok(count)
     }
 }

@@ -1,8 +1,14 @@
 //! One page of a large file: its chunks and holes in order, or the pages that hold them.
 
-use super::pager::{self, MAX_ITEMS, MAX_LEVEL};
-use super::{Decoder, Encode, Encoder, FileId, FileRef, Id, ObjectKind, malformed};
+use super::codec::{Decoder, Encode, Encoder, malformed};
+use super::entry::FileRef;
+use super::id::{FileId, Id};
+use super::object_kind::ObjectKind;
+use super::page::{MAX_ITEMS, MAX_LEVEL, PageItem};
 use crate::error::Result;
+
+/// The most bytes in a chunk. A file of up to this size is one chunk, and has no page.
+pub(super) const MAX_CHUNK: usize = 128 << 10;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct FilePage {
@@ -75,11 +81,14 @@ impl Encode for Piece {
     }
 }
 
-impl pager::Item for Piece {
+impl PageItem for Piece {
     const KIND: ObjectKind = ObjectKind::FilePage;
 
     fn boundary_key(&self) -> Option<&[u8]> {
-        if let Self::Data(data) = self { Some(&data.id.0.0) } else { None }
+        match self {
+            Self::Data(FileRef { id: FileId(Id(bytes)), .. }) => Some(bytes),
+            Self::Hole(_) => None,
+        }
     }
 
     fn summarize(id: Id, pieces: &[Self]) -> Self {

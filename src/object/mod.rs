@@ -13,9 +13,11 @@ mod file;
 mod file_page;
 mod hashing;
 mod id;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", test))]
 mod lanes;
 mod name;
+mod object_kind;
+mod page;
 mod pager;
 mod parts;
 mod scratch;
@@ -31,14 +33,14 @@ pub(crate) use codec::{Decoder, Encode, Encoder, malformed};
 pub(crate) use commit::{Author, Commit, Header};
 pub(crate) use dir_page::DirPage;
 pub(crate) use entry::{
-    Attrs, Content, Device, DirRef, Entry, FileRef, Kind, Link, LinkId, LinkRange, Owner, Xattrs,
+    Attrs, Content, Device, DirRef, Entry, FileRef, Kind, Link, LinkId, Owner, Xattrs,
 };
-pub(crate) use file_page::FilePage;
 pub(crate) use hashing::ids_of;
 pub(crate) use id::{CommitId, DirId, FileId, Id};
 pub(crate) use name::{Name, TreePath, quote};
+pub(crate) use object_kind::ObjectKind;
 pub(crate) use parts::Part;
 pub(crate) use scratch::Scratch;
-pub(crate) use source::{MAX_OBJECT, Object, ObjectKind, Sink, Source};
+pub(crate) use source::{MAX_OBJECT, Object, Sink, Source};
 pub(crate) use stack::with_stack;
 pub(crate) use time::Time;

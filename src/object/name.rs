@@ -2,13 +2,14 @@
 
 use std::borrow::{Borrow, Cow};
 use std::ffi::OsStr;
-use std::fmt::{self, Write};
+use std::fmt;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use bytes::Bytes;
 use nix::errno::Errno;
 
-use super::{Decoder, Encode, Encoder, malformed};
+use super::codec::{Decoder, Encode, Encoder, malformed};
 use crate::error::{Context, Result};
 
 /// One path component: 1 to 255 bytes, with no slash or NUL, and neither `.` nor `..`.
@@ -16,6 +17,7 @@ use crate::error::{Context, Result};
 pub(crate) struct Name(Bytes);
 
 impl Name {
+    /// In bytes.
     pub const MAX: usize = 255;
 
     /// Fails with `ENAMETOOLONG` or `EINVAL`.
@@ -24,17 +26,20 @@ impl Name {
         Ok(Self(Bytes::copy_from_slice(bytes.as_ref())))
     }
 
+    /// For where a name is required and never used.
     pub(super) fn placeholder() -> Self {
         Self(Bytes::from_static(b"-"))
     }
 
     fn check(bytes: &[u8]) -> Result<(), Errno> {
-        match bytes {
-            _ if bytes.len() > Self::MAX => Err(Errno::ENAMETOOLONG),
-            b"" | b"." | b".." => Err(Errno::EINVAL),
-            _ if bytes.iter().any(|byte| matches!(byte, b'/' | 0)) => Err(Errno::EINVAL),
-            _ => Ok(()),
+        if bytes.len() > Self::MAX {
+            return Err(Errno::ENAMETOOLONG);
         }
+        if matches!(bytes, b"" | b"." | b"..") || bytes.iter().any(|byte| matches!(byte, b'/' | 0))
+        {
+            return Err(Errno::EINVAL);
+        }
+        Ok(())
     }
 
     /// A copy that does not keep the page that it was decoded from in memory.
@@ -81,7 +86,10 @@ impl TreePath {
     /// Reads a path as users type it: doubled, leading and trailing slashes and `.` are dropped.
     pub fn parse(text: impl AsRef<[u8]>) -> Result<Self> {
         let mut path = Self::root();
-        for part in text.as_ref().split(|b| *b == b'/').filter(|p| !matches!(*p, b"" | b".")) {
+        for part in text.as_ref().split(|byte| *byte == b'/') {
+            if matches!(part, b"" | b".") {
+                continue;
+            }
             let name = Name::new(part)
                 .context(|| format!("{} is not a path in a revision", quote(text.as_ref())))?;
             path.push(&name);
@@ -97,7 +105,7 @@ impl TreePath {
         &self.0
     }
 
-    pub fn as_path(&self) -> &std::path::Path {
+    pub fn as_path(&self) -> &Path {
         OsStr::from_bytes(&self.0).as_ref()
     }
 
@@ -157,22 +165,29 @@ pub(crate) fn quote(bytes: &[u8]) -> Cow<'_, str> {
     {
         return text.into();
     }
-    let octal = |out: &mut String, bytes: &[u8]| {
-        bytes.iter().for_each(|byte| _ = write!(out, "\\{byte:03o}"));
-    };
     let mut out = String::from('"');
     for chunk in bytes.utf8_chunks() {
         for c in chunk.valid().chars() {
             match c {
                 '"' | '\\' | '\n' | '\t' | '\r' => out.extend(c.escape_default()),
-                _ if c.is_control() => octal(&mut out, c.encode_utf8(&mut [0; 4]).as_bytes()),
+                _ if c.is_control() => push_octal(&mut out, c.encode_utf8(&mut [0; 4]).as_bytes()),
                 _ => out.push(c),
             }
         }
-        octal(&mut out, chunk.invalid());
+        push_octal(&mut out, chunk.invalid());
     }
     out.push('"');
     out.into()
+}
+
+/// Appends each byte as a backslash and three octal digits.
+fn push_octal(out: &mut String, bytes: &[u8]) {
+    for byte in bytes {
+        out.push('\\');
+        for digit in [byte >> 6, (byte >> 3) & 7, byte & 7] {
+            out.push(char::from(b'0' + digit));
+        }
+    }
 }
 
 impl fmt::Display for Name {
@@ -196,5 +211,48 @@ impl fmt::Display for TreePath {
 impl fmt::Debug for TreePath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn path(text: &str) -> TreePath {
+        TreePath::parse(text).unwrap()
+    }
+
+    #[test]
+    fn a_name_is_refused_with_the_errno_that_linux_gives() {
+        assert!(Name::new([b'x'; 255]).is_ok());
+        assert!(Name::new([b'x'; 256]).unwrap_err().is(Errno::ENAMETOOLONG));
+        for name in ["", ".", "..", "a/b", "a\0b"] {
+            assert!(Name::new(name).unwrap_err().is(Errno::EINVAL), "{name:?}");
+        }
+    }
+
+    #[test]
+    fn a_typed_path_is_normalized_and_cannot_climb() {
+        assert_eq!(path("/a//./b/").as_bytes(), b"a/b");
+        assert!(path("./").is_root());
+        assert!(TreePath::parse("a/../b").is_err());
+    }
+
+    #[test]
+    fn an_ancestor_is_a_prefix_of_whole_names() {
+        assert_eq!(path("a/b/c").strip_prefix(&path("a")), Some(path("b/c")));
+        assert_eq!(path("a").strip_prefix(&path("a")), Some(TreePath::root()));
+        assert_eq!(path("ab").strip_prefix(&path("a")), None);
+        assert!(path("a/b").starts_with(&path("a")));
+        assert!(path("a").starts_with(&TreePath::root()));
+        assert!(!path("ab").starts_with(&path("a")));
+    }
+
+    #[test]
+    fn only_what_could_mislead_is_quoted() {
+        assert_eq!(quote("plain é".as_bytes()), "plain é");
+        assert_eq!(quote(b"a\"b\\\n"), r#""a\"b\\\n""#);
+        assert_eq!(quote(b"\x1b[0m\xff"), r#""\033[0m\377""#);
+        assert_eq!(quote("\u{9b}".as_bytes()), r#""\302\233""#);
     }
 }

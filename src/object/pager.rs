@@ -3,30 +3,22 @@
 //! Files and directories share it. A page ends after an item that its own hash marks as a
 //! boundary, so an edit moves few boundaries and the pages around it are shared with the old tree.
 
-use super::{Encode, Encoder, Id, ObjectKind, Sink};
+use twox_hash::XxHash3_64;
+
+use super::codec::Encoder;
+use super::page::{MAX_ITEMS, PageItem};
+use super::source::Sink;
 use crate::error::Result;
 
-/// No page has more items.
-pub(super) const MAX_ITEMS: usize = 512;
-/// No tree is higher. Full pages hold at least `MIN_ITEMS`, so this is out of reach.
-pub(super) const MAX_LEVEL: u8 = 15;
+// These are part of the format: with other values, the same content would get other ids.
+/// A boundary ends a page only if that has this many items.
 const MIN_ITEMS: usize = 32;
+/// One item in this many is a boundary.
 const BOUNDARY_ODDS: u64 = 64;
 /// A page that has grown to this many bytes ends, however few items it has.
 const FULL_BYTES: usize = 256 << 10;
 
-/// What a page lists: leaves at level 0, and pages of the level below elsewhere.
-pub(super) trait Item: Encode + Clone {
-    const KIND: ObjectKind;
-
-    /// The bytes that decide whether a page ends here. `None` never ends one.
-    fn boundary_key(&self) -> Option<&[u8]>;
-
-    /// The item that stands for the page `id`, which holds `items`.
-    fn summarize(id: Id, items: &[Self]) -> Self;
-}
-
-struct Level<T> {
+struct OpenPage<T> {
     items: Vec<T>,
     encoded: Encoder,
 }
@@ -34,10 +26,10 @@ struct Level<T> {
 pub(super) struct Pager<'a, T> {
     sink: &'a dyn Sink,
     /// The unfinished page of each level.
-    levels: Vec<Level<T>>,
+    levels: Vec<OpenPage<T>>,
 }
 
-impl<'a, T: Item> Pager<'a, T> {
+impl<'a, T: PageItem> Pager<'a, T> {
     pub fn new(sink: &'a dyn Sink) -> Self {
         Self { sink, levels: Vec::new() }
     }
@@ -49,20 +41,16 @@ impl<'a, T: Item> Pager<'a, T> {
     }
 
     pub fn push(&mut self, level: u8, item: T) -> Result<()> {
-        let marked = item.boundary_key().is_some_and(|key| {
-            twox_hash::XxHash3_64::oneshot_with_seed(level.into(), key)
-                .is_multiple_of(BOUNDARY_ODDS)
+        let is_boundary = item.boundary_key().is_some_and(|key| {
+            XxHash3_64::oneshot_with_seed(level.into(), key).is_multiple_of(BOUNDARY_ODDS)
         });
-        let open = self.level(level);
+        let open = self.open_page(level);
         open.encoded.put(&item);
         open.items.push(item);
         let count = open.items.len();
-        if (marked && count >= MIN_ITEMS)
-            || count == MAX_ITEMS
-            || open.encoded.0.len() >= FULL_BYTES
-        {
-            let page = self.write_page(level)?;
-            self.push(level + 1, page)?;
+        let is_full = count == MAX_ITEMS || open.encoded.0.len() >= FULL_BYTES;
+        if is_full || (is_boundary && count >= MIN_ITEMS) {
+            self.end_page(level)?;
         }
         Ok(())
     }
@@ -72,31 +60,37 @@ impl<'a, T: Item> Pager<'a, T> {
         let mut level = 0;
         loop {
             let is_top = usize::from(level) + 1 >= self.levels.len();
-            match &self.level(level).items[..] {
+            match &self.open_page(level).items[..] {
+                // A page that would list just one page is left out.
                 [root] if is_top && level > 0 => return Ok(root.clone()),
                 _ if is_top => return self.write_page(level),
                 [] => {}
-                _ => {
-                    let page = self.write_page(level)?;
-                    self.push(level + 1, page)?;
-                }
+                _ => self.end_page(level)?,
             }
             level += 1;
         }
     }
 
-    fn level(&mut self, level: u8) -> &mut Level<T> {
+    fn open_page(&mut self, level: u8) -> &mut OpenPage<T> {
         while self.levels.len() <= level.into() {
-            self.levels.push(Level { items: Vec::new(), encoded: Encoder::default() });
+            self.levels.push(OpenPage { items: Vec::new(), encoded: Encoder::default() });
         }
         &mut self.levels[usize::from(level)]
     }
 
+    /// Stores the open page of `level`, and lists it in the page above.
+    fn end_page(&mut self, level: u8) -> Result<()> {
+        let page = self.write_page(level)?;
+        self.push(level + 1, page)
+    }
+
     fn write_page(&mut self, level: u8) -> Result<T> {
-        let open = self.level(level);
-        let (items, encoded) = (std::mem::take(&mut open.items), std::mem::take(&mut open.encoded));
+        let open = self.open_page(level);
+        let items = std::mem::take(&mut open.items);
+        let encoded = std::mem::take(&mut open.encoded);
         let mut page = Encoder::default();
         page.byte(level).uint(items.len() as u64).raw(&encoded.0);
-        Ok(T::summarize(self.sink.put(T::KIND, &page.0)?, &items))
+        let id = self.sink.put(T::KIND, &page.0)?;
+        Ok(T::summarize(id, &items))
     }
 }

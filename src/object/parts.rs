@@ -1,9 +1,14 @@
 //! What an object is made of, with enough said of each part that a walk need not read chunks.
 
-use super::chunker::MAX_CHUNK;
-use super::dir_page::{DirItem, Target};
-use super::file_page::Piece;
-use super::{Commit, DirPage, DirRef, Encode, FilePage, FileRef, Id, Object, ObjectKind};
+use bytes::Bytes;
+
+use super::codec::Encode;
+use super::commit::Commit;
+use super::dir_page::{DirItem, DirPage, ItemTarget};
+use super::entry::{Content, DirRef};
+use super::file_page::{FilePage, MAX_CHUNK, Piece};
+use super::id::Id;
+use super::object_kind::ObjectKind;
 use crate::error::Result;
 
 /// An object that another needs, and the kind that it must have.
@@ -17,44 +22,40 @@ impl Part {
     pub fn dir(dir: DirRef) -> Self {
         Self { id: dir.id.0, kind: ObjectKind::DirPage }
     }
-
-    fn file(file: FileRef, is_chunk: bool) -> Self {
-        Self {
-            id: file.id.0,
-            kind: if is_chunk { ObjectKind::Chunk } else { ObjectKind::FilePage },
-        }
-    }
 }
 
-impl Object {
-    /// The objects that this one needs in order to be read whole, in the order of a walk.
-    /// A commit needs its root directory; its parents are not counted.
-    pub fn parts(&self) -> Result<Vec<Part>> {
-        let payload = self.payload.clone();
-        Ok(match self.kind {
-            ObjectKind::Chunk => Vec::new(),
-            ObjectKind::Commit => vec![Part::dir(Commit::from_bytes(payload)?.tree)],
-            ObjectKind::DirPage => {
-                DirPage::from_bytes(payload)?.items.iter().filter_map(part_of_item).collect()
-            }
-            ObjectKind::FilePage => {
-                let page = FilePage::from_bytes(payload)?;
-                let part = |piece: &Piece| match piece {
-                    Piece::Data(data) => Some(Part::file(*data, page.level == 0)),
-                    Piece::Hole(_) => None,
-                };
-                page.pieces.iter().filter_map(part).collect()
-            }
-        })
-    }
+pub(super) fn parts_of(kind: ObjectKind, payload: Bytes) -> Result<Vec<Part>> {
+    Ok(match kind {
+        ObjectKind::Chunk => Vec::new(),
+        ObjectKind::Commit => vec![Part::dir(Commit::from_bytes(payload)?.tree)],
+        ObjectKind::DirPage => {
+            DirPage::from_bytes(payload)?.items.iter().filter_map(part_of_item).collect()
+        }
+        ObjectKind::FilePage => parts_of_file(&FilePage::from_bytes(payload)?),
+    })
 }
 
 fn part_of_item(item: &DirItem) -> Option<Part> {
-    match &item.target {
-        Target::Page(page) => Some(Part::dir(*page)),
-        Target::Entry(entry) => {
-            let file = entry.as_file().map(|file| Part::file(file, file.size <= MAX_CHUNK as u64));
-            file.or(entry.as_dir().map(Part::dir))
+    let entry = match &item.target {
+        ItemTarget::Page(page) => return Some(Part::dir(*page)),
+        ItemTarget::Entry(entry) => entry,
+    };
+    match entry.content {
+        Content::Dir(dir) => Some(Part::dir(dir)),
+        Content::File(file) => {
+            let is_one_chunk = file.size <= MAX_CHUNK as u64;
+            let kind = if is_one_chunk { ObjectKind::Chunk } else { ObjectKind::FilePage };
+            Some(Part { id: file.id.0, kind })
         }
+        _ => None,
     }
+}
+
+fn parts_of_file(page: &FilePage) -> Vec<Part> {
+    let kind = if page.level == 0 { ObjectKind::Chunk } else { ObjectKind::FilePage };
+    let part = |piece: &Piece| match piece {
+        Piece::Data(data) => Some(Part { id: data.id.0, kind }),
+        Piece::Hole(_) => None,
+    };
+    page.pieces.iter().filter_map(part).collect()
 }

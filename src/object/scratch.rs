@@ -5,7 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
-use super::{DirId, DirPage, Id, Object, ObjectKind, Sink, Source};
+use super::dir_page::DirPage;
+use super::id::{DirId, Id};
+use super::object_kind::ObjectKind;
+use super::source::{Object, Sink, Source};
 use crate::error::Result;
 use crate::lock::Mutex;
 
@@ -24,7 +27,10 @@ impl<'a> Scratch<'a> {
 impl Source for Scratch<'_> {
     fn object(&self, id: Id) -> Result<Object> {
         let page = self.pages.lock().get(&id).cloned();
-        page.map_or_else(|| self.below.object(id), Ok)
+        match page {
+            Some(page) => Ok(page),
+            None => self.below.object(id),
+        }
     }
 
     fn dir_page(&self, id: DirId) -> Result<Arc<DirPage>> {

@@ -3,44 +3,18 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use sha1::{Digest, Sha1};
 
-use super::{Commit, CommitId, DirId, DirPage, Encode, Id, malformed};
+use super::children::{Role, children_of};
+use super::codec::Encode;
+use super::commit::Commit;
+use super::dir_page::DirPage;
+use super::id::{CommitId, DirId, Id};
+use super::object_kind::ObjectKind;
+use super::parts::{Part, parts_of};
 use crate::error::{Context, Error, Result};
 
-/// The version of the object encoding, which every id covers.
-const ENCODING_VERSION: u8 = 1;
-
-/// The largest payload of any object. Only a commit with a vast message comes near it.
+/// The largest payload of any object, in bytes. Only a commit with a vast message comes near it.
 pub(crate) const MAX_OBJECT: usize = 16 << 20;
-
-/// What an object's payload holds. The value is its type tag.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[repr(u8)]
-pub(crate) enum ObjectKind {
-    Chunk = b'b',
-    FilePage = b'f',
-    DirPage = b'd',
-    Commit = b'c',
-}
-
-impl ObjectKind {
-    pub fn from_tag(tag: u8) -> Result<Self> {
-        let kinds = [Self::Chunk, Self::FilePage, Self::DirPage, Self::Commit];
-        let kind = kinds.into_iter().find(|kind| *kind as u8 == tag);
-        kind.ok_or_else(|| malformed("an unknown kind of object"))
-    }
-
-    /// The id that an object of this kind with this payload has.
-    pub fn id_of(self, payload: &[u8]) -> Id {
-        Id(Sha1::new_with_prefix(self.prefix()).chain_update(payload).finalize().into())
-    }
-
-    /// What is hashed before the payload.
-    pub(super) fn prefix(self) -> [u8; 2] {
-        [self as u8, ENCODING_VERSION]
-    }
-}
 
 /// An object's kind and encoded payload.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,6 +30,17 @@ impl Object {
             return Err(Error::damage(format!("object {id} is a {:?}, not a {kind:?}", self.kind)));
         }
         T::from_bytes(self.payload).context(|| format!("object {id}"))
+    }
+
+    /// The objects that this one needs in order to be read whole, in the order of a walk.
+    /// A commit needs its root directory; its parents are not counted.
+    pub fn parts(&self) -> Result<Vec<Part>> {
+        parts_of(self.kind, self.payload.clone())
+    }
+
+    /// The same objects as [`parts`](Self::parts), each with its role.
+    pub fn children(&self) -> Result<Vec<(Role, Id)>> {
+        children_of(self.kind, self.payload.clone())
     }
 }
 
@@ -79,8 +64,9 @@ pub(crate) trait Sink: Source {
     fn put_commit(&self, commit: &Commit) -> Result<CommitId> {
         let payload = commit.to_bytes();
         // Never store what the decoder would refuse.
-        Commit::from_bytes(payload.clone())
-            .map_err(|_| Error::failed("the commit has too many parents or headers"))?;
+        if Commit::from_bytes(payload.clone()).is_err() {
+            return Err(Error::failed("the commit has too many parents or headers"));
+        }
         self.put(ObjectKind::Commit, &payload).map(CommitId)
     }
 }

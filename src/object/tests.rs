@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use fastrand::Rng;
 
-use super::dir::Step;
+use super::dir::EntryChange;
+use super::file_page::FilePage;
 use super::*;
 use crate::error::{Error, Result};
 use crate::lock::Mutex;
@@ -110,7 +111,8 @@ fn assert_canonical<T: Encode>(rng: &mut Rng, bytes: &[u8]) {
 #[test]
 fn every_value_has_one_encoding() {
     for seed in 0..20 {
-        let (rng, store) = (&mut Rng::with_seed(seed), Memory::default());
+        let rng = &mut Rng::with_seed(seed);
+        let store = Memory::default();
         let tree =
             DirRef::empty().edit(&store, any_edits(rng, 5 + seed as usize % 2 * 150, 999)).unwrap();
         write_bytes(&store, &patchy(rng, 6)).unwrap();
@@ -139,18 +141,23 @@ fn every_value_has_one_encoding() {
 #[test]
 fn a_directory_id_does_not_depend_on_the_order_of_edits() {
     for (seed, names) in [(1, 40), (2, 300), (3, 3000), (4, 20_000)] {
-        let (rng, store) = (&mut Rng::with_seed(seed), Memory::default());
-        let (mut dir, mut model) = (DirRef::empty(), BTreeMap::<Name, Entry>::new());
+        let rng = &mut Rng::with_seed(seed);
+        let store = Memory::default();
+        let mut dir = DirRef::empty();
+        let mut model = BTreeMap::<Name, Entry>::new();
         for count in [names as usize, 1, 1, 2, 30, 1, names as usize / 2, 1, 3] {
             let edits = any_edits(rng, count, names);
-            let expected: Vec<Step> = (edits.iter())
+            let expected: Vec<EntryChange> = (edits.iter())
                 .map(|(name, entry)| (name.clone(), model.get(name).cloned(), entry.clone()))
                 .filter(|(_, old, new)| old != new)
                 .collect();
             for (name, entry) in edits.clone() {
-                _ = entry.map_or(model.remove(&name), |entry| model.insert(name, entry));
+                match entry {
+                    Some(entry) => model.insert(name, entry),
+                    None => model.remove(&name),
+                };
             }
-            let old = std::mem::replace(&mut dir, DirRef::empty());
+            let old = dir;
             dir = old.edit(&store, edits).unwrap();
             let all = model.iter().map(|(name, entry)| (name.clone(), Some(entry.clone())));
             assert_eq!(dir, DirRef::empty().edit(&store, all).unwrap());
@@ -174,13 +181,15 @@ fn a_directory_id_does_not_depend_on_the_order_of_edits() {
 #[test]
 fn a_file_id_does_not_depend_on_how_it_was_written() {
     for seed in 0..60 {
-        let (rng, store) = (&mut Rng::with_seed(seed), Memory::default());
+        let rng = &mut Rng::with_seed(seed);
+        let store = Memory::default();
         let old = patchy(rng, if seed % 10 == 0 { 150 } else { seed as usize % 13 });
         let stored = write_bytes(&store, &old).unwrap();
         let mut bytes = Vec::new();
         let spliced = write_spans(&store, |add| {
             for _ in 0..rng.u8(1..6) {
-                let (a, b) = (rng.usize(..=old.len()), rng.usize(..=old.len()));
+                let a = rng.usize(..=old.len());
+                let b = rng.usize(..=old.len());
                 let range = rng.choice([a.min(b)..a.max(b), 0..a, a..old.len()]).unwrap();
                 bytes.extend_from_slice(&old[range.clone()]);
                 add(Span::Stored(stored, range.start as u64..range.end as u64))?;
@@ -195,7 +204,10 @@ fn a_file_id_does_not_depend_on_how_it_was_written() {
         let file = write_bytes(&store, &bytes).unwrap();
         assert_eq!(spliced.unwrap(), file, "seed {seed}");
         let in_parts = write_spans(&store, |add| {
-            bytes.chunks(4099).try_for_each(|part| add(Span::Bytes(part)))
+            for part in bytes.chunks(4099) {
+                add(Span::Bytes(part))?;
+            }
+            Ok(())
         });
         assert_eq!(in_parts.unwrap(), file, "seed {seed}");
         assert!(file.read(&store, 0, usize::MAX).unwrap() == bytes, "seed {seed}");
@@ -227,6 +239,48 @@ fn holes_are_stored_as_holes() {
     assert_eq!(file.holes, 2 << 40);
     assert_eq!(file.data_from(&store, 5).unwrap(), Some(1 << 40..(1 << 40) + 4));
     assert_eq!(file.read(&store, (1 << 40) - 1, 6).unwrap(), b"\0data\0"[..]);
+}
+
+#[test]
+fn parts_and_children_name_the_same_objects_and_parts_know_their_kinds() {
+    let store = Memory::default();
+    let rng = &mut Rng::with_seed(2);
+    let mut entries = BTreeMap::new();
+    for number in 0..700 {
+        let length = match number {
+            0 => 128 << 10,
+            1 => (128 << 10) + 1,
+            _ => 8,
+        };
+        let file = write_bytes(&store, &noise(rng, length)).unwrap();
+        let entry = Entry::new(Content::File(file), 0o644, Time::default());
+        entries.insert(Name::new(number.to_string()).unwrap(), Some(entry));
+    }
+    let root = DirRef::empty().edit(&store, entries).unwrap();
+
+    let mut wanted = vec![Part::dir(root)];
+    let mut reached = 0;
+    while let Some(part) = wanted.pop() {
+        let object = store.object(part.id).unwrap();
+        assert_eq!(object.kind, part.kind);
+        let parts = object.parts().unwrap();
+        let children = object.children().unwrap();
+        assert!(parts.iter().map(|part| part.id).eq(children.iter().map(|(_, id)| *id)));
+        wanted.extend(parts);
+        reached += 1;
+    }
+    assert_eq!(reached, store.objects.lock().len());
+}
+
+#[test]
+fn removing_the_last_xattr_leaves_what_never_had_one() {
+    let mut xattrs = Xattrs::default();
+    assert!(xattrs.set(b"user.a", &[0; 200 << 10]));
+    assert!(xattrs.set(b"user.a", &[1; 200 << 10]), "the old value does not count");
+    assert!(!xattrs.set(b"user.b", &[0; 200 << 10]));
+    assert!(!xattrs.remove(b"user.b"));
+    assert!(xattrs.remove(b"user.a"));
+    assert_eq!(xattrs, Xattrs::default());
 }
 
 /// Ids are shared between replicas for good, so no upgrade of a dependency may move a cut.
