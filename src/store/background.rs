@@ -7,35 +7,44 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::lock::{Condvar, Mutex};
 
+const MAX_THREADS: usize = 16;
+
 /// Not rayon's global pool, whose threads may be the ones that wait for these jobs.
 static POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
+    // One core is left to the caller. If the cores cannot be counted, one thread will do.
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-    let builder = ThreadPoolBuilder::new().num_threads(cores.clamp(2, 17) - 1);
-    builder.thread_name(|n| format!("store-{n}")).panic_handler(|_| {}).build().ok()
+    let builder = ThreadPoolBuilder::new()
+        .num_threads((cores - 1).clamp(1, MAX_THREADS))
+        .thread_name(|number| format!("store-{number}"))
+        // Without a handler, a panic in a job would abort the process.
+        .panic_handler(|_| {});
+    // If no thread can be started, every job is handed back to its caller.
+    builder.build().ok()
 });
 
 /// A set of background jobs. Dropping it waits for them.
 #[derive(Default)]
-pub(super) struct Jobs(Arc<Count>);
+pub(super) struct Jobs(Arc<JobCount>);
 
 #[derive(Default)]
-struct Count {
+struct JobCount {
     running: Mutex<usize>,
     changed: Condvar,
 }
 
-struct Running(Arc<Count>);
+/// Counts as a job until it is dropped, which a panic does too.
+struct RunningJob(Arc<JobCount>);
 
 impl Jobs {
     /// Starts `job`, or hands it back if each thread already has `backlog` jobs of this set.
     pub fn offer<F: FnOnce() + Send + 'static>(&self, backlog: usize, job: F) -> Option<F> {
         let mut running = self.0.running.lock();
-        let Some(pool) = POOL.as_ref().filter(|p| *running < backlog * p.current_num_threads())
-        else {
+        let Some(pool) = POOL.as_ref() else { return Some(job) };
+        if *running >= backlog * pool.current_num_threads() {
             return Some(job);
-        };
+        }
         *running += 1;
-        let counted = Running(self.0.clone());
+        let counted = RunningJob(self.0.clone());
         pool.spawn_fifo(move || {
             let _counted = counted;
             job();
@@ -54,7 +63,7 @@ impl Drop for Jobs {
     }
 }
 
-impl Drop for Running {
+impl Drop for RunningJob {
     fn drop(&mut self) {
         *self.0.running.lock() -= 1;
         self.0.changed.notify_all();

@@ -10,11 +10,16 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::sys::statvfs::{Statvfs, fstatvfs};
 
+use super::database::Database;
 use crate::error::{Context, Error, Result};
 
 /// The version of the repository format that this build reads and writes.
 const FORMAT: u32 = 1;
 const HASH: &str = "sha1";
+/// No more than this is read of the file `format`.
+const MAX_MARKER_BYTES: u64 = 4096;
+/// Only the owner may look into a repository.
+const DIR_MODE: u32 = 0o700;
 
 /// Tells a repository and its clones from all others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +67,7 @@ impl RepoDir {
     /// Makes an empty repository at `path`, which must be missing or an empty directory.
     pub fn create(path: &Path, id: RepoId) -> Result<Self> {
         let action = || format!("cannot create a repository at {}", path.display());
-        DirBuilder::new().recursive(true).mode(0o700).create(path).context(action)?;
+        DirBuilder::new().recursive(true).mode(DIR_MODE).create(path).context(action)?;
         if Self::exists_at(path) {
             return Err(Error::failed("it already is one").during(action()));
         }
@@ -76,16 +81,18 @@ impl RepoDir {
 
     /// The marker comes last, so a repository that has one is whole.
     fn populate(path: &Path, id: RepoId) -> Result<()> {
-        fs::set_permissions(path, fs::Permissions::from_mode(0o700))?;
+        fs::set_permissions(path, fs::Permissions::from_mode(DIR_MODE))?;
         // Of two processes that race to create one repository, this stops the second.
         File::create_new(path.join("lock"))?;
-        super::database::Database::create(&path.join("db"))?;
+        Database::create(&path.join("db"))?;
         let mut marker = File::create(path.join("format.new"))?;
         write!(marker, "revfs {FORMAT}\nhash {HASH}\nid {id}\n")?;
         marker.sync_all()?;
         fs::rename(path.join("format.new"), path.join("format"))?;
         File::open(path)?.sync_all()?;
-        Ok(File::open(path.join(".."))?.sync_all()?)
+        // The repository's own name may be new too.
+        File::open(path.join(".."))?.sync_all()?;
+        Ok(())
     }
 
     /// Whether `path` claims to be a repository, of whatever format.
@@ -96,16 +103,18 @@ impl RepoDir {
     pub fn open(path: &Path) -> Result<Self> {
         let action = || format!("cannot open the repository {}", path.display());
         let mut marker = Vec::new();
-        match File::open(path.join("format")).and_then(|f| f.take(4096).read_to_end(&mut marker)) {
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                let error = Error::from(error).during(action());
-                return Err(error.with_hint("only its owner and root can use a repository"));
-            }
-            _ if !marker.starts_with(b"revfs ") && !path.join("db/CURRENT").exists() => {
-                return Err(Error::not_found(format!("{} is not a repository", path.display()))
-                    .with_hint("create one with `revfs init`, or name one with -R"));
-            }
-            _ => {}
+        let read = File::open(path.join("format"))
+            .and_then(|file| file.take(MAX_MARKER_BYTES).read_to_end(&mut marker));
+        // After any other failure the marker is empty or cut short, which is reported below.
+        if let Err(error) = read
+            && error.kind() == ErrorKind::PermissionDenied
+        {
+            let error = Error::from(error).during(action());
+            return Err(error.with_hint("only its owner and root can use a repository"));
+        }
+        if !marker.starts_with(b"revfs ") && !path.join("db/CURRENT").exists() {
+            return Err(Error::not_found(format!("{} is not a repository", path.display()))
+                .with_hint("create one with `revfs init`, or name one with -R"));
         }
         let id = parse_marker(&String::from_utf8_lossy(&marker)).context(action)?;
         let path = path.canonicalize().context(action)?;
@@ -116,6 +125,7 @@ impl RepoDir {
     pub fn try_lock(&self) -> Result<Option<RepoLock>> {
         let path = self.path.join("lock");
         let action = || format!("cannot lock {}", path.display());
+        // Reading is tried first, since that works on a read-only disk too.
         let file = File::open(&path)
             .or_else(|_| OpenOptions::new().create(true).append(true).open(&path))
             .context(action)?;
@@ -146,7 +156,8 @@ impl RepoDir {
 
     /// The bytes that the disk has free for ordinary users.
     pub fn free_bytes(&self) -> Result<u64> {
-        self.disk().map(|disk| disk.blocks_available().saturating_mul(disk.fragment_size()))
+        let disk = self.disk()?;
+        Ok(disk.blocks_available().saturating_mul(disk.fragment_size()))
     }
 
     /// Fails with `ENOSPC` unless the disk has `bytes` free.
@@ -160,9 +171,10 @@ impl RepoDir {
 
     /// The bytes in all of the repository's files.
     pub fn stored_bytes(&self) -> Result<u64> {
-        let (mut total, mut folders) = (0, vec![self.path.clone()]);
+        let mut total = 0;
+        let mut folders = vec![self.path.clone()];
         while let Some(folder) = folders.pop() {
-            // Files come and go while the store is running.
+            // Files come and go while the store is running, so one that fails is passed over.
             for entry in fs::read_dir(folder)?.flatten() {
                 match entry.metadata() {
                     Ok(metadata) if metadata.is_dir() => folders.push(entry.path()),
@@ -177,6 +189,7 @@ impl RepoDir {
 
 fn parse_marker(text: &str) -> Result<RepoId> {
     let field = |name: &str| text.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
+    // A version that is not a number is reported as damage below.
     let version = field("revfs ").and_then(|version| version.parse::<u32>().ok());
     if let Some(newer) = version.filter(|version| *version > FORMAT) {
         let message = format!("it has format {newer}, and this revfs reads up to format {FORMAT}");
@@ -190,4 +203,20 @@ fn parse_marker(text: &str) -> Result<RepoId> {
     Err(Error::damage("its file `format` is damaged").with_hint(format!(
         "it should have three lines: `revfs {FORMAT}`, `hash {HASH}`, and `id` with 32 hex digits"
     )))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::error::ErrorKind;
+
+    #[test]
+    fn a_newer_format_is_told_from_a_damaged_marker() {
+        let id = RepoId([0xab; 16]);
+        assert_eq!(parse_marker(&format!("revfs 1\nhash sha1\nid {id}\n")).unwrap(), id);
+        assert_eq!(parse_marker("revfs 2\n").unwrap_err().hint(), Some("upgrade revfs"));
+        for damaged in ["", "revfs 1\nhash sha1\nid ab\n", &format!("revfs 1\nhash md5\nid {id}")] {
+            assert_eq!(parse_marker(damaged).unwrap_err().kind(), ErrorKind::Damage, "{damaged}");
+        }
+    }
 }

@@ -1,20 +1,26 @@
 //! Fuzzing the decoders of objects and of the groups that hold them.
 
-use super::Hash;
-use super::group::{Group, Packer};
+use std::collections::HashSet;
+
+use super::group::{Group, GroupLayout, Packer};
+use super::hash::Hash;
+use super::testing::ScratchStore;
 use crate::fuzz::fuzz;
 use crate::object::{
     Author, Commit, CommitId, Content, Device, DirRef, Encode, Entry, Header, Link, LinkId, Name,
     Object, ObjectKind, Scratch, Source, Span, Time, write_spans,
 };
-use crate::work::testing::new_branches;
 
 /// Pages of both levels, with every kind of entry in them, and a commit.
 fn objects() -> Vec<Object> {
-    let (repo, _dir) = new_branches();
-    let sink = Scratch::new(&*repo.store);
+    let scratch = ScratchStore::new();
+    let sink = Scratch::new(&scratch.store);
     let file = write_spans(&sink, |add| {
-        (0..200).try_for_each(|n| add(Span::Bytes(&[n, 1])).and(add(Span::Zeros(1 << 20))))
+        for n in 0..200 {
+            add(Span::Bytes(&[n, 1]))?;
+            add(Span::Zeros(1 << 20))?;
+        }
+        Ok(())
     });
     let contents = [
         Content::File(file.unwrap()),
@@ -42,10 +48,13 @@ fn objects() -> Vec<Object> {
         headers: vec![Header { key: "key".into(), value: "value".into() }],
     };
     let mut objects = vec![Object { kind: ObjectKind::Commit, payload: commit.to_bytes().into() }];
-    let (mut wanted, mut seen) = (vec![tree.id.0], std::collections::HashSet::new());
+    let mut wanted = vec![tree.id.0];
+    let mut seen = HashSet::new();
     while let Some(id) = wanted.pop() {
         // The sink keeps no chunks.
-        if let Some(object) = seen.insert(id).then(|| sink.object(id).ok()).flatten() {
+        if seen.insert(id)
+            && let Ok(object) = sink.object(id)
+        {
             wanted.extend(object.parts().unwrap().iter().map(|part| part.id));
             objects.push(object);
         }
@@ -69,13 +78,16 @@ fn no_object_makes_a_decoder_panic_or_take_much_memory() {
 fn no_group_makes_its_decoder_panic_or_take_much_memory() {
     let objects = objects();
     let tiny = [Object { kind: ObjectKind::Chunk, payload: "data".into() }];
-    let pack = |members: &[Object], is_woven| {
-        let mut packer = Packer::new(is_woven);
-        members.iter().for_each(|member| packer.add(member));
-        packer.finish(2).unwrap()
-    };
-    let sets = [&tiny[..], &objects[..1], &objects];
-    let samples = [false, true].map(|is_woven| sets.map(|set| pack(set, is_woven))).concat();
+    let mut samples = Vec::new();
+    for layout in [GroupLayout::Concatenated, GroupLayout::Woven] {
+        for members in [&tiny[..], &objects[..1], &objects] {
+            let mut packer = Packer::new(layout);
+            for member in members {
+                packer.add(member);
+            }
+            samples.push(packer.finish(2).unwrap());
+        }
+    }
     fuzz(&samples, 10_000, 128 << 20, |stored| {
         let members =
             |group: Group| (0..group.len()).all(|n| group.member(n, Hash::Sha1).is_some());

@@ -23,7 +23,9 @@ impl Hash {
         match self {
             Self::Sha1 => ids_of(objects),
             #[cfg(test)]
-            Self::StandIn(hash) => objects.iter().map(|it| hash(it.kind, &it.payload)).collect(),
+            Self::StandIn(hash) => {
+                objects.iter().map(|object| hash(object.kind, &object.payload)).collect()
+            }
         }
     }
 }

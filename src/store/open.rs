@@ -1,88 +1,70 @@
-//! The open store, and reading objects from it. Every object is rehashed before it is used.
+//! The open store: all that the layers above can ask of it, and the way of a read.
+//!
+//! Every object that comes from the disk or from a fallback is hashed again before it is used.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use rustc_hash::FxHashMap;
 
-use super::database::{Database, Family};
-use super::group::{Group, GroupNo, Place};
-use super::maintenance::Writers;
-use super::ownership::Loan;
+use super::cache::Cache;
+use super::database::{Database, Durability};
+use super::directory::{RepoDir, RepoLock};
+use super::fallback::{Fallback, Local};
+use super::gc::scrub;
+use super::hash::Hash;
+use super::incidents::{self, Incident};
+use super::maintenance::MaintenanceLock;
+use super::ownership::OwnershipGuard;
 use super::read_ahead::ReadAhead;
-use super::writer::Unwritten;
-use super::{Cache, Fallback, Hash, RepoDir, RepoLock};
+use super::reindex;
+use super::shared::{RESERVE_BYTES, Shared};
+use super::tables::{Batch, Scan, Table};
+use super::writer::Writer;
 use crate::error::{Context, Error, Result};
 use crate::lock::{Mutex, Rank};
 use crate::object::{DirId, DirPage, DirRef, Encode, FileRef, Id, Object, ObjectKind, Source};
+use crate::progress::Progress;
 
-const GROUP_CACHE_BYTES: usize = 32 << 20;
 const PAGE_CACHE_BYTES: usize = 16 << 20;
-const STRIPES: usize = 64;
 
-/// A repository's objects and tables. One process has it open at a time.
+/// A repository's objects and tables. One process has it open at a time, with any number of threads.
 pub(crate) struct Store {
     // Fields drop in order: the jobs end, the database closes, and only then the lock opens.
     read_ahead: ReadAhead,
-    pub(super) fallback: OnceLock<Box<dyn Fallback>>,
-    pub(super) maintenance: Mutex<()>,
+    fallback: OnceLock<Box<dyn Fallback>>,
+    maintenance: Mutex<()>,
     pub(super) shared: Arc<Shared>,
     pages: Cache<DirId, Arc<DirPage>>,
-    _loan: Option<Loan>,
+    _ownership: Option<OwnershipGuard>,
     _lock: RepoLock,
 }
 
-/// The part of the store that background jobs use.
-pub(super) struct Shared {
-    pub dir: RepoDir,
-    pub database: Database,
-    pub hash: Hash,
-    pub next_group: AtomicU64,
-    /// Objects that have been put, and whose groups are not in the database yet.
-    pub unwritten: Mutex<FxHashMap<Id, Unwritten>>,
-    /// Held by id while an object is checked and added.
-    pub putting: [Mutex<()>; STRIPES],
-    /// Held by group number while a group is loaded, so that two threads never both do it.
-    loading: [Mutex<()>; STRIPES],
-    pub groups: Cache<GroupNo, Arc<Group>>,
-    pub writers: Writers,
-}
-
+/// Opening.
 impl Store {
-    /// Space that new data leaves free, so that deleting, committing and closing still work.
-    pub const RESERVE: u64 = 4 << 20;
+    /// The bytes that new data leaves free, so that deleting, committing and closing still work.
+    pub const RESERVE: u64 = RESERVE_BYTES;
 
     pub fn open(dir: RepoDir, lock: RepoLock) -> Result<Self> {
         Self::open_with_hash(dir, lock, Hash::Sha1)
     }
 
     pub fn open_with_hash(dir: RepoDir, lock: RepoLock, hash: Hash) -> Result<Self> {
-        let loan = Loan::take(&dir)?;
+        let ownership = OwnershipGuard::take(&dir)?;
         let (database, incident) = Database::open(&dir.path().join("db"))
             .context(|| format!("cannot open the repository {}", dir.path().display()))?;
-        let shared = Shared {
-            next_group: AtomicU64::new(first_unused_group(&database)),
-            dir,
-            database,
-            hash,
-            unwritten: Mutex::default(),
-            putting: [const { Mutex::new(Rank::Put, ()) }; STRIPES],
-            loading: [const { Mutex::new(Rank::Load, ()) }; STRIPES],
-            groups: Cache::new(GROUP_CACHE_BYTES),
-            writers: Writers::default(),
-        };
         let store = Self {
             read_ahead: ReadAhead::default(),
             fallback: OnceLock::new(),
             maintenance: Mutex::new(Rank::Maintenance, ()),
-            shared: Arc::new(shared),
+            shared: Arc::new(Shared::new(dir, database, hash)),
             pages: Cache::new(PAGE_CACHE_BYTES),
-            _loan: loan,
+            _ownership: ownership,
             _lock: lock,
         };
-        incident.inspect(|incident| store.note_incident(incident));
-        store.finish_reindexing().context(|| "cannot rebuild the object index")?;
+        if let Some(description) = &incident {
+            store.note_incident(description);
+        }
+        reindex::refill_if_emptied(&store.shared).context(|| "cannot rebuild the object index")?;
         Ok(store)
     }
 
@@ -90,23 +72,61 @@ impl Store {
         &self.shared.dir
     }
 
-    pub(super) fn database(&self) -> &Database {
-        &self.shared.database
-    }
-
     /// Fails if the store could be opened only for reading.
     pub fn require_writable(&self) -> Result<()> {
-        self.database().require_writable()
+        self.shared.database.require_writable()
     }
 
-    /// The object, or `None` if the database has no record of it.
-    pub(super) fn stored(&self, id: Id) -> Result<Option<Object>> {
+    /// Sets the fallback. Only the first call has any effect.
+    pub fn set_fallback(&self, fallback: Box<dyn Fallback>) {
+        self.fallback.get_or_init(|| fallback);
+    }
+}
+
+/// Objects. They are read through [`Source`].
+impl Store {
+    pub fn writer(&self) -> Writer<'_> {
+        Writer::new(self)
+    }
+
+    /// The store without its fallback.
+    pub fn local(&self) -> Local<'_> {
+        Local(self)
+    }
+
+    /// Whether the object is stored here. It is not read, and what it refers to may be absent.
+    ///
+    /// If a [`Writer`] was made first, the object stays for as long as that lives.
+    pub fn contains(&self, id: Id) -> Result<bool> {
+        self.shared.writers.spare(id);
+        Ok(implicit(id).is_some() || self.shared.place(id)?.is_some())
+    }
+
+    /// Whether an object that is not stored here is no loss.
+    pub fn may_lack(&self, id: Id) -> bool {
+        implicit(id).is_some() || self.fallback.get().is_some_and(|fallback| fallback.may_have(id))
+    }
+
+    /// The object, if it is anywhere but in the fallback.
+    pub(super) fn find_local(&self, id: Id) -> Result<Option<Object>> {
+        // An object is written before it leaves `unwritten`, so in this order it cannot be missed.
+        if let Some(object) = self.shared.unwritten.get(id) {
+            return Ok(Some(object));
+        }
+        let stored = self.find_in_database(id).context(|| format!("cannot read object {id}"))?;
+        Ok(stored.or_else(|| implicit(id)))
+    }
+
+    /// The object, or `None` if the index has no row for it.
+    pub(super) fn find_in_database(&self, id: Id) -> Result<Option<Object>> {
         let mut tried = None;
         loop {
             let Some(place) = self.shared.place(id)? else { return Ok(None) };
             let group = self.shared.group(place.group)?;
-            // Compacting may have moved the object and deleted its group since the lookup.
-            if group.is_none() && tried.replace(place) != Some(place) {
+            // A collection may have moved the object and deleted its group since the lookup. It
+            // changes the row first, so only a row that leads nowhere twice is damage.
+            if group.is_none() && tried != Some(place) {
+                tried = Some(place);
                 continue;
             }
             let object = self.shared.member(group.as_deref(), id, place)?;
@@ -118,15 +138,19 @@ impl Store {
         }
     }
 
-    /// The object, if it is anywhere but in the fallback.
-    pub(super) fn find(&self, id: Id) -> Result<Option<Object>> {
-        if let Some(unwritten) = self.shared.unwritten.lock().get(&id) {
-            return Ok(Some(unwritten.object.clone()));
+    fn find_in_fallback(&self, id: Id) -> Result<Option<Object>> {
+        let Some(fallback) = self.fallback.get() else { return Ok(None) };
+        let fetched = fallback.fetch(self, id).context(|| format!("cannot fetch object {id}"))?;
+        if let Some(object) = &fetched
+            && self.shared.hash.of(object.kind, &object.payload) != id
+        {
+            let message = format!("the fetched copy of object {id} does not match its id");
+            return Err(Error::damage(message));
         }
-        let stored = self.stored(id).context(|| format!("cannot read object {id}"))?;
-        Ok(stored.or_else(|| implicit(id)))
+        Ok(fetched)
     }
 
+    /// A decoded page, which is read from `source` unless it is cached.
     pub(super) fn cached_page(&self, source: &dyn Source, id: DirId) -> Result<Arc<DirPage>> {
         if let Some(page) = self.pages.get(&id) {
             return Ok(page);
@@ -140,49 +164,70 @@ impl Store {
     }
 }
 
-impl Shared {
-    pub fn place(&self, id: Id) -> Result<Option<Place>> {
-        let index = self.database.family(Family::Objects)?;
-        self.database.rocks.get_cf(index, id.0)?.map(Place::from_bytes).transpose()
+/// Tables.
+impl Store {
+    pub fn get<T: Encode>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
+        self.get_raw(table, key)?.map(T::from_bytes).transpose()
     }
 
-    pub fn group(&self, number: GroupNo) -> Result<Option<Arc<Group>>> {
-        if let Some(group) = self.groups.get(&number) {
-            return Ok(Some(group));
-        }
-        let _loading = self.loading[number.0 as usize % STRIPES].lock();
-        if let Some(group) = self.groups.get(&number) {
-            return Ok(Some(group));
-        }
-        let group = self.load_group(number)?.map(Arc::new);
-        Ok(group.inspect(|group| self.groups.insert(number, group.clone(), group.weight())))
+    pub fn get_raw(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.shared.read_row(table, key)
     }
 
-    /// Reads a group from the database, whether or not it is cached.
-    pub fn load_group(&self, number: GroupNo) -> Result<Option<Group>> {
-        let groups = self.database.family(Family::Groups)?;
-        let stored = self.database.rocks.get_pinned_cf(groups, number.key())?;
-        stored.map(|stored| Group::unpack(&stored)).transpose()
+    /// The rows whose keys start with `prefix`, in order.
+    pub fn scan(&self, table: Table, prefix: &[u8]) -> Scan<'_> {
+        Scan::new(&self.shared.database, table, prefix)
     }
 
-    /// The object `id`, which the index says is at `place` in `group`.
-    pub fn member(&self, group: Option<&Group>, id: Id, place: Place) -> Result<Object> {
-        let group = group.ok_or_else(|| Error::damage("its group is missing"))?;
-        let is_right = |(found, object): &(Id, Object)| {
-            *found == id && (object.kind == ObjectKind::Chunk) == place.is_chunk
-        };
-        let member = group.member(place.member, self.hash).filter(is_right);
-        member
-            .map(|(_, object)| object)
-            .ok_or_else(|| Error::damage("its bytes do not match its id"))
+    /// It may use half of [`RESERVE`](Self::RESERVE), so that a full disk can still be cleaned up.
+    pub fn write(&self, batch: Batch, durability: Durability) -> Result<()> {
+        self.shared.write_rows(batch, durability)
+    }
+
+    /// Makes all that has been written so far survive a power cut.
+    pub fn sync(&self) -> Result<()> {
+        self.shared.sync()
+    }
+}
+
+/// Maintenance.
+impl Store {
+    /// Waits for any other maintenance to end. The caller must not have a [`Writer`].
+    pub fn lock_maintenance(&self, progress: &dyn Progress) -> Result<MaintenanceLock<'_>> {
+        MaintenanceLock::wait_for(self, &self.maintenance, progress)
+    }
+
+    /// Makes the next collection rewrite every file that holds garbage, however little.
+    pub fn request_scrub(&self) -> Result<()> {
+        scrub::request(&self.shared)
+    }
+
+    /// Reads every row of every table, and fails if one is damaged.
+    pub fn check_tables(&self) -> Result<()> {
+        self.shared.database.check_tables()
+    }
+
+    /// Records damage that cannot be found again later, for `verify` to report.
+    pub fn note_incident(&self, description: &str) {
+        incidents::record(&self.shared, description);
+    }
+
+    /// The incidents that have not been acknowledged, oldest first.
+    pub fn incidents(&self) -> impl Iterator<Item = Result<Incident>> {
+        incidents::list(&self.shared)
+    }
+
+    /// Deletes the records of these incidents.
+    pub fn acknowledge(&self, incidents: &[Incident]) -> Result<()> {
+        incidents::delete(&self.shared, incidents)
     }
 }
 
 impl Source for Store {
     fn object(&self, id: Id) -> Result<Object> {
-        match self.find(id)? {
+        match self.find_local(id)? {
             Some(object) => Ok(object),
-            None => self.fetch(id)?.ok_or_else(|| missing(id)),
+            None => self.find_in_fallback(id)?.ok_or_else(|| missing(id)),
         }
     }
 
@@ -196,22 +241,13 @@ pub(super) fn missing(id: Id) -> Error {
 }
 
 /// The empty file and the empty directory, which every repository has without storing them.
-pub(super) fn implicit(id: Id) -> Option<Object> {
-    let known: [(Id, ObjectKind, &[u8]); 2] = [
-        (FileRef::empty().id.0, ObjectKind::Chunk, &[]),
-        (DirRef::empty().id.0, ObjectKind::DirPage, &[0, 0]),
-    ];
-    let (_, kind, payload) = known.into_iter().find(|known| known.0 == id)?;
-    Some(Object { kind, payload: Bytes::from_static(payload) })
-}
-
-fn first_unused_group(database: &Database) -> u64 {
-    let last = || {
-        let mut cursor = database.rocks.raw_iterator_cf(database.family(Family::Groups)?);
-        cursor.seek_to_last();
-        cursor.status()?;
-        cursor.key().map_or(Ok(GroupNo(0)), GroupNo::from_key)
-    };
-    // If the last group is damaged, the clock gives a number above any in use.
-    last().map_or_else(|_: Error| crate::object::Time::now().as_nanos() as u64, |last| last.0 + 1)
+fn implicit(id: Id) -> Option<Object> {
+    if id == FileRef::empty().id.0 {
+        Some(Object { kind: ObjectKind::Chunk, payload: Bytes::new() })
+    } else if id == DirRef::empty().id.0 {
+        // Level 0, and no items.
+        Some(Object { kind: ObjectKind::DirPage, payload: Bytes::from_static(&[0, 0]) })
+    } else {
+        None
+    }
 }

@@ -7,17 +7,27 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use nix::fcntl::AtFlags;
 use nix::unistd::{fchownat, geteuid};
 
-use super::RepoDir;
+use super::directory::RepoDir;
 use crate::error::Result;
 
 /// The repository's own files lie no deeper than this.
 const MAX_DEPTH: usize = 4;
 
+// The kernel's encoding of an ACL, from `linux/posix_acl.h` and `linux/posix_acl_xattr.h`.
+const ACL_VERSION: u32 = 2;
+const ACL_USER_OBJ: u16 = 0x01;
+const ACL_USER: u16 = 0x02;
+const ACL_GROUP_OBJ: u16 = 0x04;
+const ACL_MASK: u16 = 0x10;
+const ACL_OTHER: u16 = 0x20;
+const ALL_RIGHTS: u16 = 0o7;
+const NO_RIGHTS: u16 = 0;
+
 /// Another user's repository, while root has it open. Dropping this gives the owner the files that
 /// root has made.
-pub(super) struct Loan(File);
+pub(super) struct OwnershipGuard(File);
 
-impl Loan {
+impl OwnershipGuard {
     /// `None` unless this process is root's and the repository is not.
     ///
     /// If root's command is killed, nothing is given back. So the directories first get a default
@@ -27,22 +37,23 @@ impl Loan {
         if owner == 0 || !geteuid().is_root() {
             return Ok(None);
         }
-        let (loan, acl) = (Self(dir.handle().try_clone()?), acl_granting(owner));
-        walk(&loan.0, MAX_DEPTH, &|file, metadata| {
+        let guard = Self(dir.handle().try_clone()?);
+        let acl = acl_granting(owner);
+        walk(&guard.0, MAX_DEPTH, &|file, metadata| {
             if metadata.is_dir() {
-                let (name, value) = (c"system.posix_acl_default".as_ptr(), acl.as_ptr().cast());
-                // SAFETY: the name ends in NUL, and the value is as long as it is said to be.
-                unsafe { libc::fsetxattr(file.as_raw_fd(), name, value, acl.len(), 0) };
+                set_default_acl(file, &acl);
             }
         });
-        Ok(Some(loan))
+        Ok(Some(guard))
     }
 }
 
-impl Drop for Loan {
+impl Drop for OwnershipGuard {
     fn drop(&mut self) {
+        // Without this there is no telling whose the files should be.
         let Ok(top) = self.0.metadata() else { return };
-        let (uid, gid) = (Some(top.uid().into()), Some(top.gid().into()));
+        let uid = Some(top.uid().into());
+        let gid = Some(top.gid().into());
         walk(&self.0, MAX_DEPTH, &|file, metadata| {
             // A file with another name may be one of root's from elsewhere.
             if metadata.uid() == 0
@@ -56,28 +67,48 @@ impl Drop for Loan {
 }
 
 /// Visits a file and all below it. The owner can change the tree meanwhile, so this goes by
-/// descriptors and follows no symlink.
+/// descriptors and follows no symlink. What cannot be opened or listed is passed over, so that the
+/// rest is still visited.
 fn walk(file: &File, depth: usize, visit: &dyn Fn(&File, &Metadata)) {
     let Ok(metadata) = file.metadata() else { return };
     visit(file, &metadata);
     if !metadata.is_dir() || depth == 0 {
         return;
     }
-    let entries = fs::read_dir(format!("/proc/self/fd/{}", file.as_raw_fd()));
-    for path in entries.into_iter().flatten().flatten().map(|entry| entry.path()) {
+    let Ok(entries) = fs::read_dir(format!("/proc/self/fd/{}", file.as_raw_fd())) else { return };
+    for entry in entries.flatten() {
+        let path = entry.path();
         let open =
             |kind| File::options().read(true).custom_flags(kind | libc::O_NOFOLLOW).open(&path);
+        // `O_PATH` neither waits for a FIFO nor, when closed, releases RocksDB's lock.
         if let Ok(child) = open(libc::O_DIRECTORY).or_else(|_| open(libc::O_PATH)) {
             walk(&child, depth - 1, visit);
         }
     }
 }
 
+/// A failure is ignored: not every filesystem has ACLs, and this one matters only after a kill.
+fn set_default_acl(dir: &File, acl: &[u8]) {
+    let name = c"system.posix_acl_default";
+    // SAFETY: the name ends in NUL, and the value is as long as it is said to be.
+    unsafe { libc::fsetxattr(dir.as_raw_fd(), name.as_ptr(), acl.as_ptr().cast(), acl.len(), 0) };
+}
+
 /// `user::rwx,user:UID:rwx,group::-,mask::rwx,other::-` as the kernel encodes it.
 fn acl_granting(uid: u32) -> Vec<u8> {
-    let entries: [(u16, u16); 5] = [(0x01, 7), (0x02, 7), (0x04, 0), (0x10, 7), (0x20, 0)];
-    let entry = |(tag, rights): (u16, u16)| {
-        [&tag.to_le_bytes()[..], &rights.to_le_bytes(), &uid.to_le_bytes()].concat()
-    };
-    [2u32.to_le_bytes().to_vec(), entries.map(entry).concat()].concat()
+    let entries = [
+        (ACL_USER_OBJ, ALL_RIGHTS),
+        (ACL_USER, ALL_RIGHTS),
+        (ACL_GROUP_OBJ, NO_RIGHTS),
+        (ACL_MASK, ALL_RIGHTS),
+        (ACL_OTHER, NO_RIGHTS),
+    ];
+    let mut acl = ACL_VERSION.to_le_bytes().to_vec();
+    for (tag, rights) in entries {
+        acl.extend(tag.to_le_bytes());
+        acl.extend(rights.to_le_bytes());
+        // Every entry has an id, though only that of `ACL_USER` is used.
+        acl.extend(uid.to_le_bytes());
+    }
+    acl
 }

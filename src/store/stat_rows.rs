@@ -2,7 +2,9 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{Batch, Durability, Store, Table};
+use super::database::Durability;
+use super::open::Store;
+use super::tables::{Batch, Table};
 use crate::error::Result;
 
 /// Changes to the rows, which take effect with [`save`](Self::save).

@@ -2,9 +2,8 @@
 
 use rocksdb::{DBRawIterator, ReadOptions, WriteBatch};
 
-use super::Store;
+use super::database::Database;
 use crate::error::Result;
-use crate::object::{Encode, Time};
 
 /// A table. Its value is the first byte of each of its keys; `docs/format.md` has the layouts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +40,7 @@ pub(crate) enum Table {
 }
 
 impl Table {
+    /// The key that a row has in the database.
     pub(super) fn key(self, key: &[u8]) -> Vec<u8> {
         [&[self as u8], key].concat()
     }
@@ -48,21 +48,13 @@ impl Table {
     /// The smallest key that sorts after all those that start with `prefix`.
     fn key_after(self, prefix: &[u8]) -> Vec<u8> {
         let mut key = self.key(prefix);
+        // No table's byte is 0xff, so at least that is left.
         while key.pop_if(|last| *last == 0xff).is_some() {}
         if let Some(last) = key.last_mut() {
             *last += 1;
         }
         key
     }
-}
-
-/// What a write has survived by the time that it returns.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Durability {
-    /// The death of the process.
-    Kill,
-    /// A power cut, as has everything written before it.
-    PowerLoss,
 }
 
 /// Changes to tables that take effect together or not at all.
@@ -81,6 +73,10 @@ impl Batch {
     pub fn delete(&mut self, table: Table, key: &[u8]) {
         self.0.delete(table.key(key));
     }
+
+    pub(super) fn into_inner(self) -> WriteBatch {
+        self.0
+    }
 }
 
 /// A cursor over the keys of one table that share a prefix, as they were when it was made.
@@ -88,11 +84,21 @@ pub(crate) struct Scan<'a> {
     table: Table,
     cursor: DBRawIterator<'a>,
     backward: bool,
+    /// An error is returned once, and then the scan ends.
     failed: bool,
 }
 
-impl Scan<'_> {
-    /// Turns the scan around, to run from its last key to its first.
+impl<'a> Scan<'a> {
+    pub(super) fn new(database: &'a Database, table: Table, prefix: &[u8]) -> Self {
+        let mut options = ReadOptions::default();
+        options.set_iterate_lower_bound(table.key(prefix));
+        options.set_iterate_upper_bound(table.key_after(prefix));
+        let mut cursor = database.rocks.raw_iterator_opt(options);
+        cursor.seek_to_first();
+        Self { table, cursor, backward: false, failed: false }
+    }
+
+    /// Reverses the scan, to run from its last key to its first.
     pub fn backward(mut self) -> Self {
         self.backward = true;
         self.cursor.seek_to_last();
@@ -112,12 +118,15 @@ impl Scan<'_> {
 }
 
 impl Iterator for Scan<'_> {
-    /// The whole key, and the value.
+    /// The key, with the prefix and without the table's byte, and the value.
     type Item = Result<(Vec<u8>, Vec<u8>)>;
 
     fn next(&mut self) -> Option<Self::Item> {
         let Some((key, value)) = self.cursor.item() else {
-            let error = self.cursor.status().err().filter(|_| !self.failed)?;
+            if self.failed {
+                return None;
+            }
+            let error = self.cursor.status().err()?;
             self.failed = true;
             return Some(Err(error.into()));
         };
@@ -128,46 +137,5 @@ impl Iterator for Scan<'_> {
             self.cursor.next()
         }
         Some(Ok(item))
-    }
-}
-
-impl Store {
-    pub fn get<T: Encode>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
-        self.get_raw(table, key)?.map(T::from_bytes).transpose()
-    }
-
-    pub fn get_raw(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.database().rocks.get(table.key(key))?)
-    }
-
-    pub fn scan(&self, table: Table, prefix: &[u8]) -> Scan<'_> {
-        let mut options = ReadOptions::default();
-        options.set_iterate_lower_bound(table.key(prefix));
-        options.set_iterate_upper_bound(table.key_after(prefix));
-        let mut cursor = self.database().rocks.raw_iterator_opt(options);
-        cursor.seek_to_first();
-        Scan { table, cursor, backward: false, failed: false }
-    }
-
-    pub fn write(&self, batch: Batch, durability: Durability) -> Result<()> {
-        // Half of the reserve is for these, so that a full disk can still be cleaned up.
-        self.dir().require_room(Self::RESERVE / 2 + 2 * batch.0.size_in_bytes() as u64)?;
-        self.database().write(batch.0, durability)
-    }
-
-    /// Makes all that has been written so far survive a power cut.
-    pub fn sync(&self) -> Result<()> {
-        self.write(Batch::default(), Durability::PowerLoss)
-    }
-
-    /// Records damage that cannot be found again later, for `verify` to report.
-    pub fn note_incident(&self, description: &str) {
-        tracing::error!("{description}");
-        let mut batch = Batch::default();
-        let key = (Time::now().as_nanos() as u64).to_be_bytes();
-        batch.put(Table::Incidents, &key, description.as_bytes());
-        if let Err(error) = self.write(batch, Durability::PowerLoss) {
-            tracing::error!("cannot record that: {error}");
-        }
     }
 }

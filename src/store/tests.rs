@@ -1,36 +1,35 @@
-use std::path::Path;
+//! Writers, groups, tables and repair. The collector's tests are in `gc`.
 
-use super::group::{Group, Packer};
-use super::*;
+use fastrand::Rng;
+
+use super::group::{Group, GroupLayout, Packer};
+use super::testing::{ScratchStore, noise};
+use super::{Batch, Durability, Hash, Scan, Table, audit, rebuild_index, reindex};
+use crate::error::ErrorKind;
 use crate::object::ObjectKind::Chunk;
 use crate::object::{Id, Object, Sink, Source};
 use crate::progress::NoProgress;
-use crate::store::begin_collection;
-
-fn open(path: &Path, hash: Hash) -> Store {
-    let dir = RepoDir::open(path).or_else(|_| RepoDir::create(path, RepoId([0; 16]))).unwrap();
-    let lock = dir.try_lock().unwrap().unwrap();
-    Store::open_with_hash(dir, lock, hash).unwrap()
-}
 
 #[test]
 fn a_writer_does_not_rely_on_another_that_may_never_finish() {
-    let scratch = tempfile::tempdir().unwrap();
-    let store = open(scratch.path(), Hash::Sha1);
-    let (abandoned, finished) = (store.writer(), store.writer());
+    let scratch = ScratchStore::new();
+    let store = &scratch.store;
+    let abandoned = store.writer();
+    let finished = store.writer();
     let lost = abandoned.put(Chunk, b"lost").unwrap();
     abandoned.put(Chunk, b"kept").unwrap();
     let kept = finished.put(Chunk, b"kept").unwrap();
     finished.flush().unwrap();
-    drop((abandoned, finished));
+    drop(abandoned);
+    drop(finished);
     assert_eq!(store.object(kept).unwrap().payload, b"kept"[..]);
     assert!(store.object(lost).is_err());
 }
 
 #[test]
 fn a_collision_is_refused_before_and_after_the_first_content_is_written() {
-    let scratch = tempfile::tempdir().unwrap();
-    let store = open(scratch.path(), Hash::StandIn(|_, payload| Id([payload.len() as u8; 20])));
+    let scratch = ScratchStore::with_hash(Hash::StandIn(|_, bytes| Id([bytes.len() as u8; 20])));
+    let store = &scratch.store;
     let writer = store.writer();
     let id = writer.put(Chunk, b"one").unwrap();
     for _ in 0..2 {
@@ -42,73 +41,104 @@ fn a_collision_is_refused_before_and_after_the_first_content_is_written() {
 }
 
 #[test]
-fn a_collection_spares_what_a_writer_puts_again_meanwhile() {
-    let scratch = tempfile::tempdir().unwrap();
-    let store = open(scratch.path(), Hash::Sha1);
-    let earlier = store.writer();
-    let [wanted, garbage] = [b"wanted", b"refuse"].map(|bytes| earlier.put(Chunk, bytes).unwrap());
-    earlier.flush().unwrap();
-    drop(earlier);
+fn an_audit_names_a_damaged_object_and_putting_it_again_repairs_it() {
+    let scratch = ScratchStore::new();
+    scratch.put_chunk(b"sound");
+    let id = scratch.put_chunk(b"damaged");
+    scratch.damage_group_of(id);
+    let damaged = || {
+        let maintenance = scratch.store.lock_maintenance(&NoProgress).unwrap();
+        Vec::from_iter(audit(&maintenance, &NoProgress).unwrap().damaged.into_keys())
+    };
+    assert_eq!(damaged(), [id]);
+    assert_eq!(scratch.store.object(id).unwrap_err().kind(), ErrorKind::Damage);
 
-    let upkeep = store.lock_maintenance(&NoProgress).unwrap();
-    let collection = begin_collection(&upkeep, &NoProgress).unwrap();
-    let later = store.writer();
-    later.put(Chunk, b"wanted").unwrap();
-    assert_eq!(collection.carry_out(&Roots::default(), &NoProgress).unwrap().garbage_objects, 1);
-    assert_eq!(store.object(wanted).unwrap().payload, b"wanted"[..]);
-    assert!(!store.contains(garbage).unwrap());
+    scratch.put_chunk(b"damaged");
+    assert_eq!(damaged(), []);
+    assert_eq!(scratch.store.object(id).unwrap().payload, b"damaged"[..]);
 }
 
 #[test]
-fn a_collection_that_misses_an_object_removes_nothing_unless_a_fallback_may_have_it() {
-    struct Elsewhere;
-    impl Fallback for Elsewhere {
-        fn fetch(&self, _: &Store, _: Id) -> crate::Result<Option<Object>> {
-            Ok(Some(Object { kind: Chunk, payload: b"far"[..].into() }))
-        }
-    }
-    let scratch = tempfile::tempdir().unwrap();
-    let store = open(scratch.path(), Hash::Sha1);
-    let writer = store.writer();
-    let (near, far) = (writer.put(Chunk, b"near").unwrap(), Chunk.id_of(b"far"));
-    writer.flush().unwrap();
-    drop(writer);
-    let (upkeep, roots) = (
-        store.lock_maintenance(&NoProgress).unwrap(),
-        Roots { in_use: vec![far], ..Roots::default() },
-    );
-    let collect = || begin_collection(&upkeep, &NoProgress).unwrap().carry_out(&roots, &NoProgress);
-    assert!(collect().is_err() && store.contains(near).unwrap());
+fn the_index_is_rebuilt_from_the_groups_on_request_or_by_opening() {
+    let scratch = ScratchStore::new();
+    let id = scratch.put_chunk(b"data");
+    scratch.delete_row(id);
+    rebuild_index(&scratch.store.lock_maintenance(&NoProgress).unwrap(), &NoProgress).unwrap();
+    assert_eq!(scratch.store.object(id).unwrap().payload, b"data"[..]);
 
-    store.set_fallback(Box::new(Elsewhere));
-    assert!(collect().is_ok() && !store.contains(near).unwrap());
-    assert_eq!(store.object(far).unwrap().payload, b"far"[..]);
-    assert!(store.object(near).is_err(), "the fallback's answer is not this object");
+    scratch.delete_row(id);
+    reindex::empty_at_next_open(&scratch.store.shared).unwrap();
+    let scratch = scratch.reopen();
+    assert_eq!(scratch.store.object(id).unwrap().payload, b"data"[..]);
+    assert!(!scratch.store.dir().path().join("reindex").exists());
+}
+
+#[test]
+fn a_scan_keeps_to_its_table_and_prefix_in_both_directions() {
+    let scratch = ScratchStore::new();
+    let store = &scratch.store;
+    let mut batch = Batch::default();
+    for key in [&b"a"[..], b"a\xff", b"a\xff\xff", b"b", b"\xff"] {
+        batch.put(Table::State, key, b"");
+        batch.put(Table::Tags, key, b"");
+    }
+    store.write(batch, Durability::Kill).unwrap();
+    let keys = |scan: Scan| -> Vec<Vec<u8>> { scan.map(|row| row.unwrap().0).collect() };
+    assert_eq!(keys(store.scan(Table::State, b"a\xff")), [&b"a\xff"[..], b"a\xff\xff"]);
+    assert_eq!(keys(store.scan(Table::State, b"\xff")), [b"\xff"]);
+    let backward = store.scan(Table::Tags, b"").backward().starting_at(b"a\xff\x01");
+    assert_eq!(keys(backward), [&b"a\xff"[..], b"a"]);
+}
+
+#[test]
+fn an_incident_is_listed_until_it_is_acknowledged() {
+    let scratch = ScratchStore::new();
+    scratch.store.note_incident("a log was cut short");
+    let incidents: Vec<_> = scratch.store.incidents().map(Result::unwrap).collect();
+    assert_eq!(incidents.len(), 1);
+    assert_eq!(incidents[0].description, "a log was cut short");
+    scratch.store.acknowledge(&incidents).unwrap();
+    assert_eq!(scratch.store.incidents().count(), 0);
+}
+
+#[test]
+fn a_woven_group_stores_what_its_versions_share_once() {
+    let mut packer = Packer::new(GroupLayout::Woven);
+    let mut bytes = noise(1, 10_000);
+    for version in 0..10 {
+        bytes.insert(1000 * version, 0);
+        packer.add(&Object { kind: Chunk, payload: bytes.clone().into() });
+    }
+    assert!(packer.size() < 11_000, "{} bytes", packer.size());
 }
 
 #[test]
 fn woven_groups_give_back_every_version_and_survive_any_flipped_byte() {
-    let (mut random, hash) = (fastrand::Rng::with_seed(5), Hash::Sha1);
+    let members = |group: Group| -> Vec<(Id, Object)> {
+        (0..group.len()).filter_map(|index| group.member(index, Hash::Sha1)).collect()
+    };
+    let mut rng = Rng::with_seed(5);
     for _ in 0..50 {
-        let (mut packer, mut versions, mut bytes) = (Packer::new(true), Vec::new(), Vec::new());
-        for _ in 0..random.usize(1..20) {
-            let (start, alphabet) = (random.usize(..=bytes.len()), random.u8(1..));
-            let end = random.usize(start..=bytes.len().min(start + 200));
-            bytes.splice(start..end, (0..random.usize(..300)).map(|_| random.u8(..alphabet)));
-            versions.push(Object { kind: Chunk, payload: bytes.clone().into() });
-            versions.last().inspect(|version| packer.add(version));
+        let mut packer = Packer::new(GroupLayout::Woven);
+        let mut versions = Vec::new();
+        let mut bytes = Vec::new();
+        for _ in 0..rng.usize(1..20) {
+            let start = rng.usize(..=bytes.len());
+            let alphabet = rng.u8(1..);
+            let end = rng.usize(start..=bytes.len().min(start + 200));
+            bytes.splice(start..end, (0..rng.usize(..300)).map(|_| rng.u8(..alphabet)));
+            let version = Object { kind: Chunk, payload: bytes.clone().into() };
+            packer.add(&version);
+            versions.push(version);
         }
         let mut stored = packer.finish(3).unwrap();
-        let members = |group: Group| -> Vec<_> {
-            (0..group.len()).filter_map(|index| group.member(index, hash)).collect()
-        };
-        assert!(
-            members(Group::unpack(&stored).unwrap()).iter().map(|member| &member.1).eq(&versions)
-        );
+        let unpacked = members(Group::unpack(&stored).unwrap());
+        assert!(unpacked.iter().map(|(_, object)| object).eq(&versions));
         for _ in 0..20 {
-            let at = random.usize(..stored.len());
-            stored[at] ^= 1 << random.u8(..8);
-            for (id, object) in Group::unpack(&stored).map(members).unwrap_or_default() {
+            let at = rng.usize(..stored.len());
+            stored[at] ^= 1 << rng.u8(..8);
+            let Ok(group) = Group::unpack(&stored) else { continue };
+            for (id, object) in members(group) {
                 assert_eq!(id, object.kind.id_of(&object.payload));
             }
         }

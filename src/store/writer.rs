@@ -1,35 +1,34 @@
 //! Putting objects: the collision guard, and gathering them into groups.
+//!
+//! An object that `put` has returned is in the database, or this writer will store it. It never
+//! relies on a copy that another writer has yet to write, or that a collection is about to remove.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use rocksdb::WriteBatch;
 
 use super::background::Jobs;
-use super::database::Family;
-use super::group::{Group, GroupNo, Packer, Packing, Place, QUICK_LEVEL, Summary};
-use super::maintenance::Enrolled;
-use super::objects::Shared;
-use super::{Durability, Store, Table};
+use super::gc::writers::Registration;
+use super::group::{Group, GroupLayout, Packer, QUICK_LEVEL};
+use super::index::{GroupNo, Packing};
+use super::open::Store;
+use super::shared::{INDEX_ROW_BYTES, Shared};
+use super::unwritten::PutBefore;
 use crate::error::{Error, ErrorKind, Result};
 use crate::lock::Mutex;
-use crate::object::{DirId, DirPage, Encode, Id, MAX_OBJECT, Object, ObjectKind, Sink, Source};
+use crate::object::{DirId, DirPage, Id, MAX_OBJECT, Object, ObjectKind, Sink, Source};
 
 /// A group is closed at these sizes. Pages are read one here and one there, data in runs.
 const DATA_GROUP_BYTES: usize = 192 << 10;
 const PAGE_GROUP_BYTES: usize = 48 << 10;
-
-/// An object that is readable from memory until its group has been written.
-pub(super) struct Unwritten {
-    pub object: Object,
-    /// Each of these writers stores a copy, so that none has to wait for another.
-    writers: Vec<u64>,
-}
+/// The groups of one writer that each background thread takes on.
+const BACKLOG: usize = 3;
 
 /// Adds objects to the store. They are readable at once, and safe from a kill after `flush`.
+/// Several threads may share one.
 ///
-/// Keep it until the references to its objects have been written.
+/// Keep it until the references to its objects have been written: that is what keeps garbage
+/// collection from taking them.
 pub(crate) struct Writer<'a> {
     store: &'a Store,
     data: Mutex<OpenGroup>,
@@ -38,71 +37,70 @@ pub(crate) struct Writer<'a> {
     /// Set when a group could not be written. Nothing that this writer put can be trusted then.
     failure: Arc<Mutex<Option<Error>>>,
     /// Dropped after `jobs`, so a writer counts as alive until its last group is written.
-    enrolled: Enrolled<'a>,
+    registration: Registration<'a>,
 }
 
 #[derive(Default)]
 struct OpenGroup {
     objects: Vec<(Id, Object)>,
+    /// The payloads, and an index row for each, so that tiny objects fill a group too.
     bytes: usize,
 }
 
-impl Store {
-    pub fn writer(&self) -> Writer<'_> {
-        Writer {
-            store: self,
-            enrolled: self.shared.writers.enrol(),
+impl<'a> Writer<'a> {
+    pub(super) fn new(store: &'a Store) -> Self {
+        Self {
+            store,
             data: Mutex::default(),
             pages: Mutex::default(),
             jobs: Jobs::default(),
             failure: Arc::default(),
+            registration: store.shared.writers.register(),
         }
     }
-}
 
-impl Writer<'_> {
     /// Writes all that was put. The next durable write to the store makes it durable too.
     pub fn flush(&self) -> Result<()> {
         for open in [&self.data, &self.pages] {
             let group = std::mem::take(&mut *open.lock());
             if !group.objects.is_empty() {
-                self.close(group)();
+                let write = self.close(group);
+                write();
             }
         }
         self.jobs.wait();
-        self.check()
+        self.require_no_failure()
     }
 
-    fn check(&self) -> Result<()> {
-        self.failure.lock().clone().map_or(Ok(()), Err)
+    fn require_no_failure(&self) -> Result<()> {
+        match &*self.failure.lock() {
+            Some(error) => Err(error.clone()),
+            None => Ok(()),
+        }
     }
 
     /// Claims the id for this content, and returns the object if this writer has to store it.
     fn claim(&self, id: Id, kind: ObjectKind, payload: &[u8]) -> Result<Option<Object>> {
         let shared = &self.store.shared;
+        let writer = self.registration.number;
         let require_same = |taken: &Object| {
-            if taken.kind == kind && taken.payload == payload {
-                return Ok(());
-            }
-            Err(Error::failed(format!(
-                "SHA-1 collision: different content already has the id {id}"
-            ))
-            .with_hint(
-                "both are intact, but one repository cannot hold the two; move this one out",
-            ))
+            if taken.kind == kind && taken.payload == payload { Ok(()) } else { Err(collision(id)) }
         };
+        // This comes before the lookup. A collection then either keeps the object, or has already
+        // taken it out of the index, so that it is stored again below.
         shared.writers.spare(id);
-        let _putting = shared.putting[usize::from(id.0[0]) % shared.putting.len()].lock();
-        if let Some(unwritten) = shared.unwritten.lock().get_mut(&id) {
-            require_same(&unwritten.object)?;
-            if unwritten.writers.contains(&self.enrolled.serial) {
+        // Without this, two different contents with one id could both find it free.
+        let _putting = shared.lock_id(id);
+        match shared.unwritten.join(id, writer, require_same)? {
+            PutBefore::ThisWriter => return Ok(None),
+            PutBefore::OtherWriters(object) => return Ok(Some(object)),
+            PutBefore::Nobody => {}
+        }
+        match self.store.find_in_database(id) {
+            Ok(Some(stored)) => {
+                require_same(&stored)?;
                 return Ok(None);
             }
-            unwritten.writers.push(self.enrolled.serial);
-            return Ok(Some(unwritten.object.clone()));
-        }
-        match self.store.stored(id) {
-            Ok(Some(stored)) => return require_same(&stored).map(|()| None),
             Ok(None) => {}
             Err(error) if error.kind() == ErrorKind::Damage => {
                 tracing::warn!("replacing the damaged object {id}: {error}");
@@ -110,79 +108,48 @@ impl Writer<'_> {
             Err(error) => return Err(error),
         }
         let object = Object { kind, payload: Bytes::copy_from_slice(payload) };
-        let unwritten = Unwritten { object: object.clone(), writers: vec![self.enrolled.serial] };
-        shared.unwritten.lock().insert(id, unwritten);
+        shared.unwritten.insert(id, writer, object.clone());
         Ok(Some(object))
     }
 
     /// Numbers the group, and returns the job that writes it.
     fn close(&self, group: OpenGroup) -> impl FnOnce() + Send + 'static {
-        let (shared, failure, serial) =
-            (self.store.shared.clone(), self.failure.clone(), self.enrolled.serial);
-        let number = GroupNo(shared.next_group.fetch_add(1, Relaxed));
+        let shared = self.store.shared.clone();
+        let failure = self.failure.clone();
+        let writer = self.registration.number;
+        // Here and not in the job, so that the numbers follow the order of the puts.
+        let number = GroupNo(shared.take_group_numbers(1).start);
         move || {
-            if let Err(error) = shared.write_quickly(number, &group.objects) {
+            if let Err(error) = pack_and_write(&shared, number, &group.objects) {
                 *failure.lock() = Some(error);
             }
-            shared.release(serial, &group);
+            // Only now, so that a reader finds each object in one place or the other.
+            shared.unwritten.release(writer, &group.objects);
         }
     }
 }
 
-impl Shared {
-    fn write_quickly(&self, number: GroupNo, objects: &[(Id, Object)]) -> Result<()> {
-        let mut packer = Packer::new(false);
-        objects.iter().for_each(|(_, object)| packer.add(object));
-        let packed = packer.finish(QUICK_LEVEL)?;
-        let packing =
-            if Group::is_incompressible(&packed) { Packing::Plain } else { Packing::Quick };
-        let members: Vec<_> = objects.iter().map(|(id, object)| (*id, object.kind)).collect();
-        self.write_group(number, &packed, &members, packing)
+fn pack_and_write(shared: &Shared, number: GroupNo, objects: &[(Id, Object)]) -> Result<()> {
+    let mut packer = Packer::new(GroupLayout::Concatenated);
+    for (_, object) in objects {
+        packer.add(object);
     }
+    let packed = packer.finish(QUICK_LEVEL)?;
+    let packing = if Group::is_incompressible(&packed) { Packing::Plain } else { Packing::Quick };
+    let members: Vec<_> = objects.iter().map(|(id, object)| (*id, object.kind)).collect();
+    shared.write_group(number, &packed, &members, packing)
+}
 
-    /// Writes a group, and points the index at its members, in one step.
-    pub fn write_group(
-        &self,
-        number: GroupNo,
-        packed: &[u8],
-        members: &[(Id, ObjectKind)],
-        packing: Packing,
-    ) -> Result<()> {
-        // RocksDB stops taking writes once it meets a full disk, so it is never allowed to.
-        let needed = Store::RESERVE + 2 * packed.len() as u64 + self.database.unflushed_bytes()?;
-        self.dir.require_room(needed)?;
-        let mut batch = WriteBatch::with_capacity_bytes(packed.len() + 32 * members.len() + 96);
-        batch.put_cf(self.database.family(Family::Groups)?, number.key(), packed);
-        let index = self.database.family(Family::Objects)?;
-        for (member, (id, kind)) in (0..).zip(members) {
-            let is_chunk = *kind == ObjectKind::Chunk;
-            batch.put_cf(index, id.0, Place { group: number, member, is_chunk }.to_bytes());
-        }
-        let summary =
-            Summary { members: members.len() as u32, bytes: packed.len() as u64, packing };
-        batch.put(Table::Groups.key(&number.key()), summary.to_bytes());
-        self.database.write(batch, Durability::Kill)
-    }
-
-    fn release(&self, writer: u64, group: &OpenGroup) {
-        let mut unwritten = self.unwritten.lock();
-        for (id, _) in &group.objects {
-            if let Some(object) = unwritten.get_mut(id) {
-                object.writers.retain(|other| *other != writer);
-                if object.writers.is_empty() {
-                    unwritten.remove(id);
-                }
-            }
-        }
-    }
+fn collision(id: Id) -> Error {
+    Error::failed(format!("SHA-1 collision: different content already has the id {id}"))
+        .with_hint("both are intact, but one repository cannot hold the two; move this one out")
 }
 
 impl Sink for Writer<'_> {
     fn put(&self, kind: ObjectKind, payload: &[u8]) -> Result<Id> {
         if payload.len() > MAX_OBJECT {
-            return Err(Error::failed(format!(
-                "a {kind:?} is over the limit of {MAX_OBJECT} bytes"
-            )));
+            let message = format!("a {kind:?} is over the limit of {MAX_OBJECT} bytes");
+            return Err(Error::failed(message));
         }
         let id = self.store.shared.hash.of(kind, payload);
         let Some(object) = self.claim(id, kind, payload)? else { return Ok(id) };
@@ -191,15 +158,15 @@ impl Sink for Writer<'_> {
             _ => (self.pages.lock(), PAGE_GROUP_BYTES),
         };
         open.objects.push((id, object));
-        open.bytes += payload.len() + 32;
+        open.bytes += payload.len() + INDEX_ROW_BYTES;
         if open.bytes >= limit {
-            let job = self.close(std::mem::take(&mut *open));
+            let write = self.close(std::mem::take(&mut *open));
             drop(open);
             // When the other cores are busy this one compresses too, which also bounds memory.
-            if let Some(job) = self.jobs.offer(3, job) {
-                job();
+            if let Some(write) = self.jobs.offer(BACKLOG, write) {
+                write();
             }
-            self.check()?;
+            self.require_no_failure()?;
         }
         Ok(id)
     }
@@ -215,11 +182,11 @@ impl Source for Writer<'_> {
     }
 }
 
+/// What was put and not flushed is given up.
 impl Drop for Writer<'_> {
     fn drop(&mut self) {
-        for open in [&self.data, &self.pages] {
-            let group = std::mem::take(&mut *open.lock());
-            self.store.shared.release(self.enrolled.serial, &group);
+        for open in [self.data.get_mut(), self.pages.get_mut()] {
+            self.store.shared.unwritten.release(self.registration.number, &open.objects);
         }
     }
 }

@@ -1,17 +1,20 @@
-//! Finding the objects that are in use, and which of them are versions of one thing.
+//! Marking the objects that are in use, and finding which of them are versions of one thing.
+//!
+//! Only whether an object has a mark decides what is kept. The lineages are a guess that groups
+//! similar objects for repacking, and a wrong one costs nothing but compression.
 
 use std::hash::BuildHasher;
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::objects::missing;
-use super::{Inventory, Store};
 use crate::error::Result;
 use crate::object::{CommitId, Id, Role, Source, with_stack};
 use crate::progress::{Progress, Unit};
+use crate::store::inventory::Inventory;
+use crate::store::open::{Store, missing};
 
-/// The chunks that start in one stretch of a file, of this length, are versions of each other.
-const STRETCH_BYTES: u64 = 128 << 10;
+/// The chunks that start in one region of a file, of this length, are versions of each other.
+const REGION_BYTES: u64 = 128 << 10;
 
 /// All that must be kept.
 #[derive(Default)]
@@ -24,143 +27,217 @@ pub(crate) struct Roots {
     pub in_use: Vec<Id>,
 }
 
-/// A path, or a part of a large file or directory at one. They are numbered in the order of a walk.
+/// The versions of one thing: of a path, or of a part of a large file or directory at one.
+/// Lineages are numbered in the order of a walk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Lineage(u32);
 
 impl Lineage {
     pub const COMMITS: Self = Self(0);
-    const ROOT: Self = Self(1);
-    /// Of objects whose path is not known.
-    const STRAY: Self = Self(2);
+    const ROOT_DIR: Self = Self(1);
+    const UNKNOWN_PATH: Self = Self(2);
+    /// How many are named above.
+    const PREDEFINED: usize = 3;
 }
 
-/// Where an object was first met.
+/// Where an object was first met. Marks sort by lineage, and then newest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Mark {
-    pub lineage: Lineage,
+    lineage: Lineage,
     order: u32,
 }
 
-/// In which trees a lineage has gained members.
+/// Under which roots a lineage has gained members.
 #[derive(Clone, Copy, PartialEq)]
-enum Growth {
-    Empty,
-    Once(u32),
-    Versioned,
+enum FoundUnder {
+    NoRoot,
+    /// The root with this number. Several chunks of one version of a file can share a lineage.
+    OneRoot(u32),
+    SeveralRoots,
 }
 
-pub(super) struct Census {
+/// The stored objects, with a mark on each that is in use.
+pub(super) struct LiveSet {
     pub inventory: Inventory,
-    /// By position in the inventory. Garbage has none.
-    pub marks: Vec<Option<Mark>>,
     /// How many objects are kept although no revision has them.
     pub pinned: u32,
+    /// By position in the inventory. Garbage has none.
+    marks: Vec<Option<Mark>>,
+    /// Counts the marks that have been set.
     marked: u32,
-    growth: Vec<Growth>,
-    /// Counts the trees that have been walked.
-    tree: u32,
+    /// By lineage.
+    found_under: Vec<FoundUnder>,
+    /// Counts the roots that have been walked.
+    root: u32,
 }
 
-struct Walk<'a> {
-    store: &'a Store,
-    progress: &'a dyn Progress,
-    census: Census,
-    /// The lineage that a step, known by its hash, leads to from another.
-    steps: FxHashMap<(Lineage, u64), Lineage>,
+/// Marks all that `roots` lead to. It only reads, and never from a fallback.
+///
+/// Fails if the index or a page is damaged, or if anything that is in use is missing: what lies
+/// below that could not be told from garbage.
+pub(super) fn mark(store: &Store, roots: &Roots, progress: &dyn Progress) -> Result<LiveSet> {
+    // The roots were read before this, and a writer flushes its objects before it names them. So
+    // all that the roots lead to is in the inventory.
+    let inventory = Inventory::read(&store.shared, progress)?;
+    if let Some(flaw) = &inventory.flaw {
+        return Err(flaw.clone());
+    }
+    let live = LiveSet::new(inventory);
+    let mut marker = Marker { store, progress, live, lineages: FxHashMap::default() };
+    progress.stage("Finding what is in use", Unit::Items, Some(roots.revisions.len() as u64));
+    for commit in &roots.revisions {
+        marker.visit_root(commit.0, Lineage::COMMITS)?;
+        progress.advance(1)?;
+    }
+    // These come after the revisions, since a walk stops at an object that has a mark.
+    for commit in &roots.forgotten {
+        if let Some(position) = marker.live.inventory.position(commit.0) {
+            marker.live.set_mark(position, Lineage::COMMITS);
+        }
+    }
+    let in_history = marker.live.marked;
+    for id in &roots.in_use {
+        marker.visit_root(*id, Lineage::UNKNOWN_PATH)?;
+    }
+    let mut live = marker.live;
+    live.pinned = live.marked - in_history;
+    Ok(live)
 }
 
-impl Census {
-    /// Fails if anything that is in use is missing or any page is damaged: what lies below that
-    /// could not be told from garbage.
-    pub fn take(store: &Store, roots: &Roots, progress: &dyn Progress) -> Result<Self> {
-        let inventory = store.inventory(progress)?;
-        inventory.flaw.clone().map_or(Ok(()), Err)?;
-        let (marks, growth) = (vec![None; inventory.count()], vec![Growth::Empty; 3]);
-        let census = Self { inventory, marks, pinned: 0, marked: 0, growth, tree: 0 };
-        let mut walk = Walk { store, progress, census, steps: FxHashMap::default() };
-        progress.stage("Finding what is in use", Unit::Items, Some(roots.revisions.len() as u64));
-        for commit in &roots.revisions {
-            walk.root(commit.0, Lineage::COMMITS)?;
-            progress.advance(1)?;
+impl LiveSet {
+    fn new(inventory: Inventory) -> Self {
+        Self {
+            marks: vec![None; inventory.count()],
+            inventory,
+            pinned: 0,
+            marked: 0,
+            found_under: vec![FoundUnder::NoRoot; Lineage::PREDEFINED],
+            root: 0,
         }
-        for commit in &roots.forgotten {
-            let position = walk.census.inventory.position(commit.0);
-            position.inspect(|position| walk.census.mark(*position, Lineage::COMMITS));
-        }
-        let in_history = walk.census.marked;
-        roots.in_use.iter().try_for_each(|id| walk.root(*id, Lineage::STRAY))?;
-        Ok(Self { pinned: walk.census.marked - in_history, ..walk.census })
     }
 
-    /// Keeps an object that was taken for garbage.
-    pub fn revive(&mut self, position: usize) {
-        self.mark(position, Lineage::STRAY);
+    pub fn mark_of(&self, position: u32) -> Option<Mark> {
+        self.marks[position as usize]
+    }
+
+    pub fn lineage_of(&self, position: u32) -> Option<Lineage> {
+        self.mark_of(position).map(|mark| mark.lineage)
+    }
+
+    /// Whether the lineage has more than one version.
+    pub fn is_versioned(&self, lineage: Lineage) -> bool {
+        lineage != Lineage::UNKNOWN_PATH
+            && self.found_under[lineage.0 as usize] == FoundUnder::SeveralRoots
+    }
+
+    /// Keeps an object that was taken for garbage. What it refers to is not kept with it.
+    pub fn keep(&mut self, position: u32) {
+        self.set_mark(position as usize, Lineage::UNKNOWN_PATH);
         self.pinned += 1;
     }
 
-    pub fn is_versioned(&self, lineage: Lineage) -> bool {
-        lineage != Lineage::STRAY && self.growth[lineage.0 as usize] == Growth::Versioned
-    }
-
-    fn mark(&mut self, position: usize, lineage: Lineage) {
+    fn set_mark(&mut self, position: usize, lineage: Lineage) {
         self.marks[position].get_or_insert(Mark { lineage, order: self.marked });
         self.marked += 1;
-        let (growth, once) = (&mut self.growth[lineage.0 as usize], Growth::Once(self.tree));
-        *growth = if [Growth::Empty, once].contains(growth) { once } else { Growth::Versioned };
+        let found_under = &mut self.found_under[lineage.0 as usize];
+        *found_under = match *found_under {
+            FoundUnder::NoRoot => FoundUnder::OneRoot(self.root),
+            FoundUnder::OneRoot(root) if root == self.root => FoundUnder::OneRoot(root),
+            _ => FoundUnder::SeveralRoots,
+        };
+    }
+
+    fn new_lineage(&mut self) -> Lineage {
+        self.found_under.push(FoundUnder::NoRoot);
+        Lineage(self.found_under.len() as u32 - 1)
     }
 }
 
-impl Walk<'_> {
-    fn root(&mut self, id: Id, lineage: Lineage) -> Result<()> {
-        self.census.tree += 1;
-        self.visit(id, (lineage, 0), &Role::Piece(0))
+/// The walk from the roots.
+struct Marker<'a> {
+    store: &'a Store,
+    progress: &'a dyn Progress,
+    live: LiveSet,
+    /// The lineage that a role, known by its hash, leads to from another.
+    lineages: FxHashMap<(Lineage, u64), Lineage>,
+}
+
+/// Where the page lies that refers to an object.
+#[derive(Clone, Copy)]
+struct ParentPage {
+    /// Of the whole file or directory.
+    lineage: Lineage,
+    /// The bytes of the file before the page.
+    offset: u64,
+}
+
+impl ParentPage {
+    fn at_start_of(lineage: Lineage) -> Self {
+        Self { lineage, offset: 0 }
+    }
+}
+
+impl Marker<'_> {
+    fn visit_root(&mut self, id: Id, lineage: Lineage) -> Result<()> {
+        self.live.root += 1;
+        // The first piece of anything takes the lineage of the whole.
+        self.visit(id, ParentPage::at_start_of(lineage), &Role::Piece(0))
     }
 
-    /// Marks an object and all below it. It has `role` in the file or directory `whole`, in a page
-    /// that starts at `offset`.
-    fn visit(&mut self, id: Id, (whole, offset): (Lineage, u64), role: &Role) -> Result<()> {
-        let Some(position) = self.census.inventory.position(id) else {
+    /// Marks an object and all below it.
+    fn visit(&mut self, id: Id, parent: ParentPage, role: &Role) -> Result<()> {
+        let Some(position) = self.live.inventory.position(id) else {
             return if self.store.may_lack(id) { Ok(()) } else { Err(missing(id)) };
         };
-        if let Some(mark) = self.census.marks[position] {
+        if let Some(mark) = self.live.marks[position] {
             if matches!(role, Role::Entry(_)) {
                 // It has been moved or copied, so the versions under both names belong together.
-                self.steps.entry((whole, FxBuildHasher.hash_one(role))).or_insert(mark.lineage);
+                let key = (parent.lineage, FxBuildHasher.hash_one(role));
+                self.lineages.entry(key).or_insert(mark.lineage);
             }
             return Ok(());
         }
-        let (lineage, inside) = match role {
-            Role::Root => (Lineage::ROOT, (Lineage::ROOT, 0)),
-            Role::Entry(_) => {
-                let lineage = self.step(whole, role);
-                (lineage, (lineage, 0))
-            }
-            Role::Page(_) => (self.step(whole, role), (whole, 0)),
-            Role::Piece(start) => {
-                let offset = offset.saturating_add(*start);
-                let stretch = offset / STRETCH_BYTES;
-                let lineage =
-                    if stretch == 0 { whole } else { self.step(whole, &Role::Piece(stretch)) };
-                (lineage, (whole, offset))
-            }
-        };
-        self.census.mark(position, lineage);
-        if self.census.inventory.is_chunk(position) {
+        let (lineage, as_parent) = self.locate(parent, role);
+        self.live.set_mark(position, lineage);
+        if self.live.inventory.is_chunk(position) {
             return Ok(());
         }
         self.progress.advance(0)?;
         let children = self.store.local().object(id)?.children()?;
         with_stack(|| {
-            children.iter().try_for_each(|(role, child)| self.visit(*child, inside, role))
+            for (role, child) in &children {
+                self.visit(*child, as_parent, role)?;
+            }
+            Ok(())
         })
     }
 
-    fn step(&mut self, from: Lineage, role: &Role) -> Lineage {
-        let growth = &mut self.census.growth;
-        *self.steps.entry((from, FxBuildHasher.hash_one(role))).or_insert_with(|| {
-            growth.push(Growth::Empty);
-            Lineage(growth.len() as u32 - 1)
-        })
+    /// The lineage of the object that has `role` in `parent`, and what it is to its own children.
+    fn locate(&mut self, parent: ParentPage, role: &Role) -> (Lineage, ParentPage) {
+        match role {
+            Role::Root => (Lineage::ROOT_DIR, ParentPage::at_start_of(Lineage::ROOT_DIR)),
+            Role::Entry(_) => {
+                let lineage = self.lineage_below(parent.lineage, role);
+                (lineage, ParentPage::at_start_of(lineage))
+            }
+            // Its entries belong to the directory, whichever page they lie in.
+            Role::Page(_) => {
+                let lineage = self.lineage_below(parent.lineage, role);
+                (lineage, ParentPage::at_start_of(parent.lineage))
+            }
+            Role::Piece(start) => {
+                let offset = parent.offset.saturating_add(*start);
+                let lineage = match offset / REGION_BYTES {
+                    0 => parent.lineage,
+                    region => self.lineage_below(parent.lineage, &Role::Piece(region)),
+                };
+                (lineage, ParentPage { lineage: parent.lineage, offset })
+            }
+        }
+    }
+
+    fn lineage_below(&mut self, above: Lineage, role: &Role) -> Lineage {
+        let key = (above, FxBuildHasher.hash_one(role));
+        *self.lineages.entry(key).or_insert_with(|| self.live.new_lineage())
     }
 }

@@ -1,0 +1,24 @@
+//! Garbage collection, which runs beside writers and may be stopped or killed at any point.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `collection` | The protocol: the steps in order, and why each is safe |
+//! | `writers` | The writers that are alive, and the objects that they rely on |
+//! | `mark` | Finding the objects that are in use, and which are versions of one thing |
+//! | `select` | Choosing the groups to replace |
+//! | `repack` | Copying what is in use from those into new groups |
+//! | `reclaim` | Making RocksDB give the space back to the disk |
+//! | `scrub` | The request to leave no copy of the garbage in any file |
+
+mod collection;
+mod mark;
+mod reclaim;
+mod repack;
+pub(super) mod scrub;
+mod select;
+#[cfg(test)]
+mod tests;
+pub(super) mod writers;
+
+pub(crate) use collection::{Collected, begin_collection};
+pub(crate) use mark::Roots;
