@@ -1,47 +1,52 @@
 //! Replication through a folder, an S3 bucket or a bundle, and lazy clones.
 //!
+//! | Part | Job |
+//! |---|---|
+//! | `backend/` | Storing files: a folder or a bucket, and their addresses |
+//! | `crypto/` | Checksums, encryption and passwords |
+//! | `pack/` | The files that hold objects |
+//! | `decsync/` | Where a remote's files lie, and its entry files and key files |
+//! | `index`, `table_cache` | Finding an object among all the packs |
+//! | `lazy/` | Reading objects from the remote on demand |
+//! | `sync/` | Receiving, sending, and reconciling branches and tags |
+//! | `bundle/` | The same through one file |
+//! | `session` | The way in, for `sync`, `clone`, `prune` and `repair` |
+//!
 //! `docs/remotes.md` says how it behaves, and `docs/remote-format.md` has the bytes.
 
+mod backend;
 mod bundle;
-mod catalog;
-mod cipher;
+mod crypto;
 mod decsync;
-mod disk_cache;
-mod folder;
+mod device;
+mod fingerprint;
 mod identity;
-mod layout;
+mod index;
 mod lazy;
-mod location;
+mod local_file;
+mod open;
 mod pack;
-mod password;
 mod prune;
-mod receive;
-mod reconcile;
 mod refs;
 mod repair;
-mod s3;
-mod s3_settings;
-mod send;
 mod session;
-mod shelf;
 mod sync;
-mod upload;
-mod volume;
-mod walk;
+mod table_cache;
+#[cfg(test)]
+mod testing;
+#[cfg(test)]
+mod tests;
 
-pub(crate) use bundle::{Bundle, Selection, create_bundle};
-pub(crate) use identity::Device;
-pub(crate) use lazy::{LazyUsage, attach_lazy_remote, empty_lazy_cache, is_lazy};
-pub(crate) use location::Location;
-pub(crate) use password::Password;
-pub(crate) use reconcile::{Outcome, Update};
+pub(crate) use backend::address::Location;
+pub(crate) use backend::s3_settings::S3Settings;
+pub(crate) use bundle::apply::Bundle;
+pub(crate) use bundle::create::create_bundle;
+pub(crate) use bundle::selection::Selection;
+pub(crate) use crypto::password::Password;
+pub(crate) use device::Device;
+pub(crate) use lazy::dir::{LazyUsage, empty_lazy_cache, is_lazy};
+pub(crate) use lazy::fallback::attach_lazy_remote;
 pub(crate) use repair::Spares;
-pub(crate) use s3_settings::S3Settings;
 pub(crate) use session::Session;
-pub(crate) use sync::{CloneOptions, Exchanged};
-
-/// 32 hex digits that stand for these parts.
-fn fingerprint(parts: &[&[u8]]) -> String {
-    let digest = ring::digest::digest(&ring::digest::SHA256, &parts.join(&0));
-    hex::encode(&digest.as_ref()[..16])
-}
+pub(crate) use sync::exchange::{CloneOptions, Exchanged};
+pub(crate) use sync::reconcile::{Outcome, Update};

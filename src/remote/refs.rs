@@ -1,17 +1,27 @@
-//! The branches and tags that a device tells others of.
+//! The branches and tags that a device tells others of, and their form in remotes and bundles.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use serde_json::Value;
 
-use super::identity::Device;
+use super::device::Device;
 use crate::error::Result;
-use crate::history::{History, RefKind, RefName};
+use crate::history::{History, RefKind, RefName, RevNo};
 use crate::object::CommitId;
 
-const CURRENT_BRANCH: &str = "branch";
+const HEADS_TOPIC: &str = "heads";
+const TAGS_TOPIC: &str = "tags";
+const CURRENT_TOPIC: &str = "current";
+pub(super) const TOPICS: [&str; 3] = [HEADS_TOPIC, TAGS_TOPIC, CURRENT_TOPIC];
+/// The only key of the topic `current`.
+const CURRENT_BRANCH_KEY: &str = "branch";
 
+/// JSON values by topic and key, which is how remotes and bundles hold [`SharedRefs`].
+/// Null is the value of a reference that was deleted.
+pub(super) type RefEntries = BTreeMap<String, BTreeMap<String, Value>>;
+
+/// A branch or tag. It names a commit by id, since each replica has its own revision numbers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct SharedRef {
     pub kind: RefKind,
@@ -21,72 +31,82 @@ pub(super) struct SharedRef {
     pub annotations: Vec<Bytes>,
 }
 
+/// All that one device tells of.
 #[derive(Default)]
-pub(super) struct Refs {
+pub(super) struct SharedRefs {
     pub all: Vec<SharedRef>,
-    pub current: Option<RefName>,
+    pub current_branch: Option<RefName>,
+    /// How many entries were left out because they made no sense.
+    pub invalid_entries: usize,
 }
 
-/// JSON values by topic and key, which is how remotes and bundles hold [`Refs`].
-pub(super) type Entries = BTreeMap<String, BTreeMap<String, Value>>;
+/// A device, and what it tells of.
+pub(super) struct DeviceRefs {
+    pub device: Device,
+    pub refs: SharedRefs,
+}
 
-pub(super) const TOPICS: [&str; 3] = ["heads", "tags", "current"];
-
-impl Refs {
-    /// All but those that stand for another device's, which that device tells of itself.
+impl SharedRefs {
+    /// The repository's own, less those whose name has the form `DEVICE/NAME`. Those are taken to
+    /// stand for another device's, which that device tells of itself.
     pub fn local(history: &History) -> Result<Self> {
-        let branches = history
-            .branches("")
-            .map(|row| row.map(|(name, head)| (RefKind::Branch, name, head, Vec::new())));
-        let tags = history
-            .tags("")
-            .map(|row| row.map(|(name, tag)| (RefKind::Tag, name, tag.target, tag.annotations)));
+        // Both scans begin before either is read, so that they show nearly the same moment.
+        let branches = history.branches("");
+        let tags = history.tags("");
         let mut all = Vec::new();
-        for row in branches.chain(tags) {
-            let (kind, name, number, annotations) = row?;
-            if name.as_str().split_once('/').and_then(|(top, _)| Device::parse(top)).is_none() {
+        let mut add = |kind, name: RefName, number: RevNo, annotations| -> Result<()> {
+            if !is_under_device(&name) {
                 let target = history.revision(number)?.id;
                 all.push(SharedRef { kind, name, target, annotations });
             }
+            Ok(())
+        };
+        for row in branches {
+            let (name, head) = row?;
+            add(RefKind::Branch, name, head, Vec::new())?;
         }
-        Ok(Self { all, current: Some(history.current_branch()?) })
+        for row in tags {
+            let (name, tag) = row?;
+            add(RefKind::Tag, name, tag.target, tag.annotations)?;
+        }
+        Ok(Self { all, current_branch: Some(history.current_branch()?), invalid_entries: 0 })
     }
 
-    pub fn to_entries(&self) -> Entries {
-        let [heads, tags, current] = TOPICS;
-        let mut entries = Entries::new();
+    pub fn to_entries(&self) -> RefEntries {
+        let mut entries = RefEntries::new();
         let mut set = |topic: &str, key: &str, value| {
             entries.entry(topic.to_owned()).or_default().insert(key.to_owned(), value);
         };
         for shared in &self.all {
-            let topic = if shared.kind == RefKind::Branch { heads } else { tags };
-            set(topic, shared.name.as_str(), shared.value());
+            set(topic_of(shared.kind), shared.name.as_str(), shared.to_value());
         }
-        self.current.iter().for_each(|name| set(current, CURRENT_BRANCH, name.as_str().into()));
+        if let Some(name) = &self.current_branch {
+            set(CURRENT_TOPIC, CURRENT_BRANCH_KEY, name.as_str().into());
+        }
         entries
     }
 
-    /// Also returns how many entries made no sense.
-    pub fn from_entries(entries: &Entries) -> (Self, usize) {
-        let [heads, tags, current] = TOPICS.map(|topic| entries.get(topic));
-        let current =
-            current.and_then(|topic| RefName::new(topic.get(CURRENT_BRANCH)?.as_str()?).ok());
-        let (mut all, mut senseless) = (Vec::new(), 0);
-        for (kind, topic) in [(RefKind::Branch, heads), (RefKind::Tag, tags)] {
-            for (name, value) in topic.into_iter().flatten().filter(|entry| !entry.1.is_null()) {
+    pub fn from_entries(entries: &RefEntries) -> Self {
+        let mut refs = Self { current_branch: current_branch_in(entries), ..Self::default() };
+        for kind in [RefKind::Branch, RefKind::Tag] {
+            let Some(values) = entries.get(topic_of(kind)) else { continue };
+            for (name, value) in values {
+                if value.is_null() {
+                    continue;
+                }
                 match SharedRef::parse(kind, name, value) {
-                    Some(shared) => all.push(shared),
-                    None => senseless += 1,
+                    Some(shared) => refs.all.push(shared),
+                    None => refs.invalid_entries += 1,
                 }
             }
         }
-        (Self { all, current }, senseless)
+        refs
     }
 }
 
 impl SharedRef {
-    /// The id, or an array of the id and the annotations.
-    fn value(&self) -> Value {
+    /// The id, or an array of the id and the annotations, all in hex.
+    fn to_value(&self) -> Value {
         let id = self.target.to_string();
         if self.annotations.is_empty() {
             return id.into();
@@ -94,15 +114,63 @@ impl SharedRef {
         std::iter::once(id).chain(self.annotations.iter().map(hex::encode)).collect()
     }
 
+    /// `None` if any part is invalid. The user is told of the device, and not of the part.
     fn parse(kind: RefKind, name: &str, value: &Value) -> Option<Self> {
-        let parts = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-        let (id, annotations) = parts.split_first()?;
-        let annotation = |value: &Value| hex::decode(value.as_str()?).ok().map(Bytes::from);
-        Some(Self {
-            kind,
-            name: RefName::new(name).ok()?,
-            target: CommitId(id.as_str()?.parse().ok()?),
-            annotations: annotations.iter().map(annotation).collect::<Option<_>>()?,
-        })
+        let (id, encoded_annotations) = match value {
+            Value::Array(parts) => parts.split_first()?,
+            id => (id, [].as_slice()),
+        };
+        let name = RefName::new(name).ok()?;
+        let target = CommitId(id.as_str()?.parse().ok()?);
+        let mut annotations = Vec::new();
+        for encoded in encoded_annotations {
+            annotations.push(hex::decode(encoded.as_str()?).ok()?.into());
+        }
+        Some(Self { kind, name, target, annotations })
+    }
+}
+
+fn topic_of(kind: RefKind) -> &'static str {
+    match kind {
+        RefKind::Branch => HEADS_TOPIC,
+        RefKind::Tag => TAGS_TOPIC,
+    }
+}
+
+fn is_under_device(name: &RefName) -> bool {
+    name.as_str().split_once('/').is_some_and(|(first, _)| Device::parse(first).is_some())
+}
+
+fn current_branch_in(entries: &RefEntries) -> Option<RefName> {
+    let name = entries.get(CURRENT_TOPIC)?.get(CURRENT_BRANCH_KEY)?.as_str()?;
+    // It is only a suggestion to a new clone, which can do without.
+    RefName::new(name).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn entries_read_back_less_those_that_are_deleted_or_invalid() {
+        let id = "ab".repeat(20);
+        let entries = json!({
+            "heads": { "main": id, "deleted": null, "short": "ab" },
+            "tags": { "v1": [id, "6869"], "empty": [] },
+            "current": { "branch": "main" },
+        });
+        let refs = SharedRefs::from_entries(&serde_json::from_value(entries).unwrap());
+        assert_eq!(refs.invalid_entries, 2);
+        assert_eq!(refs.all[1].annotations, ["hi"]);
+        assert_eq!(
+            json!(refs.to_entries()),
+            json!({
+                "heads": { "main": id },
+                "tags": { "v1": [id, "6869"] },
+                "current": { "branch": "main" },
+            })
+        );
     }
 }

@@ -1,6 +1,6 @@
-//! Replacing damaged objects with a remote's copies.
+//! Replacing damaged objects with a remote's copies. Nothing is written to the remote.
 
-use super::catalog::Catalog;
+use super::index::RemoteIndex;
 use super::session::Session;
 use crate::error::{ErrorKind, Result};
 use crate::object::{Id, Sink};
@@ -11,52 +11,58 @@ use crate::store::Store;
 pub(crate) struct Spares<'a> {
     store: &'a Store,
     progress: &'a dyn Progress,
-    catalog: Catalog,
+    index: RemoteIndex,
 }
 
 impl<'a> Spares<'a> {
-    /// A pack that is damaged draws a warning, and the others are used.
+    /// A pack that is damaged draws a warning, and the others are used, whole or not.
     pub fn open(session: &Session<'a>) -> Result<Self> {
-        session.require_existing()?;
-        let packs = session.packs()?;
-        for (_, error) in &packs.damaged {
-            session.progress.warn(&error.to_string());
+        let remote = &session.remote;
+        remote.require_existing()?;
+        let packs = remote.open_packs()?;
+        for damaged in &packs.damaged {
+            remote.progress.warn(&damaged.error.to_string());
         }
-        let catalog = Catalog::sparing(packs.open);
-        Ok(Self { store: &session.branches.store, progress: session.progress, catalog })
+        let index = RemoteIndex::for_lookup(packs.open);
+        Ok(Self { store: &remote.branches.store, progress: remote.progress, index })
     }
 
     /// Durably stores the remote's copy of each of these objects that it has, and counts them.
     pub fn replace(&self, ids: &[Id]) -> Result<usize> {
         self.progress.stage("Repairing", Unit::Items, Some(ids.len() as u64));
-        let (writer, mut count, mut wanted) = (self.store.writer(), 0, Vec::new());
-        let unless_damaged = |error: crate::Error| match error.kind() {
-            ErrorKind::Damage => {
-                self.progress.warn(&error.to_string());
-                Ok(())
-            }
-            _ => Err(error),
-        };
+        let writer = self.store.writer();
+        let mut locations = Vec::new();
         for id in ids {
-            match self.catalog.locate(*id) {
-                Ok(place) => wanted.extend(place.map(|place| (place, *id))),
-                Err(error) => unless_damaged(error)?,
+            if let Some(location) = self.warn_of_damage(self.index.locate(*id))? {
+                locations.push(location);
             }
         }
         // In this order each group is read once.
-        wanted.sort_unstable();
-        for (_, id) in wanted {
-            match self.catalog.find(id) {
-                Ok(Some(object)) => count += writer.put(object.kind, &object.payload).map(|_| 1)?,
-                Ok(None) => {}
-                Err(error) => unless_damaged(error)?,
+        locations.sort_unstable();
+        let mut replaced = 0;
+        for location in locations {
+            // By its id, so that another pack is tried if this copy is damaged.
+            if let Some(object) = self.warn_of_damage(self.index.find(location.id))? {
+                writer.put(object.kind, &object.payload)?;
+                replaced += 1;
             }
             self.progress.advance(1)?;
         }
         writer.flush()?;
-        if count > 0 {
+        if replaced > 0 {
             self.store.sync()?;
         }
-        Ok(count)
+        Ok(replaced)
+    }
+
+    /// Turns damage on the remote into a warning and nothing found, so that the rest is repaired.
+    fn warn_of_damage<T>(&self, lookup: Result<Option<T>>) -> Result<Option<T>> {
+        match lookup {
+            Err(error) if error.kind() == ErrorKind::Damage => {
+                self.progress.warn(&error.to_string());
+                Ok(None)
+            }
+            outcome => outcome,
+        }
     }
 }

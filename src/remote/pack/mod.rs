@@ -1,17 +1,13 @@
 //! Packs: immutable files of objects, in which one object is found with two small reads.
 //!
-//! A pack is groups, index blocks, a table and a trailer. `docs/remote-format.md` has the bytes.
+//! A pack is its groups, its index blocks, a table and a trailer, in that order. All but the
+//! trailer are sealed sections. `docs/remote-format.md` has the bytes.
 
-mod group;
-mod index;
-mod reader;
-mod table;
+pub(super) mod block;
+mod filter;
+pub(super) mod group;
+pub(super) mod reader;
+pub(super) mod table;
 #[cfg(test)]
 mod tests;
-mod writer;
-
-pub(super) use group::Group;
-pub(super) use index::{Block, Slot};
-pub(super) use reader::{Pack, Ranges, Tail};
-pub(super) use table::{Listing, PackName, PackedCommit};
-pub(super) use writer::PackWriter;
+pub(super) mod writer;

@@ -2,16 +2,19 @@
 
 use std::fmt;
 
-use super::group::MAX_GROUP;
-use super::index::{Filter, MAX_BLOCK};
+use super::block::MAX_BLOCK_BYTES;
+use super::filter::BloomFilter;
+use super::group::MAX_GROUP_BYTES;
 use crate::error::Result;
 use crate::object::{CommitId, Decoder, Encode, Encoder, Id, malformed};
-use crate::remote::cipher::{KeyId, Salt, random};
+use crate::remote::crypto::key::{KeyId, Salt, random_bytes};
 
 const MAGIC: &[u8; 8] = b"revfspk1";
 pub(super) const TRAILER_BYTES: usize = 36;
 /// Enough for 100 million objects, which only a bundle can have.
-pub(super) const MAX_TABLE: usize = 256 << 20;
+pub(super) const MAX_TABLE_BYTES: usize = 256 << 20;
+/// Leaves room to count on from any pack's sequence.
+const MAX_SEQUENCE: u64 = i64::MAX as u64;
 
 /// A pack's random name, which is also its salt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -19,60 +22,13 @@ pub(crate) struct PackName(pub Salt);
 
 impl PackName {
     pub fn random() -> Result<Self> {
-        random().map(Self)
+        random_bytes().map(Self)
     }
 }
 
 impl fmt::Display for PackName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&hex::encode(self.0))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct PackedCommit {
-    pub id: CommitId,
-    /// The writer had forgotten it. It comes without its tree, to link its children to its parents.
-    pub is_bare: bool,
-}
-
-/// A pack's place in history.
-#[derive(Default)]
-pub(crate) struct Listing {
-    /// Greater than that of every pack which the writer could see.
-    pub sequence: u64,
-    /// These packs, and those that they need, hold all that this one's objects refer to.
-    pub needs: Vec<PackName>,
-    /// Parents come before their children.
-    pub commits: Vec<PackedCommit>,
-}
-
-pub(super) struct Table {
-    pub listing: Listing,
-    /// The sealed length of each group.
-    pub groups: Vec<u32>,
-    /// The first id and the sealed length of each index block.
-    pub blocks: Vec<(Id, u32)>,
-    pub filter: Filter,
-}
-
-pub(super) struct Trailer {
-    pub name: PackName,
-    pub key: KeyId,
-    pub table_bytes: u32,
-}
-
-impl Trailer {
-    pub fn to_bytes(&self) -> Vec<u8> {
-        [&self.name.0[..], &self.key, &self.table_bytes.to_le_bytes(), MAGIC].concat()
-    }
-
-    /// The trailer that `bytes` end with, if they do.
-    pub fn ending(bytes: &[u8]) -> Option<Self> {
-        let (bytes, table_bytes) = bytes.strip_suffix(MAGIC)?.split_last_chunk()?;
-        let (bytes, key) = bytes.split_last_chunk()?;
-        let name = PackName(*bytes.last_chunk()?);
-        Some(Self { name, key: *key, table_bytes: u32::from_le_bytes(*table_bytes) })
     }
 }
 
@@ -86,6 +42,13 @@ impl Encode for PackName {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct PackedCommit {
+    pub id: CommitId,
+    /// The writer had forgotten it. It comes without its tree, to link its children to its parents.
+    pub is_bare: bool,
+}
+
 impl Encode for PackedCommit {
     fn encode(&self, out: &mut Encoder) {
         out.put(&self.id.0).byte(self.is_bare.into());
@@ -96,25 +59,94 @@ impl Encode for PackedCommit {
     }
 }
 
-impl Encode for Table {
+/// A pack's place among the others, and its commits.
+#[derive(Default)]
+pub(crate) struct PackHistory {
+    /// Greater than that of every pack which the writer could see.
+    pub sequence: u64,
+    /// These packs, and those that they need, hold all that this one's objects refer to.
+    pub needs: Vec<PackName>,
+    /// Parents come before their children.
+    pub commits: Vec<PackedCommit>,
+}
+
+/// What the table says of one index block.
+pub(super) struct BlockSummary {
+    pub first_id: Id,
+    pub sealed_bytes: u32,
+}
+
+impl Encode for BlockSummary {
     fn encode(&self, out: &mut Encoder) {
-        let Listing { sequence, needs, commits } = &self.listing;
-        out.put(sequence).put(needs).put(commits);
-        out.put(&self.groups).put(&self.blocks).bytes(&self.filter.0);
+        out.put(&self.first_id).put(&self.sealed_bytes);
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {
-        let sequence = input.bounded(i64::MAX as u64)?;
+        Ok(Self { first_id: input.get()?, sealed_bytes: input.get()? })
+    }
+}
+
+pub(super) struct PackTable {
+    pub history: PackHistory,
+    /// The sealed length of each group.
+    pub group_bytes: Vec<u32>,
+    pub blocks: Vec<BlockSummary>,
+    pub filter: BloomFilter,
+}
+
+impl PackTable {
+    /// Whether no section asks for an oversized read, and the blocks can be searched.
+    fn is_valid(&self) -> bool {
+        let fits = |bytes: u32, limit: usize| (1..=limit).contains(&(bytes as usize));
+        self.group_bytes.iter().all(|bytes| fits(*bytes, MAX_GROUP_BYTES))
+            && self.blocks.iter().all(|block| fits(block.sealed_bytes, MAX_BLOCK_BYTES))
+            && self.blocks.is_sorted_by(|a, b| a.first_id < b.first_id)
+    }
+}
+
+impl Encode for PackTable {
+    fn encode(&self, out: &mut Encoder) {
+        let PackHistory { sequence, needs, commits } = &self.history;
+        out.put(sequence).put(needs).put(commits);
+        out.put(&self.group_bytes).put(&self.blocks).bytes(&self.filter.bits);
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
         let table = Self {
-            listing: Listing { sequence, needs: input.get()?, commits: input.get()? },
-            groups: input.get()?,
+            history: PackHistory {
+                sequence: input.bounded(MAX_SEQUENCE)?,
+                needs: input.get()?,
+                commits: input.get()?,
+            },
+            group_bytes: input.get()?,
             blocks: input.get()?,
-            filter: Filter(input.bytes()?),
+            filter: BloomFilter { bits: input.bytes()? },
         };
-        let is_sound =
-            table.groups.iter().all(|bytes| (1..=MAX_GROUP).contains(&(*bytes as usize)))
-                && table.blocks.iter().all(|block| (1..=MAX_BLOCK).contains(&(block.1 as usize)))
-                && table.blocks.is_sorted_by(|a, b| a.0 < b.0);
-        if is_sound { Ok(table) } else { Err(malformed("oversized or unsorted sections")) }
+        if !table.is_valid() {
+            return Err(malformed("oversized or unsorted sections"));
+        }
+        Ok(table)
+    }
+}
+
+/// The last bytes of a pack, which say how to open its table. They are not sealed.
+pub(super) struct PackTrailer {
+    pub name: PackName,
+    pub key_id: KeyId,
+    /// The table's sealed length.
+    pub table_bytes: u32,
+}
+
+impl PackTrailer {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        [self.name.0.as_slice(), &self.key_id, &self.table_bytes.to_le_bytes(), MAGIC].concat()
+    }
+
+    /// The trailer that `bytes` end with, if they do.
+    pub fn at_end_of(bytes: &[u8]) -> Option<Self> {
+        let (bytes, table_bytes) = bytes.strip_suffix(MAGIC)?.split_last_chunk()?;
+        let (bytes, key_id) = bytes.split_last_chunk()?;
+        let name = PackName(*bytes.last_chunk()?);
+        Some(Self { name, key_id: *key_id, table_bytes: u32::from_le_bytes(*table_bytes) })
     }
 }

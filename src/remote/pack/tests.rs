@@ -5,23 +5,27 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::table::{TRAILER_BYTES, Table, Trailer};
-use super::{Block, Group, Listing, Pack, PackName, PackWriter, Ranges, Tail};
+use super::block::{BlockEntry, IndexBlock, PackSlot};
+use super::group::PackGroup;
+use super::reader::{Pack, PackBytes, PackTail};
+use super::table::{PackHistory, PackName, PackTable, PackTrailer, TRAILER_BYTES};
+use super::writer::PackBuilder;
 use crate::error::{Error, Result};
 use crate::object::{Encode, Id, Object, ObjectKind, Source};
-use crate::remote::catalog::Catalog;
-use crate::remote::cipher::Key;
+use crate::remote::crypto::key::Key;
+use crate::remote::index::RemoteIndex;
 
 const NAME: PackName = PackName([7; 16]);
 const KEYS: [Key; 2] = [Key::Plain, Key::Secret([1; 32])];
 
-impl Ranges for Bytes {
+impl PackBytes for Bytes {
     fn read(&self, range: Range<u64>) -> Result<Bytes> {
         assert!(range.end <= self.len() as u64, "a read past the end");
         Ok(self.slice(range.start as usize..range.end as usize))
     }
 }
 
+/// Chunks and pages in turn.
 fn objects(count: usize, max_size: usize) -> Vec<(Id, Object)> {
     let mut random = fastrand::Rng::with_seed(8);
     let object = |index: usize| {
@@ -34,28 +38,40 @@ fn objects(count: usize, max_size: usize) -> Vec<(Id, Object)> {
 }
 
 fn pack(objects: &[(Id, Object)], key: &Key) -> Vec<u8> {
-    let mut writer = PackWriter::new(Vec::new(), NAME, key).unwrap();
-    objects.iter().for_each(|(id, object)| writer.add(*id, object.clone()).unwrap());
-    writer.finish(Listing::default()).unwrap()
+    let mut builder = PackBuilder::new(Vec::new(), NAME, key).unwrap();
+    for (id, object) in objects {
+        builder.add(*id, object.clone()).unwrap();
+    }
+    builder.finish(PackHistory::default()).unwrap()
 }
 
-fn open(bytes: Vec<u8>, key: &Key) -> Result<Catalog> {
-    let (size, bytes) = (bytes.len() as u64, Bytes::from(bytes));
-    let tail = Tail::read(&bytes, size)?.ok_or_else(|| Error::failed("cut short"))?;
+fn open(bytes: Vec<u8>, key: &Key) -> Result<RemoteIndex> {
+    let size = bytes.len() as u64;
+    let bytes = Bytes::from(bytes);
+    let tail = PackTail::read(&bytes, size)?.ok_or_else(|| Error::failed("cut short"))?;
     let pack = Pack::open("pack", Box::new(bytes), size, &tail, std::slice::from_ref(key))?;
-    Ok(Catalog::new(vec![Arc::new(pack.ok_or_else(|| Error::failed("another key"))?)]))
+    let pack = pack.ok_or_else(|| Error::failed("another key"))?;
+    Ok(RemoteIndex::for_sync(vec![Arc::new(pack)]))
 }
 
-/// Reads everything both ways. Whatever is returned must be right; says whether all of it was.
+/// Reads everything one by one and in bulk. Whatever is returned must be right; says whether all
+/// of it was returned.
 fn reads_back(bytes: Vec<u8>, key: &Key, objects: &[(Id, Object)]) -> bool {
-    let Ok(catalog) = open(bytes, key) else { return false };
-    let is_read = |(id, object): &&(Id, Object)| {
-        catalog.object(*id).inspect(|found| assert_eq!(found, object)).is_ok()
-    };
-    let read = objects.iter().filter(is_read).count();
-    let places = objects.iter().filter_map(|(id, _)| Some((catalog.locate(*id).ok()??, *id)));
+    let Ok(index) = open(bytes, key) else { return false };
+    let mut read = 0;
+    let mut locations = Vec::new();
+    for (id, object) in objects {
+        if let Ok(found) = index.object(*id) {
+            assert_eq!(found, *object);
+            read += 1;
+        }
+        if let Ok(Some(location)) = index.locate(*id) {
+            locations.push(location);
+        }
+    }
     let mut fetched = 0;
-    _ = catalog.fetch_all(places.collect(), &mut |found| {
+    // A failure shows in the count.
+    _ = index.fetch_all(locations, &mut |found| {
         fetched += 1;
         assert!(objects.iter().any(|(_, object)| *object == found));
         Ok(())
@@ -64,14 +80,54 @@ fn reads_back(bytes: Vec<u8>, key: &Key, objects: &[(Id, Object)]) -> bool {
 }
 
 fn mutate(bytes: &mut Vec<u8>, random: &mut fastrand::Rng) {
+    const LARGE_UINT: [u8; 5] = [0xff, 0xff, 0xff, 0xff, 0x0f];
     let at = random.usize(..bytes.len());
     match random.u8(..5) {
         0 => bytes.truncate(at),
         1 => bytes.insert(at, random.u8(..)),
         2 => _ = bytes.remove(at),
-        3 => _ = bytes.splice(at..=at, [0xff, 0xff, 0xff, 0xff, 0x0f]),
+        3 => _ = bytes.splice(at..=at, LARGE_UINT),
         _ => bytes[at] ^= 1 << random.u8(..8),
     }
+}
+
+/// A copy of a plain pack of two groups and one index block, in which one section is changed and
+/// then sealed anew.
+fn with_one_false_section(sound: &[u8], random: &mut fastrand::Rng) -> Vec<u8> {
+    const GROUPS: usize = 2;
+    const TABLE: usize = 3;
+    let sealer = Key::Plain.sealer(&NAME.0).unwrap();
+    let table_end = sound.len() - TRAILER_BYTES;
+    let table_start = table_end - PackTrailer::at_end_of(sound).unwrap().table_bytes as usize;
+    let table = sealer.open(table_start as u64, &sound[table_start..table_end]).unwrap();
+    let mut table = PackTable::from_bytes(table).unwrap();
+
+    let victim = random.usize(..TABLE + 1);
+    let mut bytes = Vec::new();
+    let mut offset = 0;
+    let block_bytes = table.blocks.iter_mut().map(|block| &mut block.sealed_bytes);
+    for (number, length) in table.group_bytes.iter_mut().chain(block_bytes).enumerate() {
+        let mut section = sealer.open(offset as u64, &sound[offset..][..*length as usize]).unwrap();
+        offset += *length as usize;
+        if number == victim && number < GROUPS && random.bool() {
+            let mut content = zstd::bulk::decompress(&section, 1 << 20).unwrap();
+            mutate(&mut content, random);
+            section = zstd::bulk::compress(&content, 1).unwrap();
+        } else if number == victim {
+            mutate(&mut section, random);
+        }
+        let sealed = sealer.seal(bytes.len() as u64, section).unwrap();
+        *length = sealed.len() as u32;
+        bytes.extend(sealed);
+    }
+    let mut table = table.to_bytes();
+    if victim == TABLE {
+        mutate(&mut table, random);
+    }
+    let sealed = sealer.seal(bytes.len() as u64, table).unwrap();
+    let trailer =
+        PackTrailer { name: NAME, key_id: Key::Plain.id(), table_bytes: sealed.len() as u32 };
+    [bytes, sealed, trailer.to_bytes()].concat()
 }
 
 #[test]
@@ -88,11 +144,8 @@ fn a_pack_of_many_groups_and_blocks_reads_back() {
 #[test]
 fn an_object_that_is_added_twice_reads_back() {
     let objects = objects(3, 30);
-    assert!(reads_back(
-        pack(&[&objects[..], &objects].concat(), &Key::Plain),
-        &Key::Plain,
-        &objects
-    ));
+    let twice = [objects.clone(), objects.clone()].concat();
+    assert!(reads_back(pack(&twice, &Key::Plain), &Key::Plain, &objects));
 }
 
 #[test]
@@ -109,43 +162,17 @@ fn every_changed_byte_is_noticed() {
     }
 }
 
-/// Checksums stop chance damage before any parser sees it, so this changes a section and seals it anew.
+/// Checksums stop chance damage before any parser sees it, so this gets past them.
 #[test]
 fn sections_that_lie_under_valid_checksums_never_give_wrong_bytes() {
-    let (objects, seal) = (objects(8, 30), Key::Plain.seal(&NAME.0).unwrap());
+    let objects = objects(8, 30);
     let sound = pack(&objects, &Key::Plain);
-    let end = sound.len() - TRAILER_BYTES;
-    let start = end - Trailer::ending(&sound).unwrap().table_bytes as usize;
-    let table = seal.open(start as u64, &sound[start..end]).unwrap();
-    let (mut random, mut refused) = (fastrand::Rng::with_seed(1), 0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut refused = 0;
     for _ in 0..4000 {
-        let mut table = Table::from_bytes(table.clone()).unwrap();
-        let (mut bytes, mut from, victim) = (Vec::new(), 0, random.usize(..4));
-        let is_group = [true, true, false];
-        let lengths = table.groups.iter_mut().chain(table.blocks.iter_mut().map(|it| &mut it.1));
-        for (index, length) in lengths.enumerate() {
-            let mut section = seal.open(from as u64, &sound[from..][..*length as usize]).unwrap();
-            from += *length as usize;
-            if index == victim && is_group[index] && random.bool() {
-                let mut content = zstd::bulk::decompress(&section, 1 << 20).unwrap();
-                mutate(&mut content, &mut random);
-                section = zstd::bulk::compress(&content, 1).unwrap();
-            } else if index == victim {
-                mutate(&mut section, &mut random);
-            }
-            let sealed = seal.close(bytes.len() as u64, section).unwrap();
-            *length = sealed.len() as u32;
-            bytes.extend(sealed);
+        if !reads_back(with_one_false_section(&sound, &mut random), &Key::Plain, &objects) {
+            refused += 1;
         }
-        let mut table = table.to_bytes();
-        if victim == 3 {
-            mutate(&mut table, &mut random);
-        }
-        let sealed = seal.close(bytes.len() as u64, table).unwrap();
-        let trailer =
-            Trailer { name: NAME, key: Key::Plain.id(), table_bytes: sealed.len() as u32 };
-        bytes.extend([sealed, trailer.to_bytes()].concat());
-        refused += usize::from(!reads_back(bytes, &Key::Plain, &objects));
     }
     assert!((3000..4000).contains(&refused), "{refused} of the packs were refused");
 }
@@ -153,8 +180,13 @@ fn sections_that_lie_under_valid_checksums_never_give_wrong_bytes() {
 #[test]
 fn oversized_sections_are_refused() {
     let bomb = zstd::bulk::compress(&vec![0; 32 << 20], 1).unwrap();
-    assert!(Group::decompress(&bomb).is_err_and(|error| error.to_string().contains("too large")));
-    let entry = |n| (Id([n; 20]), super::Slot { group: 0, member: 0 });
-    assert!(Block::from_bytes(Block((0..128).map(entry).collect()).to_bytes()).is_ok());
-    assert!(Block::from_bytes(Block((0..129).map(entry).collect()).to_bytes()).is_err());
+    let outcome = PackGroup::decompress(&bomb);
+    assert!(outcome.is_err_and(|error| error.to_string().contains("too large")));
+
+    let block_of = |count: u8| {
+        let entry = |n| BlockEntry { id: Id([n; 20]), slot: PackSlot { group: 0, member: 0 } };
+        IndexBlock { entries: (0..count).map(entry).collect() }.to_bytes()
+    };
+    assert!(IndexBlock::from_bytes(block_of(128)).is_ok());
+    assert!(IndexBlock::from_bytes(block_of(129)).is_err());
 }

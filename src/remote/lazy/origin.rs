@@ -1,0 +1,98 @@
+//! `lazy/origin.json`: a lazy clone's remote, with all that it takes to read it when no user is
+//! there to ask. It holds secrets, so only the repository's owner may read it.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::{Deserialize, Serialize};
+
+use super::dir::{LAZY_DIR, ORIGIN_FILE};
+use crate::error::{Context, Error, Result};
+use crate::remote::backend::address::RemoteAddress;
+use crate::remote::crypto::key::Key;
+use crate::remote::local_file::{if_exists, write_durably};
+use crate::store::RepoDir;
+
+const HINT: &str = "`revfs sync --lazy REMOTE` says where the remote is";
+
+/// Raised whenever an origin is saved. Only the process that has the repository open saves one.
+static GENERATION: AtomicU64 = AtomicU64::new(0);
+
+/// The names of the fields are those of the file, and so are fixed.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LazyOrigin {
+    pub address: RemoteAddress,
+    pub keys: Vec<Key>,
+}
+
+impl LazyOrigin {
+    /// An origin that was loaded is out of date once this has changed.
+    pub fn generation() -> u64 {
+        GENERATION.load(Relaxed)
+    }
+
+    /// `None` if the repository has none.
+    pub fn load(repository: &Path) -> Result<Option<Self>> {
+        let path = repository.join(ORIGIN_FILE);
+        let Some(bytes) = if_exists(fs::read(&path)).context(|| path.display())? else {
+            return Ok(None);
+        };
+        // The parser's own message could quote a key.
+        let damaged = |_| Error::failed(format!("{} is damaged", path.display())).with_hint(HINT);
+        serde_json::from_slice(&bytes).map(Some).map_err(damaged)
+    }
+
+    pub fn load_existing(repository: &Path) -> Result<Self> {
+        Self::load(repository)?
+            .ok_or_else(|| Error::failed(format!("{ORIGIN_FILE} is missing")).with_hint(HINT))
+    }
+
+    /// Durably makes the repository a lazy clone of this remote.
+    pub fn save(&self, repository: &RepoDir) -> Result<()> {
+        let path = repository.path().join(ORIGIN_FILE);
+        let bytes = serde_json::to_vec(self).map_err(Error::failed)?;
+        write_privately(repository, &path, &bytes)
+            .context(|| format!("cannot write {}", path.display()))?;
+        GENERATION.fetch_add(1, Relaxed);
+        Ok(())
+    }
+}
+
+fn write_privately(repository: &RepoDir, path: &Path, bytes: &[u8]) -> io::Result<()> {
+    // The directory is closed to others first, since the file gets its own mode only afterwards.
+    let dir = repository.path().join(LAZY_DIR);
+    fs::create_dir_all(&dir)?;
+    fs::set_permissions(&dir, Permissions::from_mode(0o700))?;
+    write_durably(path, bytes)?;
+    fs::set_permissions(path, Permissions::from_mode(0o600))?;
+    // This makes the name of the directory durable too.
+    repository.handle().sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::LazyOrigin;
+
+    #[test]
+    fn the_names_in_the_file_are_fixed() {
+        let in_folder = json!({ "address": { "folder": { "Unix": b"/r" } }, "keys": ["plain"] });
+        let in_bucket = json!({
+            "address": { "s3": {
+                "bucket": "b", "prefix": "p/", "region": "r", "endpoint": "e",
+                "keys": { "id": "i", "secret": "s", "token": "t" },
+            } },
+            "keys": [{ "secret": vec![7; 32] }],
+        });
+        for (stored, address) in [(in_folder, "/r"), (in_bucket, "s3://b/p")] {
+            let origin: LazyOrigin = serde_json::from_value(stored.clone()).unwrap();
+            assert_eq!(origin.address.to_string(), address);
+            assert_eq!(json!(origin), stored);
+        }
+    }
+}
