@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use sha2::{Digest, Sha256};
+use ring::digest::{self, SHA256};
 use subtle::ConstantTimeEq;
 
 use crate::error::{Error, Result};
@@ -23,10 +23,13 @@ impl Secret {
     /// Opens one revision's site and nothing else, so a stored page that gives away its own URL
     /// does not give away the token. It has half of the hash, and so cannot be extended.
     pub fn for_site(&self, revision: RevNo) -> Self {
-        let hash = Sha256::new_with_prefix(&self.0).chain_update(revision.key()).finalize();
-        Self(hex::encode(&hash[..SECRET_BYTES]))
+        let mut hash = digest::Context::new(&SHA256);
+        hash.update(self.0.as_bytes());
+        hash.update(&revision.key());
+        Self(hex::encode(&hash.finish().as_ref()[..SECRET_BYTES]))
     }
 
+    /// The time that it takes does not tell how much of a guess was right.
     pub fn matches(&self, offered: &str) -> bool {
         self.0.as_bytes().ct_eq(offered.as_bytes()).into()
     }
@@ -52,6 +55,21 @@ pub(super) fn is_direct_host(host: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_sites_key_is_half_of_the_sha256_of_the_token_and_the_revision() {
+        let key = Secret("0123456789abcdef0123456789abcdef".into()).for_site(RevNo(7));
+        assert_eq!(key.as_str(), "1b081e48474aed961f31baff135af2bd");
+    }
+
+    #[test]
+    fn only_the_whole_secret_matches() {
+        let secret = Secret("abcd".into());
+        assert!(secret.matches("abcd"));
+        for guess in ["", "abc", "abcde", "abce"] {
+            assert!(!secret.matches(guess), "{guess}");
+        }
+    }
 
     #[test]
     fn only_localhost_and_addresses_are_direct() {

@@ -1,78 +1,97 @@
-//! Markdown as HTML, with its links led to where the files are served.
+//! Markdown as HTML, with its links rewritten to where the files are served.
 
 use maud::{Markup, PreEscaped};
-use pulldown_cmark::{CodeBlockKind, CowStr, Event, LinkType, Options, Parser, Tag, TagEnd};
+use pulldown_cmark::html::push_html;
+use pulldown_cmark::{CodeBlockKind, Event, LinkType, Options, Parser, Tag, TagEnd};
 use rustc_hash::FxHashMap;
 
-use super::links::decode;
+use super::urls::decode;
 use crate::object::{Name, TreePath};
 
 /// A larger document is not rendered.
 pub(super) const MAX_MARKDOWN_BYTES: u64 = 4 << 20;
 
 const SAFE_SCHEMES: [&str; 3] = ["http", "https", "mailto"];
+const BYTE_ORDER_MARK: char = '\u{feff}';
 
-pub(super) struct Renderer<'a> {
-    /// The directory that holds the document.
-    pub dir: TreePath,
-    /// The URL for a link to a path in the revision.
-    pub link: &'a dyn Fn(&TreePath) -> String,
-    pub image: &'a dyn Fn(&TreePath) -> String,
-    /// Whether HTML in the document stays HTML. Otherwise it is shown as code.
-    pub keeps_html: bool,
+/// What becomes of HTML in a document.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum EmbeddedHtml {
+    /// Only for a response that is sandboxed, and whose URL does not hold the token.
+    Keep,
+    ShowAsCode,
 }
 
-impl Renderer<'_> {
+/// Gives the URL of a path in the revision.
+type UrlOfPath<'a> = &'a dyn Fn(&TreePath) -> String;
+
+pub(super) struct MarkdownRenderer<'a> {
+    /// The directory that holds the document.
+    pub dir: TreePath,
+    pub link_url: UrlOfPath<'a>,
+    pub image_url: UrlOfPath<'a>,
+    pub html: EmbeddedHtml,
+}
+
+impl MarkdownRenderer<'_> {
     pub fn render(&self, document: &[u8]) -> Markup {
         let options = Options::ENABLE_TABLES
             | Options::ENABLE_STRIKETHROUGH
             | Options::ENABLE_TASKLISTS
             | Options::ENABLE_FOOTNOTES;
-        let (text, mut html) = (String::from_utf8_lossy(document), String::new());
-        let events = Parser::new_ext(text.trim_start_matches('\u{feff}'), options);
-        let mut events: Vec<_> = events.map(|event| self.adapt(event)).collect();
-        name_headings(&mut events);
-        pulldown_cmark::html::push_html(&mut html, events.into_iter());
+        let text = String::from_utf8_lossy(document);
+        let mut events = Vec::new();
+        for mut event in Parser::new_ext(text.trim_start_matches(BYTE_ORDER_MARK), options) {
+            self.rewrite_destination(&mut event);
+            events.push(match self.html {
+                EmbeddedHtml::Keep => event,
+                EmbeddedHtml::ShowAsCode => html_as_code(event),
+            });
+        }
+        give_headings_ids(&mut events);
+        let mut html = String::new();
+        push_html(&mut html, events.into_iter());
         PreEscaped(html)
     }
 
-    fn adapt<'e>(&self, mut event: Event<'e>) -> Event<'e> {
-        match &mut event {
+    fn rewrite_destination(&self, event: &mut Event) {
+        match event {
+            // Its destination is a bare address, which would pass for a relative path.
             Event::Start(Tag::Link { link_type: LinkType::Email, .. }) => {}
-            Event::Start(Tag::Link { dest_url, .. }) => *dest_url = self.lead(dest_url, self.link),
+            Event::Start(Tag::Link { dest_url, .. }) => {
+                *dest_url = self.rewrite_url(dest_url, self.link_url).into();
+            }
             Event::Start(Tag::Image { dest_url, .. }) => {
-                *dest_url = self.lead(dest_url, self.image)
+                *dest_url = self.rewrite_url(dest_url, self.image_url).into();
             }
             _ => {}
-        }
-        match event {
-            event if self.keeps_html => event,
-            Event::Start(Tag::HtmlBlock) => Event::Start(Tag::CodeBlock(CodeBlockKind::Indented)),
-            Event::End(TagEnd::HtmlBlock) => Event::End(TagEnd::CodeBlock),
-            Event::Html(html) => Event::Text(html),
-            Event::InlineHtml(html) => Event::Code(html),
-            event => event,
         }
     }
 
     /// Where a URL in the document leads. One with a scheme that is not known leads nowhere.
-    fn lead(&self, url: &str, url_of: &dyn Fn(&TreePath) -> String) -> CowStr<'static> {
-        let (path, rest) = url.split_at(url.find(['?', '#']).unwrap_or(url.len()));
-        let scheme = path.split_once(':').map(|parts| parts.0).filter(|start| !start.contains('/'));
-        let led = match scheme {
-            Some(scheme) if !SAFE_SCHEMES.contains(&&*scheme.to_ascii_lowercase()) => "#".into(),
-            None if !path.is_empty() && !path.starts_with("//") => url_of(&self.find(path)) + rest,
-            _ => url.to_owned(),
-        };
-        led.into()
+    fn rewrite_url(&self, url: &str, url_of: UrlOfPath) -> String {
+        let (path, query_and_fragment) = url.split_at(url.find(['?', '#']).unwrap_or(url.len()));
+        if let Some((scheme, _)) = path.split_once(':')
+            && !scheme.contains('/')
+        {
+            let is_safe = SAFE_SCHEMES.iter().any(|safe| safe.eq_ignore_ascii_case(scheme));
+            return if is_safe { url.to_owned() } else { "#".to_owned() };
+        }
+        // These lead within the page, or to another host.
+        if path.is_empty() || path.starts_with("//") {
+            return url.to_owned();
+        }
+        url_of(&self.resolve(path)) + query_and_fragment
     }
 
-    fn find(&self, relative: &str) -> TreePath {
-        let mut path = if relative.starts_with('/') { TreePath::root() } else { self.dir.clone() };
-        for part in decode(relative).split(|byte| *byte == b'/') {
+    /// The path in the revision that a URL's path means. It cannot lead above the root.
+    fn resolve(&self, url_path: &str) -> TreePath {
+        let mut path = if url_path.starts_with('/') { TreePath::root() } else { self.dir.clone() };
+        for part in decode(url_path).split(|byte| *byte == b'/') {
             match Name::new(part) {
                 Ok(name) => path.push(&name),
                 Err(_) if part == b".." => path.pop(),
+                // `.`, an empty part, or what no file can be called.
                 Err(_) => {}
             }
         }
@@ -80,25 +99,97 @@ impl Renderer<'_> {
     }
 }
 
+fn html_as_code(event: Event) -> Event {
+    match event {
+        Event::Start(Tag::HtmlBlock) => Event::Start(Tag::CodeBlock(CodeBlockKind::Indented)),
+        Event::End(TagEnd::HtmlBlock) => Event::End(TagEnd::CodeBlock),
+        Event::Html(html) => Event::Text(html),
+        Event::InlineHtml(html) => Event::Code(html),
+        other => other,
+    }
+}
+
 /// Gives each heading an id made of its words, so that a link to `#some-words` finds it.
-fn name_headings(events: &mut [Event]) {
-    let mut uses = FxHashMap::<String, usize>::default();
-    for run in events.split_inclusive_mut(|event| matches!(event, Event::End(TagEnd::Heading(_)))) {
-        let mut words = String::new();
-        for event in run.iter_mut().rev() {
-            match event {
-                Event::Text(text) | Event::Code(text) => words.extend(text.chars().rev()),
-                Event::Start(Tag::Heading { id, .. }) => {
-                    let is_kept = |c: &char| c.is_alphanumeric() || " -_".contains(*c);
-                    let name: String = words.chars().rev().filter(is_kept).collect();
-                    let name = name.to_lowercase().replace(' ', "-");
-                    let earlier = uses.entry(name.clone()).and_modify(|n| *n += 1).or_default();
-                    *id =
-                        Some(if *earlier == 0 { name } else { format!("{name}-{earlier}") }.into());
-                    break;
-                }
-                _ => {}
-            }
+/// Later headings with the same words get `-1`, `-2` and so on.
+fn give_headings_ids(events: &mut [Event]) {
+    let mut earlier_uses = FxHashMap::<String, usize>::default();
+    for position in 0..events.len() {
+        let [Event::Start(Tag::Heading { id, .. }), rest @ ..] = &mut events[position..] else {
+            continue;
+        };
+        let slug = heading_slug(rest);
+        let earlier = earlier_uses.entry(slug.clone()).or_default();
+        let unique = if *earlier == 0 { slug } else { format!("{slug}-{earlier}") };
+        *id = Some(unique.into());
+        *earlier += 1;
+    }
+}
+
+/// The text up to the end of the heading, in lower case, with hyphens and without punctuation.
+fn heading_slug(events: &[Event]) -> String {
+    let mut words = String::new();
+    for event in events {
+        match event {
+            Event::End(TagEnd::Heading(_)) => break,
+            Event::Text(text) | Event::Code(text) => words.push_str(text),
+            _ => {}
         }
+    }
+    words.retain(|c| c.is_alphanumeric() || " -_".contains(c));
+    words.to_lowercase().replace(' ', "-")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn render(document: &str, html: EmbeddedHtml) -> String {
+        let renderer = MarkdownRenderer {
+            dir: TreePath::parse("docs").unwrap(),
+            link_url: &|path| format!("/link/{path}"),
+            image_url: &|path| format!("/image/{path}"),
+            html,
+        };
+        renderer.render(document.as_bytes()).into_string()
+    }
+
+    #[test]
+    fn links_lead_into_the_revision_or_to_a_known_scheme() {
+        for (written, served) in [
+            ("a.md#top", "/link/docs/a.md#top"),
+            ("./x/../a:b", "/link/docs/a:b"),
+            ("../../../a", "/link/a"),
+            ("/a?b=c", "/link/a?b=c"),
+            ("#top", "#top"),
+            ("//example.org/a", "//example.org/a"),
+            ("HTTPS://example.org/", "HTTPS://example.org/"),
+            ("javascript:go", "#"),
+            ("data:text/html,a", "#"),
+        ] {
+            let html = render(&format!("[a]({written})"), EmbeddedHtml::ShowAsCode);
+            assert_eq!(html, format!("<p><a href=\"{served}\">a</a></p>\n"));
+        }
+        let html = render("![a](b.png) <me@example.org>", EmbeddedHtml::ShowAsCode);
+        assert!(html.contains(r#"src="/image/docs/b.png""#), "{html}");
+        assert!(html.contains(r#"href="mailto:me@example.org""#), "{html}");
+    }
+
+    #[test]
+    fn html_is_escaped_unless_it_is_to_be_kept() {
+        let document = "<div>\n\na <b> c";
+        assert_eq!(render(document, EmbeddedHtml::Keep), "<div>\n<p>a <b> c</p>\n");
+        assert_eq!(
+            render(document, EmbeddedHtml::ShowAsCode),
+            "<pre><code>&lt;div&gt;\n</code></pre>\n<p>a <code>&lt;b&gt;</code> c</p>\n"
+        );
+    }
+
+    #[test]
+    fn headings_get_ids_from_their_words() {
+        assert_eq!(
+            render("# Use `it`!\ntext\n## Use it", EmbeddedHtml::ShowAsCode),
+            "<h1 id=\"use-it\">Use <code>it</code>!</h1>\n<p>text</p>\n\
+             <h2 id=\"use-it-1\">Use it</h2>\n"
+        );
     }
 }

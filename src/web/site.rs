@@ -1,52 +1,76 @@
-//! A revision as a web site.
+//! A revision as a web site. No response from here may hold the token.
 
 use maud::html;
 
-use super::download;
-use super::http::{HTML, Request, Response, Status};
-use super::markdown::{MAX_MARKDOWN_BYTES, Renderer};
-use super::pages::document;
-use super::viewer::{Place, Viewer};
+use super::download::respond_with_file;
+use super::http::request::Request;
+use super::http::response::{HTML, Response};
+use super::http::status::HttpStatus;
+use super::markdown::{EmbeddedHtml, MAX_MARKDOWN_BYTES, MarkdownRenderer};
+use super::pages::layout::document;
+use super::viewer::{RevisionPath, Viewer};
 use crate::error::{Error, Result};
+use crate::history::RevNo;
 use crate::object::{Entry, FileRef, Name, Source, TreePath};
 
-const INDEX: &str = "index.html";
+const INDEX_FILE: &str = "index.html";
+/// What is added to a URL to find its document, in order of preference.
+const DOCUMENT_ENDINGS: [&str; 4] = [".ftd", "/index.ftd", ".md", "/README.md"];
 
+/// The document that the path stands for, rendered; or else the file there, or its `index.html`.
 pub(super) fn respond<'a>(
     viewer: &'a Viewer,
     request: &Request,
-    place: &Place,
+    target: &RevisionPath,
 ) -> Result<Response<'a>> {
-    let (source, root) = (&*viewer.history.store, viewer.history.root(&place.revision)?);
-    let url = match place.path.split_last() {
-        Some((dir, name)) if name.as_bytes() == INDEX.as_bytes() => dir,
-        _ => place.path.clone(),
-    };
-    if let Some((path, file)) = first_file(source, &root, documents_for(&url))? {
+    let source = &*viewer.history.store;
+    let root = viewer.history.root(&target.revision)?;
+    let number = target.revision.number;
+
+    if let Some((path, file)) = first_file(source, &root, documents_for(&target.path))? {
         if file.size > MAX_MARKDOWN_BYTES {
-            return download::respond(source, request, &path, file);
+            return respond_with_file(source, request, &path, file);
         }
-        return render(viewer, place, &path, &file.read(source, 0, file.size as usize)?);
+        let text = file.read(source, 0, file.size as usize)?;
+        return Ok(render_document(viewer, number, &path, &text));
     }
-    let statics = [place.path.clone(), place.path.join(&Name::new(INDEX)?)];
-    let Some((path, file)) = first_file(source, &root, statics)? else {
-        let (number, path) = (place.revision.number, &place.path);
-        let what = if path.is_root() { "README.md or index.html".into() } else { path.to_string() };
+
+    let plain_files = [target.path.clone(), target.path.join(&Name::new(INDEX_FILE)?)];
+    let Some((path, file)) = first_file(source, &root, plain_files)? else {
+        let what = if target.path.is_root() {
+            "README.md or index.html".to_owned()
+        } else {
+            target.path.to_string()
+        };
         return Err(Error::not_found(format!("The site of revision {number} has no {what}")));
     };
-    if path != place.path && !request.path.ends_with('/') {
+    let is_index_of_directory = path != target.path;
+    if is_index_of_directory && !request.path.ends_with('/') {
         // The index's relative links start from the directory.
-        let url = viewer.links().in_site(place.revision.number, &place.path);
+        let url = viewer.urls().in_site(number, &target.path);
         return Ok(Response::redirect(&format!("{}/", url.trim_end_matches('/'))));
     }
-    download::respond(source, request, &path, file)
+    respond_with_file(source, request, &path, file)
 }
 
-/// The documents that a URL may stand for, in order of preference.
-fn documents_for(url: &TreePath) -> impl Iterator<Item = TreePath> {
-    let endings = [".ftd", "/index.ftd", ".md", "/README.md"].into_iter();
-    let endings = endings.filter(|ending| !url.is_root() || ending.starts_with('/'));
-    endings.filter_map(|ending| TreePath::parse([url.as_bytes(), ending.as_bytes()].concat()).ok())
+/// The documents that a path may stand for, in order of preference.
+fn documents_for(path: &TreePath) -> Vec<TreePath> {
+    let stem = match path.split_last() {
+        Some((dir, name)) if name.as_bytes() == INDEX_FILE.as_bytes() => dir,
+        _ => path.clone(),
+    };
+    let mut documents = Vec::new();
+    for ending in DOCUMENT_ENDINGS {
+        // The root has no name to put an extension on.
+        if stem.is_root() && !ending.starts_with('/') {
+            continue;
+        }
+        // If the ending makes the name too long, there is no such file.
+        if let Ok(document) = TreePath::parse([stem.as_bytes(), ending.as_bytes()].concat()) {
+            documents.push(document);
+        }
+    }
+    documents
 }
 
 fn first_file(
@@ -62,24 +86,31 @@ fn first_file(
     Ok(None)
 }
 
-fn render(
+/// Markdown is rendered, and any other document is shown as it is.
+fn render_document(
     viewer: &Viewer,
-    place: &Place,
+    revision: RevNo,
     path: &TreePath,
     text: &[u8],
-) -> Result<Response<'static>> {
+) -> Response<'static> {
     let content = if path.as_bytes().ends_with(b".md") {
-        let image = |path: &TreePath| viewer.links().in_site(place.revision.number, path);
+        let file_url = |path: &TreePath| viewer.urls().in_site(revision, path);
         // A link to a document's file is meant for its page.
-        let link = |path: &TreePath| {
-            let url = image(path);
+        let page_url = |path: &TreePath| {
+            let url = file_url(path);
             url.strip_suffix(".md").or(url.strip_suffix(".ftd")).unwrap_or(&url).to_owned()
         };
-        let dir = path.split_last().map(|(dir, _)| dir).unwrap_or_default();
-        Renderer { dir, link: &link, image: &image, keeps_html: true }.render(text)
+        let renderer = MarkdownRenderer {
+            dir: path.split_last().map(|(dir, _)| dir).unwrap_or_default(),
+            link_url: &page_url,
+            image_url: &file_url,
+            // The response is sandboxed, and its URL opens only this revision's site.
+            html: EmbeddedHtml::Keep,
+        };
+        renderer.render(text)
     } else {
         html! { pre { (String::from_utf8_lossy(text)) } }
     };
     let page = document(&path.to_string(), html! { article.prose.site { (content) } });
-    Ok(Response::text(Status::OK, HTML, page))
+    Response::text(HttpStatus::OK, HTML, page)
 }

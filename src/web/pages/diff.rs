@@ -1,22 +1,20 @@
 //! A revision's message and changes, against its first parent or any other revision.
 
-use std::ops::Range;
-
 use maud::{Markup, html};
 
-use super::Page;
-use super::file::LINES_PER_PAGE;
-use super::layout::{subject, text};
+use super::diff_table::DiffTable;
+use super::layout::{framed, local_time, subject};
+use super::page::Page;
+use super::paging::{LINES_PER_PAGE, Paging};
+use super::refs::{badges_at, read_ref_lists};
 use crate::error::Result;
-use crate::history::{
-    FileChange, LineCounts, PatchLine, Patcher, PathFilter, Revision, file_changes, find_renames,
-};
-use crate::object::Commit;
+use crate::history::{FileChange, Patcher, PathFilter, Revision, file_changes, find_renames};
+use crate::object::{Commit, TreePath};
 use crate::progress::NoProgress;
 use crate::web::download::is_image;
-use crate::web::http::Response;
-use crate::web::links::View;
-use crate::web::viewer::Place;
+use crate::web::http::response::Response;
+use crate::web::urls::PathView;
+use crate::web::viewer::RevisionPath;
 
 const FILES_PER_PAGE: usize = 50;
 /// How much of one file's diff is shown among others.
@@ -24,169 +22,164 @@ const PREVIEW_LINES: usize = 400;
 
 /// The two revisions that are compared. The first revision has nothing before it.
 #[derive(Clone, Copy)]
-struct Sides<'a> {
+struct ComparedRevisions<'a> {
     old: Option<&'a Revision>,
     new: &'a Revision,
 }
 
-impl Page<'_> {
-    pub(in crate::web) fn diff(self, place: &Place) -> Result<Response<'static>> {
-        let (history, new) = (self.history(), &place.revision);
-        let old = match self.request.parameter("from") {
-            Some(name) => Some(self.viewer.resolve(name)?),
-            None => history.first_parent(new)?,
-        };
-        let (sides, commit) = (Sides { old: old.as_ref(), new }, history.commit(new)?);
-        let roots = (sides.old.map(|old| history.root(old)).transpose()?, commit.root());
-        let filter = PathFilter(vec![place.path.clone()]);
-        let changes = file_changes(self.source(), roots, &filter, &NoProgress)?;
-        let changes = find_renames(self.source(), changes, &NoProgress)?;
+/// How much of a file's diff is shown.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum DiffExtent {
+    /// It is the only file, and has pages of its own.
+    Paged,
+    /// Its first lines, with a link to the rest.
+    Preview,
+}
 
-        let paging = self.paging("page", FILES_PER_PAGE)?;
-        let content = html! {
-            (self.commit_card(new, &commit)?)
-            p.muted {
-                (changes.len()) @if changes.len() == 1 { " change" } @else { " changes" }
-                @if !place.path.is_root() { " in " code { (place.path) } }
-                @if let Some(old) = &old { " since r" (old.number) }
-                @if !place.path.is_root() {
-                    " · " a href=(self.links().to_root(View::Diff, new.number)) { "whole revision" }
+/// The changes at and below the path.
+pub(in crate::web) fn diff_page(page: Page, target: &RevisionPath) -> Result<Response<'static>> {
+    let history = page.history();
+    let RevisionPath { revision: new, path } = target;
+    let old = match page.request.parameter("from") {
+        Some(name) => Some(page.viewer.resolve(name)?),
+        None => history.first_parent(new)?,
+    };
+    let commit = history.commit(new)?;
+    let old_root = match &old {
+        Some(old) => Some(history.root(old)?),
+        None => None,
+    };
+    let filter = PathFilter(vec![path.clone()]);
+    let changes = file_changes(page.source(), (old_root, commit.root()), &filter, &NoProgress)?;
+    let changes = find_renames(page.source(), changes, &NoProgress)?;
+
+    let sides = ComparedRevisions { old: old.as_ref(), new };
+    let extent = if changes.len() == 1 { DiffExtent::Paged } else { DiffExtent::Preview };
+    let paging = Paging::new(page, "page", FILES_PER_PAGE)?;
+    let content = html! {
+        (commit_card(page, new, &commit)?)
+        (change_count(page, sides, path, changes.len()))
+        @for change in paging.slice(&changes) { (change_card(page, sides, change, extent)?) }
+        (paging.links(changes.len()))
+    };
+    Ok(framed(page, &format!("r{}: {}", new.number, subject(&commit)), content))
+}
+
+fn commit_card(page: Page, revision: &Revision, commit: &Commit) -> Result<Markup> {
+    let urls = page.urls();
+    let number = revision.number;
+    let subject = subject(commit);
+    let message = String::from_utf8_lossy(&commit.message);
+    let details = message.trim().strip_prefix(&subject).unwrap_or(&message).trim();
+    let ref_lists = read_ref_lists(page.history())?;
+    Ok(html! {
+        div.heading {
+            h1 { (subject) (badges_at(page, &ref_lists, number)) }
+            div.actions { a.button href=(urls.to_root(PathView::Tree, number)) { "Browse files" } }
+        }
+        section.card {
+            @if !details.is_empty() { p.message { (details) } }
+            div.bar {
+                a.number href=(urls.to_root(PathView::Timeline, number)) { "r" (number) }
+                span.subject {
+                    (commit.author) span.muted { " · " (local_time(page, revision.time)) }
                 }
+                @for parent in &revision.parents {
+                    a.muted href=(urls.to_root(PathView::Diff, parent)) { "parent r" (parent) }
+                }
+                code.muted title=(revision.id) { (format!("{:.10}", revision.id)) }
             }
-            @for change in paging.of(&changes) { (self.change(sides, change, changes.len() == 1)?) }
-            (paging.links(changes.len()))
-        };
-        Ok(self.frame(&format!("r{}: {}", new.number, subject(&commit)), content))
-    }
+        }
+    })
+}
 
-    fn commit_card(self, revision: &Revision, commit: &Commit) -> Result<Markup> {
-        let (links, number, message) = (self.links(), revision.number, text(&commit.message));
-        let details = message.trim().strip_prefix(&subject(commit)).unwrap_or(&message).trim();
-        Ok(html! {
-            div.heading {
-                h1 { (subject(commit)) (self.badges(&self.ref_lists()?, number)) }
-                div.actions { a.button href=(links.to_root(View::Tree, number)) { "Browse files" } }
-            }
-            section.card {
-                @if !details.is_empty() { p.message { (details) } }
-                div.bar {
-                    a.number href=(links.to_root(View::Timeline, number)) { "r" (number) }
-                    span.subject { (commit.author) span.muted { " · " (self.time(revision.time)) } }
-                    @for parent in &revision.parents {
-                        a.muted href=(links.to_root(View::Diff, parent)) { "parent r" (parent) }
-                    }
-                    code.muted title=(revision.id) { (format!("{:.10}", revision.id)) }
-                }
-            }
-        })
-    }
-
-    fn change(self, sides: Sides, change: &FileChange, is_alone: bool) -> Result<Markup> {
-        let paging = self.paging("lines", LINES_PER_PAGE)?;
-        let mut table = Table::new(if is_alone { paging.range() } else { 0..PREVIEW_LINES });
-        let patcher = Patcher { source: self.source(), progress: &NoProgress, with_binary: false };
-        patcher.write(change, &mut |kind, line| {
-            table.add(kind, &text(line));
-            Ok(())
-        })?;
-
-        let path = &change.subject().path;
-        let holder = sides.old.filter(|_| change.after().is_none()).unwrap_or(sides.new).number;
-        let from = sides.old.map(|old| format!("?from={}", old.number)).unwrap_or_default();
-        let verb = match change {
-            FileChange::Added(_) => "added",
-            FileChange::Removed(_) => "removed",
-            FileChange::Modified(..) => "modified",
-            FileChange::Renamed(..) => "renamed",
-        };
-        Ok(html! {
-            section.card {
-                div.bar {
-                    span.badge.(verb) { (verb) }
-                    span.subject.path {
-                        @if let FileChange::Renamed(old, ..) = change { (old.path) " → " }
-                        a href=(self.links().to(View::Tree, holder, path)) { (path) }
-                    }
-                    @if table.counts.added > 0 { span.plus { "+" (table.counts.added) } }
-                    @if table.counts.removed > 0 { span.minus { "−" (table.counts.removed) } }
-                }
-                table.code { @for row in &table.rows { (row) } }
-                @if is_image(path) { (self.images(sides, change)) }
-                @if is_alone { (paging.links(table.length)) }
-                @else if table.length > PREVIEW_LINES {
-                    a.row href={ (self.links().to(View::Diff, sides.new.number, path)) (from) } {
-                        "Show all " (table.length) " lines"
-                    }
-                }
-            }
-        })
-    }
-
-    fn images(self, sides: Sides, change: &FileChange) -> Markup {
-        let sides = [sides.old.zip(change.before()), Some(sides.new).zip(change.after())];
-        html! {
-            p.note {
-                @for (revision, side) in sides.into_iter().flatten() {
-                    img src=(self.links().to(View::Raw, revision.number, &side.path))
-                        alt={ "In r" (revision.number) };
-                }
+fn change_count(page: Page, sides: ComparedRevisions, path: &TreePath, count: usize) -> Markup {
+    html! {
+        p.muted {
+            (count) @if count == 1 { " change" } @else { " changes" }
+            @if !path.is_root() { " in " code { (path) } }
+            @if let Some(old) = sides.old { " since r" (old.number) }
+            @if !path.is_root() {
+                " · "
+                a href=(page.urls().to_root(PathView::Diff, sides.new.number)) { "whole revision" }
             }
         }
     }
 }
 
-/// The lines of one file's patch, numbered, of which those in `window` become rows.
-struct Table {
-    window: Range<usize>,
-    rows: Vec<Markup>,
-    length: usize,
-    counts: LineCounts,
-    /// The numbers of the next line of the old file and of the new.
-    next: [u64; 2],
-}
+fn change_card(
+    page: Page,
+    sides: ComparedRevisions,
+    change: &FileChange,
+    extent: DiffExtent,
+) -> Result<Markup> {
+    let paging = Paging::new(page, "lines", LINES_PER_PAGE)?;
+    let mut table = DiffTable::new(match extent {
+        DiffExtent::Paged => paging.range(),
+        DiffExtent::Preview => 0..PREVIEW_LINES,
+    });
+    let patcher = Patcher { source: page.source(), progress: &NoProgress, with_binary: false };
+    patcher.write(change, &mut |kind, line| {
+        table.add(kind, &String::from_utf8_lossy(line));
+        Ok(())
+    })?;
 
-impl Table {
-    fn new(window: Range<usize>) -> Self {
-        Self { window, rows: Vec::new(), length: 0, counts: LineCounts::default(), next: [0; 2] }
-    }
-
-    fn add(&mut self, kind: PatchLine, line: &str) {
-        let (class, is_in) = match kind {
-            // The bar above the table says what the other headers do.
-            PatchLine::Header
-                if !["Binary", "old mode", "new mode"]
-                    .iter()
-                    .any(|start| line.starts_with(start)) =>
-            {
-                return;
-            }
-            PatchLine::Range => {
-                self.next = ['-', '+'].map(|sign| first_line(line, sign).unwrap_or(0));
-                ("range", [false, false])
-            }
-            PatchLine::Removed => ("removed", [true, false]),
-            PatchLine::Added => ("added", [false, true]),
-            PatchLine::Context if line.starts_with(' ') => ("same", [true, true]),
-            _ => ("remark", [false, false]),
-        };
-        if self.window.contains(&self.length) {
-            let signed = line.split_at_checked(1).filter(|_| is_in.contains(&true));
-            let (sign, rest) = signed.unwrap_or(("", line));
-            self.rows.push(html! {
-                tr class=(class) {
-                    @for side in 0..2 { th { @if is_in[side] { (self.next[side]) } } }
-                    td { span.sign { (sign) } (rest.trim_end_matches('\r')) }
+    let path = &change.subject().path;
+    // A file that was removed can be seen only in the old revision.
+    let revision_with_file = match sides.old {
+        Some(old) if change.after().is_none() => old.number,
+        _ => sides.new.number,
+    };
+    let verb = match change {
+        FileChange::Added(_) => "added",
+        FileChange::Removed(_) => "removed",
+        FileChange::Modified(..) => "modified",
+        FileChange::Renamed(..) => "renamed",
+    };
+    Ok(html! {
+        section.card {
+            div.bar {
+                span.badge.(verb) { (verb) }
+                span.subject.path {
+                    @if let FileChange::Renamed(old, ..) = change { (old.path) " → " }
+                    a href=(page.urls().to(PathView::Tree, revision_with_file, path)) { (path) }
                 }
-            });
+                @if table.counts.added > 0 { span.plus { "+" (table.counts.added) } }
+                @if table.counts.removed > 0 { span.minus { "−" (table.counts.removed) } }
+            }
+            table.code { @for row in &table.rows { (row) } }
+            @if is_image(path) { (images(page, sides, change)) }
+            @if extent == DiffExtent::Paged {
+                (paging.links(table.line_count))
+            } @else if table.line_count > PREVIEW_LINES {
+                a.row href=(url_of_one_diff(page, sides, path)) {
+                    "Show all " (table.line_count) " lines"
+                }
+            }
         }
-        self.length += 1;
-        self.counts.added += u64::from(kind == PatchLine::Added);
-        self.counts.removed += u64::from(kind == PatchLine::Removed);
-        self.next = [0, 1].map(|side| self.next[side] + u64::from(is_in[side]));
+    })
+}
+
+fn url_of_one_diff(page: Page, sides: ComparedRevisions, path: &TreePath) -> String {
+    let url = page.urls().to(PathView::Diff, sides.new.number, path);
+    match sides.old {
+        Some(old) => format!("{url}?from={}", old.number),
+        None => url,
     }
 }
 
-/// The number after `sign` in ` -1,3 +1,4 `.
-fn first_line(range: &str, sign: char) -> Option<u64> {
-    range.split_once(sign)?.1.split([',', ' ']).next()?.parse().ok()
+/// The image before and after, as far as it exists.
+fn images(page: Page, sides: ComparedRevisions, change: &FileChange) -> Markup {
+    let image = |revision: &Revision, path: &TreePath| {
+        let url = page.urls().to(PathView::Raw, revision.number, path);
+        html! { img src=(url) alt={ "In r" (revision.number) }; }
+    };
+    html! {
+        p.note {
+            @if let Some((old, before)) = sides.old.zip(change.before()) {
+                (image(old, &before.path))
+            }
+            @if let Some(after) = change.after() { (image(sides.new, &after.path)) }
+        }
+    }
 }

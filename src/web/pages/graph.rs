@@ -1,4 +1,4 @@
-//! The lines beside the timeline, which join each revision to its parents.
+//! The lines beside the timeline, which join each revision to its parents. Lengths are in pixels.
 
 use maud::{Markup, html};
 
@@ -9,66 +9,94 @@ const ROW_HEIGHT: usize = 44;
 const LANE_WIDTH: usize = 16;
 /// Lines past this many share the last lane.
 const MAX_LANES: usize = 10;
+/// `style.css` has a class for each, from `lane0` on.
 const COLOURS: usize = 5;
 
 /// Draws revisions, newest first, one row at a time.
 #[derive(Default)]
-pub(super) struct Graph {
-    /// The revision that each lane's line is on its way to.
+pub(super) struct TimelineGraph {
+    /// The revision that each lane's line is on its way to. `None` is a free lane.
     lanes: Vec<Option<RevNo>>,
 }
 
-impl Graph {
-    /// The width in pixels of the widest row so far.
+impl TimelineGraph {
+    /// That of the widest row so far.
     pub fn width(&self) -> usize {
         (self.lanes.len().min(MAX_LANES) + 1) * LANE_WIDTH
     }
 
     /// The shapes of one row, for an `svg` element.
-    pub fn row(&mut self, revision: &Revision) -> Markup {
-        let (above, middle) = (self.lanes.clone(), ROW_HEIGHT / 2);
-        let own = self.lane_to(revision.number);
-        let mut lines = Vec::new();
-        for (lane, goal) in above.iter().enumerate().filter(|(_, goal)| goal.is_some()) {
-            if *goal == Some(revision.number) {
+    pub fn draw_row(&mut self, revision: &Revision) -> Markup {
+        let lanes_above = self.lanes.clone();
+        let own_lane = self.lane_to(revision.number);
+        let dot = GraphPoint::middle(own_lane);
+        let mut curves = Vec::new();
+        // A line from above ends at the dot, or passes by.
+        for (lane, goal) in lanes_above.into_iter().enumerate() {
+            let Some(goal) = goal else { continue };
+            if goal == revision.number {
                 self.lanes[lane] = None;
-                lines.push(line(lane, (lane, 0), (own, middle)));
+                curves.push(curve(lane, GraphPoint::top(lane), dot));
             } else {
-                lines.push(line(lane, (lane, 0), (lane, ROW_HEIGHT)));
+                curves.push(curve(lane, GraphPoint::top(lane), GraphPoint::bottom(lane)));
             }
         }
-        self.lanes[own] = revision.parents.first().copied();
+        // The line to the first parent goes straight on, and the others branch off.
+        self.lanes[own_lane] = revision.parents.first().copied();
         for (index, parent) in revision.parents.iter().enumerate() {
-            let lane = if index == 0 { own } else { self.lane_to(*parent) };
-            lines.push(line(lane, (own, middle), (lane, ROW_HEIGHT)));
+            let lane = if index == 0 { own_lane } else { self.lane_to(*parent) };
+            curves.push(curve(lane, dot, GraphPoint::bottom(lane)));
         }
         html! {
-            @for line in lines { (line) }
-            circle class=(colour(own)) cx=(x(own)) cy=(middle) r="4.5" {}
+            @for curve in curves { (curve) }
+            circle class=(colour_class(own_lane)) cx=(dot.x) cy=(dot.y) r="4.5" {}
         }
     }
 
-    /// The lane that leads to a revision, which is a free one if none does yet.
+    /// The lane that leads to a revision. If none does yet, a free or new one is taken for it.
     fn lane_to(&mut self, number: RevNo) -> usize {
-        let with = |goal| self.lanes.iter().position(|other| *other == goal);
-        let lane = with(Some(number)).or_else(|| with(None)).unwrap_or(self.lanes.len());
-        self.lanes.resize(self.lanes.len().max(lane + 1), None);
-        self.lanes[lane] = Some(number);
-        lane
+        if let Some(lane) = self.lanes.iter().position(|goal| *goal == Some(number)) {
+            return lane;
+        }
+        if let Some(free) = self.lanes.iter().position(Option::is_none) {
+            self.lanes[free] = Some(number);
+            return free;
+        }
+        self.lanes.push(Some(number));
+        self.lanes.len() - 1
     }
 }
 
-/// A curve in the colour of `lane`, between two points that are each a lane and a height.
-fn line(lane: usize, (from, top): (usize, usize), (to, bottom): (usize, usize)) -> Markup {
-    let (from, to, bend) = (x(from), x(to), (top + bottom) / 2);
-    let shape = format!("M{from} {top}C{from} {bend} {to} {bend} {to} {bottom}");
-    html! { path class=(colour(lane)) d=(shape) {} }
+/// A point in a row, from its top left corner.
+#[derive(Clone, Copy)]
+struct GraphPoint {
+    x: usize,
+    y: usize,
 }
 
-fn x(lane: usize) -> usize {
-    (lane + 1).min(MAX_LANES) * LANE_WIDTH
+impl GraphPoint {
+    fn top(lane: usize) -> Self {
+        Self { x: (lane + 1).min(MAX_LANES) * LANE_WIDTH, y: 0 }
+    }
+
+    fn middle(lane: usize) -> Self {
+        Self { y: ROW_HEIGHT / 2, ..Self::top(lane) }
+    }
+
+    fn bottom(lane: usize) -> Self {
+        Self { y: ROW_HEIGHT, ..Self::top(lane) }
+    }
 }
 
-fn colour(lane: usize) -> String {
+/// A Bézier curve in the colour of `lane`, which is vertical at both ends.
+fn curve(lane: usize, from: GraphPoint, to: GraphPoint) -> Markup {
+    let GraphPoint { x: x1, y: y1 } = from;
+    let GraphPoint { x: x2, y: y2 } = to;
+    let bend = (y1 + y2) / 2;
+    let shape = format!("M{x1} {y1}C{x1} {bend} {x2} {bend} {x2} {y2}");
+    html! { path class=(colour_class(lane)) d=(shape) {} }
+}
+
+fn colour_class(lane: usize) -> String {
     format!("lane{}", lane % COLOURS)
 }

@@ -1,21 +1,21 @@
 //! What the pages have in common: the frame, and how revisions, paths and times are shown.
 
-use std::borrow::Cow;
-
 use jiff::ZonedDateTime;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::Page;
+use super::page::Page;
 use crate::error::Error;
+use crate::history::Revision;
 use crate::object::{Commit, Time, TreePath};
-use crate::web::http::{HTML, Policy, Response, Status};
-use crate::web::links::View;
-use crate::web::viewer::Place;
+use crate::web::http::response::{ContentPolicy, HTML, Response};
+use crate::web::http::status::HttpStatus;
+use crate::web::urls::PathView;
+use crate::web::viewer::RevisionPath;
 
 const STYLE: &str = include_str!("style.css");
-const SUBJECT_CHARACTERS: usize = 200;
+const MAX_SUBJECT_CHARS: usize = 200;
 
-/// A whole HTML document, in the viewer's style.
+/// A whole HTML document, in the viewer's style. It has no links of its own.
 pub(in crate::web) fn document(title: &str, body: Markup) -> String {
     let document = html! {
         (DOCTYPE)
@@ -34,90 +34,91 @@ pub(in crate::web) fn document(title: &str, body: Markup) -> String {
     document.into_string()
 }
 
+/// A page of the viewer: `content` below the navigation, whose links hold the token.
+pub(super) fn framed(page: Page, title: &str, content: Markup) -> Response<'static> {
+    let urls = page.urls();
+    let name = &page.viewer.name;
+    let body = html! {
+        header.top {
+            div.width {
+                a.brand href=(urls.home()) { span.mark { "revfs" } (name) }
+                nav {
+                    a href=(urls.home()) { "Timeline" }
+                    a href=(urls.to_root(PathView::Tree, "latest")) { "Files" }
+                    a href=(urls.refs()) { "Branches and tags" }
+                }
+            }
+        }
+        main.width { (content) }
+    };
+    let html = document(&format!("{title} · {name}"), body);
+    let mut response = Response::text(HttpStatus::OK, HTML, html);
+    response.policy = ContentPolicy::Viewer;
+    response
+}
+
+pub(in crate::web) fn error_page(
+    page: Page,
+    status: HttpStatus,
+    error: &Error,
+) -> Response<'static> {
+    let content = html! {
+        h1 { (status.reason) }
+        section.card.note {
+            p { (error) }
+            @if let Some(hint) = error.hint() { p.muted { "Hint: " (hint) } }
+        }
+    };
+    let mut response = framed(page, status.reason, content);
+    response.status = status;
+    response
+}
+
 /// The first line of a commit's message.
 pub(super) fn subject(commit: &Commit) -> String {
     let line = commit.message.trim_ascii().split(|byte| *byte == b'\n').next().unwrap_or_default();
-    match text(line).trim_end() {
+    match String::from_utf8_lossy(line).trim_end() {
         "" => "(no message)".to_owned(),
-        line => line.chars().take(SUBJECT_CHARACTERS).collect(),
+        line => line.chars().take(MAX_SUBJECT_CHARS).collect(),
     }
 }
 
-pub(super) fn text(bytes: &[u8]) -> Cow<'_, str> {
-    String::from_utf8_lossy(bytes)
+/// A time in the viewer's zone, with the exact one as its tooltip.
+pub(super) fn local_time(page: Page, time: Time) -> Markup {
+    let local = ZonedDateTime::new(time.timestamp(), page.viewer.zone.clone());
+    html! { time title=(time.timestamp()) { (local.strftime("%Y-%m-%d %H:%M")) } }
 }
 
-impl Page<'_> {
-    pub(super) fn frame(self, title: &str, content: Markup) -> Response<'static> {
-        let (links, name) = (self.links(), &self.viewer.name);
-        let body = html! {
-            header.top {
-                div.width {
-                    a.brand href=(links.home()) { span.mark { "revfs" } (name) }
-                    nav {
-                        a href=(links.home()) { "Timeline" }
-                        a href=(links.to_root(View::Tree, "latest")) { "Files" }
-                        a href=(links.refs()) { "Branches and tags" }
-                    }
-                }
+/// The path as a link to each directory on the way, with `actions` beside it.
+pub(super) fn path_heading(page: Page, target: &RevisionPath, actions: Markup) -> Markup {
+    let urls = page.urls();
+    let number = target.revision.number;
+    let mut crumbs = Vec::new();
+    let mut path = TreePath::root();
+    for name in target.path.names() {
+        path.push(&name);
+        crumbs.push(html! { a href=(urls.to(PathView::Tree, number, &path)) { (name) } });
+    }
+    html! {
+        div.heading {
+            h1.crumbs {
+                a href=(urls.to_root(PathView::Tree, number)) { (page.viewer.name) }
+                @for crumb in crumbs { span.muted { " / " } (crumb) }
             }
-            main.width { (content) }
-        };
-        let mut page =
-            Response::text(Status::OK, HTML, document(&format!("{title} · {name}"), body));
-        page.policy = Policy::Viewer;
-        page
-    }
-
-    pub(in crate::web) fn failure(self, status: Status, error: &Error) -> Response<'static> {
-        let content = html! {
-            h1 { (status.1) }
-            section.card.note {
-                p { (error) }
-                @if let Some(hint) = error.hint() { p.muted { "Hint: " (hint) } }
-            }
-        };
-        let mut page = self.frame(status.1, content);
-        page.status = status;
-        page
-    }
-
-    pub(super) fn local(self, time: Time) -> ZonedDateTime {
-        ZonedDateTime::new(time.timestamp(), self.viewer.zone.clone())
-    }
-
-    pub(super) fn time(self, time: Time) -> Markup {
-        html! { time title=(time.timestamp()) { (self.local(time).strftime("%Y-%m-%d %H:%M")) } }
-    }
-
-    /// The path as a link to each directory on the way, with `actions` beside it.
-    pub(super) fn heading(self, place: &Place, actions: Markup) -> Markup {
-        let (links, number, mut path) = (self.links(), place.revision.number, TreePath::root());
-        html! {
-            div.heading {
-                h1.crumbs {
-                    a href=(links.to_root(View::Tree, number)) { (self.viewer.name) }
-                    @for name in place.path.names() {
-                        @let () = path.push(&name);
-                        span.muted { " / " }
-                        a href=(links.to(View::Tree, number, &path)) { (name) }
-                    }
-                }
-                div.actions { (actions) }
-            }
+            div.actions { (actions) }
         }
     }
+}
 
-    /// One line that says which revision a page shows.
-    pub(super) fn revision_bar(self, place: &Place, commit: &Commit) -> Markup {
-        let revision = &place.revision;
-        let url = self.links().to_root(View::Diff, revision.number);
-        html! {
-            div.bar {
-                a.number href=(url) { "r" (revision.number) }
-                a.subject href=(url) { (subject(commit)) }
-                span.muted { (text(&commit.author.name)) " · " (self.time(revision.time)) }
-            }
+/// One line that says which revision a page shows.
+pub(super) fn revision_bar(page: Page, revision: &Revision, commit: &Commit) -> Markup {
+    let url = page.urls().to_root(PathView::Diff, revision.number);
+    let author = String::from_utf8_lossy(&commit.author.name);
+    html! {
+        div.bar {
+            a.number href=(url) { "r" (revision.number) }
+            a.subject href=(url) { (subject(commit)) }
+            span.muted { (author) " · " (local_time(page, revision.time)) }
         }
     }
 }

@@ -4,62 +4,62 @@ use std::ops::Range;
 
 use maud::{Markup, html};
 
-use super::Page;
-use crate::error::{Error, Result};
+use super::page::Page;
+use crate::error::Result;
+
+/// Of a file, or of its diff.
+pub(super) const LINES_PER_PAGE: usize = 2000;
 
 /// The part of a list that a request asks for.
 pub(super) struct Paging<'a> {
-    page: Page<'a>,
+    /// The request's query, whose other parameters the links keep.
+    query: &'a str,
     parameter: &'static str,
-    size: usize,
-    /// From 1.
+    items_per_page: usize,
+    /// From 1. It may be past the last page, which is then empty.
     number: usize,
 }
 
-impl<'a> Page<'a> {
-    /// Pages of `size` items, chosen by a parameter of the query.
-    pub(super) fn paging(self, parameter: &'static str, size: usize) -> Result<Paging<'a>> {
-        self.paging_from(parameter, size, 0)
+impl<'a> Paging<'a> {
+    /// The page that `parameter` of the query names, or else the first.
+    pub fn new(page: Page<'a>, parameter: &'static str, items_per_page: usize) -> Result<Self> {
+        Self::showing(page, parameter, items_per_page, 0)
     }
 
-    /// As `paging`, but a request that names no page gets the one with the item at `index`.
-    pub(super) fn paging_from(
-        self,
+    /// As `new`, but a request that names no page gets the one with the item at `index`.
+    pub fn showing(
+        page: Page<'a>,
         parameter: &'static str,
-        size: usize,
+        items_per_page: usize,
         index: usize,
-    ) -> Result<Paging<'a>> {
-        let number = self.number(parameter)?.map_or(index / size + 1, |number| number as usize);
-        Ok(Paging { page: self, parameter, size, number })
-    }
-
-    pub(super) fn number(self, parameter: &str) -> Result<Option<u32>> {
-        let parse = |text: &str| {
-            let number = text.parse().ok().filter(|number| *number > 0);
-            number.ok_or_else(|| Error::usage(format!("`{parameter}` takes a number from 1 up")))
+    ) -> Result<Self> {
+        let number = match page.number_parameter(parameter)? {
+            Some(number) => number as usize,
+            None => index / items_per_page + 1,
         };
-        self.request.parameter(parameter).map(parse).transpose()
+        Ok(Self { query: &page.request.query, parameter, items_per_page, number })
     }
-}
 
-impl Paging<'_> {
+    /// The indexes of this page's items, which the list may not have.
     pub fn range(&self) -> Range<usize> {
-        (self.number - 1).saturating_mul(self.size)..self.number.saturating_mul(self.size)
+        let start = (self.number - 1).saturating_mul(self.items_per_page);
+        start..self.number.saturating_mul(self.items_per_page)
     }
 
-    pub fn of<'t, T>(&self, all: &'t [T]) -> &'t [T] {
+    pub fn slice<'t, T>(&self, all: &'t [T]) -> &'t [T] {
         let Range { start, end } = self.range();
         &all[start.min(all.len())..end.min(all.len())]
     }
 
     /// Links to the pages around this one, in a list of `total` items.
     pub fn links(&self, total: usize) -> Markup {
-        let last = total.div_ceil(self.size).max(1);
+        let last = total.div_ceil(self.items_per_page).max(1);
         html! {
             @if last > 1 || self.number > 1 {
                 nav.pager {
                     @if self.number > 1 {
-                        a.button rel="prev" href=(self.url(last.min(self.number - 1))) { "Previous" }
+                        @let previous = last.min(self.number - 1);
+                        a.button rel="prev" href=(self.url(previous)) { "Previous" }
                     }
                     span { "Page " (self.number) " of " (last) }
                     @if self.number < last {
@@ -72,8 +72,37 @@ impl Paging<'_> {
 
     fn url(&self, number: usize) -> String {
         let own = format!("{}=", self.parameter);
-        let pairs = self.page.request.query.split('&');
-        let others = pairs.filter(|pair| !pair.is_empty() && !pair.starts_with(&own));
-        format!("?{}{own}{number}", others.flat_map(|pair| [pair, "&"]).collect::<String>())
+        let mut others = String::new();
+        for pair in self.query.split('&') {
+            if !pair.is_empty() && !pair.starts_with(&own) {
+                others.push_str(pair);
+                others.push('&');
+            }
+        }
+        format!("?{others}{own}{number}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Paging;
+
+    fn page_number(number: usize) -> Paging<'static> {
+        Paging { query: "page=9&&as=text", parameter: "page", items_per_page: 2, number }
+    }
+
+    #[test]
+    fn a_page_is_cut_to_the_list() {
+        assert_eq!(page_number(1).slice(b"abc"), b"ab");
+        assert_eq!(page_number(2).slice(b"abc"), b"c");
+        assert_eq!(page_number(usize::MAX).slice(b"abc"), b"");
+    }
+
+    #[test]
+    fn links_keep_the_other_parameters_and_lead_back_into_the_list() {
+        assert_eq!(page_number(1).links(2).into_string(), "");
+        let links = page_number(9).links(3).into_string();
+        assert!(links.contains(r#"href="?as=text&amp;page=2">Previous<"#), "{links}");
+        assert!(!links.contains("Next"), "{links}");
     }
 }

@@ -1,103 +1,132 @@
-//! Branches and tags: the page that lists them all, and the badges on revisions.
+//! Branches and tags: the page that lists them all, the sidebar, and the badges on revisions.
 
 use std::cmp::Reverse;
 
 use maud::{Markup, html};
 
-use super::Page;
-use super::layout::subject;
+use super::layout::{framed, local_time, subject};
+use super::page::Page;
+use super::paging::Paging;
 use crate::error::Result;
-use crate::history::{RefName, RevNo};
-use crate::web::http::Response;
-use crate::web::links::View;
+use crate::history::{History, RefName, RevNo};
+use crate::web::http::response::Response;
+use crate::web::urls::PathView;
 
 const REFS_PER_PAGE: usize = 100;
 const REFS_IN_SIDEBAR: usize = 8;
 const BADGES_PER_REVISION: usize = 4;
 
-/// The branches or the tags, with those of the newest revisions first.
+/// The branches or the tags.
 pub(super) struct RefList {
     title: &'static str,
     /// A class in `style.css`, and the parameter that pages through the list.
     class: &'static str,
-    refs: Vec<(RefName, RevNo)>,
+    /// Those of the newest revisions first.
+    refs: Vec<ListedRef>,
+}
+
+struct ListedRef {
+    name: RefName,
+    target: RevNo,
 }
 
 impl RefList {
-    fn at(&self, number: RevNo) -> impl Iterator<Item = &RefName> {
-        let from = &self.refs[self.refs.partition_point(|(_, other)| *other > number)..];
-        from.iter().take_while(move |(_, other)| *other == number).map(|(name, _)| name)
+    fn new(title: &'static str, class: &'static str, mut refs: Vec<ListedRef>) -> Self {
+        refs.sort_by_key(|listed| Reverse(listed.target));
+        Self { title, class, refs }
+    }
+
+    fn pointing_at(&self, number: RevNo) -> &[ListedRef] {
+        let start = self.refs.partition_point(|listed| listed.target > number);
+        let end = self.refs.partition_point(|listed| listed.target >= number);
+        &self.refs[start..end]
     }
 }
 
-impl Page<'_> {
-    pub(super) fn ref_lists(self) -> Result<[RefList; 2]> {
-        let list = |title, class, mut refs: Vec<(RefName, RevNo)>| {
-            refs.sort_by_key(|(_, number)| Reverse(*number));
-            RefList { title, class, refs }
-        };
-        let tags = self.history().tags("").map(|tag| tag.map(|(name, tag)| (name, tag.target)));
-        Ok([
-            list("Branches", "branch", self.history().branches("").collect::<Result<_>>()?),
-            list("Tags", "tag", tags.collect::<Result<_>>()?),
-        ])
+/// The branches, and the tags.
+pub(super) fn read_ref_lists(history: &History) -> Result<[RefList; 2]> {
+    let mut branches = Vec::new();
+    for row in history.branches("") {
+        let (name, target) = row?;
+        branches.push(ListedRef { name, target });
     }
-
-    pub(in crate::web) fn refs(self) -> Result<Response<'static>> {
-        let [branches, tags] = self.ref_lists()?.map(|list| self.ref_table(&list));
-        Ok(self.frame("Branches and tags", html! { (branches?) (tags?) }))
+    let mut tags = Vec::new();
+    for row in history.tags("") {
+        let (name, tag) = row?;
+        tags.push(ListedRef { name, target: tag.target });
     }
+    Ok([RefList::new("Branches", "branch", branches), RefList::new("Tags", "tag", tags)])
+}
 
-    fn ref_table(self, list: &RefList) -> Result<Markup> {
-        let paging = self.paging(list.class, REFS_PER_PAGE)?;
-        Ok(html! {
-            h1 { (list.title) }
+pub(in crate::web) fn refs_page(page: Page) -> Result<Response<'static>> {
+    let lists = read_ref_lists(page.history())?;
+    let content = html! { @for list in &lists { (ref_table(page, list)?) } };
+    Ok(framed(page, "Branches and tags", content))
+}
+
+fn ref_table(page: Page, list: &RefList) -> Result<Markup> {
+    let urls = page.urls();
+    let paging = Paging::new(page, list.class, REFS_PER_PAGE)?;
+    Ok(html! {
+        h1 { (list.title) }
+        section.card {
+            @if list.refs.is_empty() { p.note.muted { "There are none." } }
+            @for ListedRef { name, target } in paging.slice(&list.refs) {
+                @let revision = page.history().revision(*target)?;
+                div.row {
+                    (badge(page, list, name))
+                    a.subject href=(urls.to_root(PathView::Diff, target)) {
+                        (subject(&page.history().commit(&revision)?))
+                    }
+                    span.muted { (local_time(page, revision.time)) }
+                    a.number href=(urls.to_root(PathView::Tree, target)) { "r" (target) }
+                }
+            }
+        }
+        (paging.links(list.refs.len()))
+    })
+}
+
+pub(super) fn ref_sidebar(page: Page, list: &RefList) -> Markup {
+    let urls = page.urls();
+    html! {
+        @if !list.refs.is_empty() {
             section.card {
-                @if list.refs.is_empty() { p.note.muted { "There are none." } }
-                @for (name, number) in paging.of(&list.refs) {
-                    @let revision = self.history().revision(*number)?;
-                    div.row {
-                        (self.badge(list, name))
-                        a.subject href=(self.links().to_root(View::Diff, number)) {
-                            (subject(&self.history().commit(&revision)?))
-                        }
-                        span.muted { (self.time(revision.time)) }
-                        a.number href=(self.links().to_root(View::Tree, number)) { "r" (number) }
+                h2 { (list.title) span.muted { (list.refs.len()) } }
+                @for ListedRef { name, target } in list.refs.iter().take(REFS_IN_SIDEBAR) {
+                    div.row.spread {
+                        (badge(page, list, name))
+                        a.number href=(urls.to_root(PathView::Tree, target)) { "r" (target) }
                     }
                 }
-            }
-            (paging.links(list.refs.len()))
-        })
-    }
-
-    pub(super) fn ref_sidebar(self, list: &RefList) -> Markup {
-        html! {
-            @if !list.refs.is_empty() {
-                section.card {
-                    h2 { (list.title) span.muted { (list.refs.len()) } }
-                    @for (name, number) in list.refs.iter().take(REFS_IN_SIDEBAR) {
-                        div.row.spread {
-                            (self.badge(list, name))
-                            a.number href=(self.links().to_root(View::Tree, number)) { "r" (number) }
-                        }
-                    }
-                    @if list.refs.len() > REFS_IN_SIDEBAR {
-                        a.row href=(self.links().refs()) { "Show all" }
-                    }
+                @if list.refs.len() > REFS_IN_SIDEBAR {
+                    a.row href=(urls.refs()) { "Show all" }
                 }
             }
         }
     }
+}
 
-    pub(super) fn badges(self, lists: &[RefList], number: RevNo) -> Markup {
-        let mut here = lists.iter().flat_map(|list| list.at(number).map(move |name| (list, name)));
-        html! {
-            @for (list, name) in here.by_ref().take(BADGES_PER_REVISION) { (self.badge(list, name)) }
-            @if let more @ 1.. = here.count() { a.badge href=(self.links().refs()) { "+" (more) } }
+/// A badge for each of the first branches and tags of a revision, and one that counts the rest.
+pub(super) fn badges_at(page: Page, lists: &[RefList], number: RevNo) -> Markup {
+    let mut badges = Vec::new();
+    let mut left_out = 0;
+    for list in lists {
+        for listed in list.pointing_at(number) {
+            if badges.len() < BADGES_PER_REVISION {
+                badges.push(badge(page, list, &listed.name));
+            } else {
+                left_out += 1;
+            }
         }
     }
-
-    fn badge(self, list: &RefList, name: &RefName) -> Markup {
-        html! { a.badge.(list.class) href=(self.links().to_root(View::Timeline, name)) { (name) } }
+    html! {
+        @for badge in badges { (badge) }
+        @if left_out > 0 { a.badge href=(page.urls().refs()) { "+" (left_out) } }
     }
+}
+
+fn badge(page: Page, list: &RefList, name: &RefName) -> Markup {
+    let url = page.urls().to_root(PathView::Timeline, name);
+    html! { a.badge.(list.class) href=(url) { (name) } }
 }
