@@ -7,7 +7,7 @@
 //!    `folder.rs` is the shortest example.
 //! 2. In `address.rs`, give `RemoteAddress` a variant and `Location` a constructor. The compiler
 //!    then asks for an arm in `connect_for_reads`, `fingerprint` and `Display`.
-//! 3. In `cli/remotes.rs`, have `location` recognise the scheme.
+//! 3. In `cli/remotes.rs`, have `open_session` recognise the scheme, as it does `s3://`.
 //! 4. In `tests.rs` here, run `check_contract` on it, if it can do without a network.
 
 pub(super) mod address;
