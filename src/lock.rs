@@ -65,7 +65,7 @@ pub(crate) struct Mutex<T> {
 
 pub(crate) struct MutexGuard<'a, T> {
     inner: parking_lot::MutexGuard<'a, T>,
-    _held: Held,
+    _held: HeldRank,
 }
 
 impl<T> Mutex<T> {
@@ -104,7 +104,7 @@ impl<T> Mutex<T> {
     }
 
     fn guard<'a>(&self, inner: parking_lot::MutexGuard<'a, T>) -> MutexGuard<'a, T> {
-        MutexGuard { inner, _held: Held::new(self.rank) }
+        MutexGuard { inner, _held: HeldRank::new(self.rank) }
     }
 }
 
@@ -154,9 +154,9 @@ thread_local! {
 const IS_CHECKED: bool = cfg!(any(debug_assertions, test));
 
 /// One entry of [`HELD`]. A guard cannot leave its thread, so it is removed where it was added.
-struct Held(Rank);
+struct HeldRank(Rank);
 
-impl Held {
+impl HeldRank {
     fn new(rank: Rank) -> Self {
         if IS_CHECKED {
             HELD.with_borrow_mut(|held| held.push(rank));
@@ -165,7 +165,7 @@ impl Held {
     }
 }
 
-impl Drop for Held {
+impl Drop for HeldRank {
     fn drop(&mut self) {
         if IS_CHECKED {
             HELD.with_borrow_mut(|held| {

@@ -3,6 +3,8 @@
 mod metadata;
 mod repository;
 mod revision;
+#[cfg(test)]
+mod tests;
 
 pub use metadata::{FileType, Metadata};
 pub use repository::Repository;
