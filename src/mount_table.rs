@@ -48,26 +48,56 @@ impl MountRecord {
     /// Reads one line in the format of proc_pid_mountinfo(5).
     fn parse(line: &[u8]) -> Option<Self> {
         let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let tail = &fields[fields.iter().skip(6).position(|field| *field == b"-")? + 7..];
-        let [kind, source, ..] = tail else { return None };
-        let (major, minor) = str::from_utf8(fields[2]).ok()?.split_once(':')?;
+        let [_, _, device, _, point, _, rest @ ..] = &fields[..] else { return None };
+        // A dash ends the optional fields.
+        let dash = rest.iter().position(|field| *field == b"-")?;
+        let [_, kind, source, ..] = &rest[dash..] else { return None };
+        let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
         let device = MountDevice(libc::makedev(major.parse().ok()?, minor.parse().ok()?));
         (*kind == FILESYSTEM_TYPE.as_bytes()).then(|| Self {
             device,
-            point: unescape(fields[4]),
+            point: unescape(point),
             repository: unescape(source),
         })
     }
 }
 
+/// The kernel writes a space, tab, newline or backslash as a backslash and three octal digits.
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut path = Vec::new();
     while let Some((&first, rest)) = field.split_first() {
-        let octal = rest.get(..3).filter(|_| first == b'\\');
-        let escaped =
-            octal.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        path.push(escaped.unwrap_or(first));
-        field = if escaped.is_some() { &rest[3..] } else { rest };
+        if first == b'\\'
+            && let Some((digits, after)) = rest.split_at_checked(3)
+            && let Ok(digits) = str::from_utf8(digits)
+            && let Ok(byte) = u8::from_str_radix(digits, 8)
+        {
+            path.push(byte);
+            field = after;
+        } else {
+            path.push(first);
+            field = rest;
+        }
     }
     OsString::from_vec(path).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_gives_its_mount_with_the_paths_unescaped() {
+        let line = br"36 35 0:61 / /my\040notes rw shared:1 master:2 - fuse.revfs /a\134b.revfs rw";
+        let record = MountRecord::parse(line).unwrap();
+        assert_eq!(record.device, MountDevice(libc::makedev(0, 61)));
+        assert_eq!(record.point, Path::new("/my notes"));
+        assert_eq!(record.repository, Path::new(r"/a\b.revfs"));
+    }
+
+    #[test]
+    fn other_filesystems_and_short_lines_are_passed_over() {
+        assert!(MountRecord::parse(b"36 35 8:1 / /mnt rw - ext4 /dev/sda1 rw").is_none());
+        assert!(MountRecord::parse(b"36 35 0:61 / /mnt rw - fuse.revfs").is_none());
+        assert!(MountRecord::parse(b"").is_none());
+    }
 }

@@ -10,10 +10,10 @@ use super::host::Host;
 use super::mount::{Mount, MountPlan};
 use super::protocol::{Call, Client};
 use crate::error::{Error, Result};
-use crate::fuse::Connection;
+use crate::fuse::{self, MountPlace};
 use crate::progress::Progress;
 use crate::repo::Mounted;
-use crate::view::View;
+use crate::view::{View, with_root};
 
 /// How often a mount in the foreground looks whether it has ended, or its user has left.
 const FOREGROUND_POLL: Duration = Duration::from_millis(50);
@@ -61,8 +61,8 @@ fn start(host: &Arc<Host>, plan: MountPlan, client: &dyn Client) -> Result<Arc<M
     // before this mount is in the list.
     let reservation = repo.mounts.reserve(plan.branch.as_ref(), is_writable)?;
     let branch = &reservation.branch;
-    let view = View::new(repo.clone(), repo.branches.work(branch)?, is_writable)
-        .with_root(&plan.root, &plan.point)?;
+    let view = View::new(repo.clone(), repo.branches.work(branch)?, is_writable);
+    let view = with_root(view, &plan.root, &plan.point)?;
 
     let attached = client.perform(Call::Attach {
         repository: repo.store.dir().path().into(),
@@ -72,7 +72,8 @@ fn start(host: &Arc<Host>, plan: MountPlan, client: &dyn Client) -> Result<Arc<M
     let (Some(fd), Some(device)) = (attached.fd, attached.device) else {
         return Err(Error::failed("no connection was passed"));
     };
-    let opened = Connection::open(view, fd, (device, plan.point.clone()), plan.ownership);
+    let place = MountPlace { device, point: plan.point.clone() };
+    let opened = fuse::connect(view, fd, place, plan.ownership);
     if opened.is_err() {
         // Nobody will serve it. If it cannot be detached, the next mount there clears it.
         _ = client.perform(Call::Detach { point: plan.point.clone().into(), lazy: true });

@@ -5,7 +5,7 @@ use std::fs::{self, File, TryLockError};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -42,7 +42,8 @@ pub(crate) fn open_device() -> Result<File> {
 
 /// Mounts at `point`, and returns the descriptor on which requests arrive.
 pub(crate) fn attach(repository: &Path, point: &Path, options: AttachOptions) -> Result<OwnedFd> {
-    let (device, _turn) = (open_device()?, take_turn(point));
+    let device = open_device()?;
+    let _lock = lock_parent(point);
     if MountRecord::at(point)?.is_some() {
         return Err(Error::failed("it is already a revfs mount")
             .with_hint("unmount it first, or choose another directory"));
@@ -51,23 +52,35 @@ pub(crate) fn attach(repository: &Path, point: &Path, options: AttachOptions) ->
     fs::create_dir_all(point)?;
     let checks =
         if options.allow_other { "default_permissions,allow_other" } else { "default_permissions" };
-    let (fd, uid, gid) = (device.as_raw_fd(), getuid(), getgid());
+    let fd = device.as_raw_fd();
+    let uid = getuid();
+    let gid = getgid();
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{checks}");
     let mut flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOATIME;
     flags.set(MsFlags::MS_RDONLY, options.read_only);
     flags.set(MsFlags::MS_NOEXEC, options.no_exec);
     match nix::mount::mount(Some(repository), point, Some(FILESYSTEM_TYPE), flags, Some(&*data)) {
-        Ok(()) => return Ok(device.into()),
-        Err(Errno::EPERM) => {}
-        Err(errno) => return Err(errno.into()),
+        Ok(()) => Ok(device.into()),
+        Err(Errno::EPERM) => attach_by_helper(repository, point, options, checks),
+        Err(errno) => Err(errno.into()),
     }
+}
 
+/// `checks` are the mount options that say who may use the mount.
+fn attach_by_helper(
+    repository: &Path,
+    point: &Path,
+    options: AttachOptions,
+    checks: &str,
+) -> Result<OwnedFd> {
     let access = if options.read_only { "ro" } else { "rw" };
     let exec = if options.no_exec { "noexec" } else { "exec" };
     let mut list =
         format!("{access},{exec},nosuid,nodev,noatime,{checks},subtype=revfs,fsname=").into_bytes();
     for &byte in repository.as_os_str().as_bytes() {
-        list.extend(matches!(byte, b',' | b'\\').then_some(b'\\'));
+        if matches!(byte, b',' | b'\\') {
+            list.push(b'\\');
+        }
         list.push(byte);
     }
     let (ours, theirs) = UnixStream::pair()?;
@@ -77,9 +90,11 @@ pub(crate) fn attach(repository: &Path, point: &Path, options: AttachOptions) ->
 }
 
 /// Locks the directory above `point`, so that of two racing mounts the second sees the first. Any
-/// program can hold that lock, so it is not waited for long.
-fn take_turn(point: &Path) -> Option<File> {
-    let (parent, start) = (File::open(point.parent()?).ok()?, Instant::now());
+/// program can hold that lock, so it is not waited for long. A parent that cannot be opened is
+/// done without.
+fn lock_parent(point: &Path) -> Option<File> {
+    let parent = File::open(point.parent()?).ok()?;
+    let start = Instant::now();
     while matches!(parent.try_lock(), Err(TryLockError::WouldBlock)) && start.elapsed() < MAX_WAIT {
         std::thread::sleep(Duration::from_millis(1));
     }
@@ -128,16 +143,24 @@ fn fusermount(options: &[&OsStr], point: &Path, socket: Stdio) -> Result<()> {
 
 /// The processes that have a file, a mapping or their directory in the mount, as far as visible.
 fn users_of(point: &Path) -> Vec<String> {
-    let links_in =
-        |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten().map(|e| e.path());
-    let describe = |process: &Path| {
-        let pid: u32 = process.file_name()?.to_str()?.parse().ok()?;
-        let mut links = (["cwd", "root", "exe"].map(|link| process.join(link)).into_iter())
-            .chain(links_in(&process.join("fd")))
-            .chain(links_in(&process.join("map_files")));
-        let uses = links.any(|link| fs::read_link(link).is_ok_and(|path| path.starts_with(point)));
-        let name = fs::read(process.join("comm")).ok().filter(|_| uses)?;
-        Some(format!("{} (pid {pid})", quote(name.trim_ascii_end())))
-    };
-    links_in(Path::new("/proc")).filter_map(|process| describe(&process)).collect()
+    paths_in(Path::new("/proc")).filter_map(|process| describe_user(&process, point)).collect()
+}
+
+/// The name and id of the process whose directory in `/proc` this is, if it uses the mount.
+/// One that has just ended, or that is another user's, is passed over.
+fn describe_user(process: &Path, point: &Path) -> Option<String> {
+    let pid: u32 = process.file_name()?.to_str()?.parse().ok()?;
+    let fixed = ["cwd", "root", "exe"].into_iter().map(|link| process.join(link));
+    let mut links =
+        fixed.chain(paths_in(&process.join("fd"))).chain(paths_in(&process.join("map_files")));
+    if !links.any(|link| fs::read_link(link).is_ok_and(|path| path.starts_with(point))) {
+        return None;
+    }
+    let name = fs::read(process.join("comm")).ok()?;
+    Some(format!("{} (pid {pid})", quote(name.trim_ascii_end())))
+}
+
+/// As much of a directory as can be read.
+fn paths_in(dir: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
 }

@@ -1,29 +1,33 @@
 //! One live connection to the kernel, and telling the kernel what has changed behind its back.
 
-use std::num::NonZero;
-use std::os::fd::OwnedFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use fuser::{Config, INodeNo, Notifier, Session, SessionACL};
+use fuser::{INodeNo, Notifier};
 use nix::sched::{CloneFlags, unshare};
 
-use super::Ownership;
-use super::files::OpenFiles;
+use super::open_files::OpenFiles;
+use super::ownership::Ownership;
 use super::pacer::Pacer;
-use super::serving::Requests;
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::history::{Observer, RevNo};
 use crate::mount_table::MountDevice;
-use crate::view::{Ino, Landmarks, View};
+use crate::view::{Ino, View, WatchedFolders};
 use crate::work::{NodeId, Stale, Watcher};
 
-const READ_AHEAD_KIB: &str = "1024";
 const FUSE_NOTIFY_PRUNE: u32 = 9;
+/// A `fuse_out_header` and a `fuse_notify_prune_out`.
+const PRUNE_HEADER_BYTES: u32 = 32;
 const PRUNE_BATCH: usize = 4096;
 /// The folders beside `revs/` that have files from revisions in them.
 const SHOWING_REVISIONS: [&str; 3] = ["history", "changes", "info"];
+
+/// Where the kernel has attached a mount.
+pub(crate) struct MountPlace {
+    pub device: MountDevice,
+    pub point: PathBuf,
+}
 
 pub(crate) struct Connection {
     pub view: View,
@@ -31,51 +35,37 @@ pub(crate) struct Connection {
     pub point: PathBuf,
     pub(super) ownership: Ownership,
     pub(super) pacer: Pacer,
-    /// The files that are open for both reading and writing, as a shared mapping requires.
-    pub(super) mappable: OpenFiles,
-    pub(super) write_only: OpenFiles,
+    pub(super) open_files: OpenFiles,
+    /// Set once the kernel has been greeted.
     notifier: OnceLock<Notifier>,
-    landmarks: Landmarks,
+    watched_folders: WatchedFolders,
 }
 
 impl Connection {
-    /// Greets the kernel on `fd`. The function that is returned serves until the mount ends.
-    pub fn open(
+    pub(super) fn new(
         view: View,
-        fd: OwnedFd,
-        (device, point): (MountDevice, PathBuf),
+        place: MountPlace,
         ownership: Ownership,
-    ) -> Result<(Arc<Self>, impl FnOnce() -> Result<()> + Send)> {
-        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-        let threads = (2 * cores).clamp(4, 16);
-        let landmarks = view.landmarks()?;
-        let pacer = Pacer::new(fd.try_clone()?, threads, cores);
-        let (mappable, write_only, notifier) = Default::default();
-        let this = Arc::new(Self {
+        pacer: Pacer,
+    ) -> Result<Self> {
+        Ok(Self {
+            watched_folders: view.watched_folders()?,
             view,
-            device,
-            point,
+            device: place.device,
+            point: place.point,
             ownership,
             pacer,
-            mappable,
-            write_only,
-            notifier,
-            landmarks,
-        });
+            open_files: OpenFiles::default(),
+            notifier: OnceLock::new(),
+        })
+    }
 
-        let mut config = Config::default();
-        config.n_threads = Some(threads);
-        // The kernel decides who may use the mount.
-        let session = Session::from_fd(Requests::new(this.clone()), fd, SessionACL::All, config)
-            .context(|| "the kernel refused the connection")?;
-        this.notifier.get_or_init(|| session.notifier());
-        let weak = Arc::downgrade(&this);
-        this.view.repo().history.observe(weak.clone());
-        this.view.work().watch(weak);
-        // Only root may raise it. The default of 128 KiB makes large reads slower, and no more.
-        let (major, minor) = (libc::major(device.0), libc::minor(device.0));
-        _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KIB);
-        Ok((this, move || Ok(session.run()?)))
+    /// From now on, the kernel is told of changes to history and to the layer.
+    pub(super) fn start_notifying(self: &Arc<Self>, notifier: Notifier) {
+        self.notifier.get_or_init(|| notifier);
+        let weak = Arc::downgrade(self);
+        self.view.repo().history.observe(weak.clone());
+        self.view.work().watch(weak);
     }
 
     /// Whether the kernel has let go of the mount.
@@ -87,7 +77,8 @@ impl Connection {
     pub fn shed_inodes(&self) {
         for inodes in self.view.left_behind().chunks(PRUNE_BATCH) {
             // fuser has no call for this: a `fuse_out_header`, a `fuse_notify_prune_out`, the numbers.
-            let (length, count) = (32 + 8 * inodes.len() as u32, inodes.len() as u32);
+            let count = inodes.len() as u32;
+            let length = PRUNE_HEADER_BYTES + size_of_val(inodes) as u32;
             let header = [length, FUSE_NOTIFY_PRUNE, 0, 0, count, 0, 0, 0].map(u32::to_ne_bytes);
             let mut message = header.as_flattened().to_vec();
             message.extend(inodes.iter().flat_map(|ino| ino.0.to_ne_bytes()));
@@ -111,30 +102,38 @@ impl Connection {
     }
 
     /// Opens and closes a file through the mount, which makes the kernel write its dirty pages.
+    /// Says whether that worked.
     fn flush_by_path(&self, node: NodeId, path: &Path) -> bool {
         let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY;
         let file = std::fs::File::options().read(true).custom_flags(flags).open(path);
         let opened = file.and_then(|file| file.metadata());
+        // The path may have come to lead elsewhere. The caller has another way for any failure.
         opened.is_ok_and(|opened| {
-            (opened.dev(), opened.ino()) == (self.device.0, Ino::of_work(node).0)
+            opened.dev() == self.device.0 && opened.ino() == Ino::of_work(node).0
         })
     }
 }
 
 impl Observer for Connection {
     fn history_changed(&self, removed: &[RevNo]) {
-        for ino in [self.landmarks.root, self.landmarks.revs] {
+        for ino in [self.watched_folders.root, self.watched_folders.revs] {
             // A negative offset drops only the attributes, which never waits for a request.
             self.notify(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
         }
+        if removed.is_empty() {
+            return;
+        }
         for number in removed {
             self.notify(|kernel| {
-                kernel.inval_entry(INodeNo(self.landmarks.revs.0), number.to_string().as_ref())
+                kernel
+                    .inval_entry(INodeNo(self.watched_folders.revs.0), number.to_string().as_ref())
             });
         }
         // What the kernel has cached below these would keep the removed data from being collected.
-        for name in SHOWING_REVISIONS.into_iter().filter(|_| !removed.is_empty()) {
-            self.notify(|kernel| kernel.inval_entry(INodeNo(self.landmarks.root.0), name.as_ref()));
+        for name in SHOWING_REVISIONS {
+            self.notify(|kernel| {
+                kernel.inval_entry(INodeNo(self.watched_folders.root.0), name.as_ref())
+            });
         }
     }
 }
@@ -144,11 +143,13 @@ impl Watcher for Connection {
     /// connection would outlive the threads that serve it. So the files are flushed from a thread
     /// with no descriptors. Invalidating, which also flushes, is left for those it cannot open.
     fn flush_mappings(&self) -> Result<()> {
-        let nodes = self.mappable.nodes();
-        let with_path = |node: NodeId| {
-            Some((node, self.point.join(self.view.path_in_mount(&self.view.work().path(node)?))))
-        };
-        let mut files: Vec<_> = nodes.into_iter().filter_map(with_path).collect();
+        let mut files = Vec::new();
+        for node in self.open_files.mappable() {
+            // A file with no name is in no snapshot.
+            if let Some(path) = self.view.work().path(node) {
+                files.push((node, self.point.join(self.view.path_in_mount(&path))));
+            }
+        }
         if files.is_empty() || self.is_closed() {
             return Ok(());
         }
@@ -162,12 +163,14 @@ impl Watcher for Connection {
                 }
             });
         });
-        files.iter().for_each(|(node, _)| self.forget_contents(Ino::of_work(*node)));
+        for (node, _) in files {
+            self.forget_contents(Ino::of_work(node));
+        }
         Ok(())
     }
 
     fn open_for_writing(&self) -> Vec<NodeId> {
-        [self.mappable.nodes(), self.write_only.nodes()].concat()
+        self.open_files.writable()
     }
 
     fn invalidate(&self, stale: &[Stale]) {

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use fuser::{Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 use nix::errno::Errno;
 
-use super::Ownership;
+use super::ownership::Ownership;
 use super::replies::{attributes, device, errno, file_type, lifetime};
 use crate::error::Result;
 use crate::object::{Content, DirRef, Entry, FileRef, Name, Owner, Time};
@@ -58,8 +58,10 @@ pub(super) fn create(
     child: Option<&OsStr>,
     new: Creation,
 ) -> Result<Found> {
-    let (dir, child) = (view.writable(Ino(dir.0))?, child.map(name).transpose()?);
-    Ok(view.found_in_work(ops::create(view.work(), dir, child.as_ref(), new)?))
+    let dir = view.writable(Ino(dir.0))?;
+    let child = child.map(name).transpose()?;
+    let (node, stat) = ops::create(view.work(), dir, child.as_ref(), new)?;
+    Ok(view.found_in_work(node, stat))
 }
 
 pub(super) fn rename_mode(flags: u32) -> Result<RenameMode> {
@@ -75,11 +77,15 @@ pub(super) fn list_names(view: &View, dir: Ino, offset: u64, mut reply: ReplyDir
     let mut held = Vec::new();
     let listed = list(view, dir, offset, &mut |next, name, found| {
         let fits = !reply.add(INodeNo(found.ino.0), next, file_type(found.stat.kind), name);
-        held.extend((fits && next > DOT_ENTRIES).then_some(found.ino));
+        if fits && next > DOT_ENTRIES {
+            held.push(found.ino);
+        }
         fits
     });
     // Without attributes the kernel takes no references.
-    held.into_iter().for_each(|ino| view.forget(ino, 1));
+    for ino in held {
+        view.forget(ino, 1);
+    }
     match listed {
         Ok(()) => reply.ok(),
         Err(error) => reply.error(errno(&error)),
@@ -94,7 +100,8 @@ pub(super) fn list_entries(
     mut reply: ReplyDirectoryPlus,
 ) {
     let listed = list(view, dir, offset, &mut |next, name, found| {
-        let (keep, attributes) = (found.keep_name && found.keep_stat, attributes(found, ownership));
+        let keep = found.keep_name && found.keep_stat;
+        let attributes = attributes(found, ownership);
         !reply.add(attributes.ino, next, name, &lifetime(keep), &attributes, Generation(0))
     });
     match listed {
@@ -111,11 +118,14 @@ fn list(
     offset: u64,
     add: &mut dyn FnMut(u64, &OsStr, &Found) -> bool,
 ) -> Result<()> {
-    let mut is_empty = true;
-    for (next, dots) in [(1, "."), (2, "..")].into_iter().filter(|(next, _)| *next > offset) {
-        add(next, dots.as_ref(), &bare(if next == 1 { dir } else { view.parent(dir) }));
-        is_empty = false;
+    // Both always fit, since a reply is at least a page.
+    if offset < 1 {
+        add(1, ".".as_ref(), &bare(dir));
     }
+    if offset < DOT_ENTRIES {
+        add(DOT_ENTRIES, "..".as_ref(), &bare(view.parent(dir)));
+    }
+    let mut is_empty = offset >= DOT_ENTRIES;
     let listed = view.list(dir, offset.saturating_sub(DOT_ENTRIES), &mut |next, name, found| {
         is_empty = false;
         add(next + DOT_ENTRIES, name.as_os_str(), found)

@@ -51,16 +51,24 @@ impl Pacer {
         request();
         let mut seen = self.completed.fetch_add(1, Relaxed) + 1;
         if self.listening.compare_exchange(0, 1, Relaxed, Relaxed).is_ok() {
+            // No other thread is listening, so this one stays hot.
             return self.poll_briefly();
         }
         loop {
             std::thread::sleep(RESERVE_NAP);
-            let before = std::mem::replace(&mut seen, self.completed.load(Relaxed));
-            if seen == before || (self.listening.load(Relaxed) == 0 && !self.events().is_empty()) {
+            let completed = self.completed.load(Relaxed);
+            let is_stalled = completed == seen;
+            if is_stalled || self.is_piling_up() {
                 break;
             }
+            seen = completed;
         }
         self.listening.fetch_add(1, Relaxed);
+    }
+
+    /// Whether a request is waiting, and no thread is there to take it.
+    fn is_piling_up(&self) -> bool {
+        self.listening.load(Relaxed) == 0 && !self.events().is_empty()
     }
 
     /// A thread that gives way to a busy process waits out its whole time slice, where one that
@@ -87,14 +95,15 @@ impl Pacer {
 
     fn events(&self) -> PollFlags {
         let mut device = [PollFd::new(self.device.as_fd(), PollFlags::POLLIN)];
-        poll(&mut device, PollTimeout::ZERO)
-            .ok()
-            .and(device[0].revents())
-            .unwrap_or(PollFlags::empty())
+        match poll(&mut device, PollTimeout::ZERO) {
+            Ok(_) => device[0].revents().unwrap_or(PollFlags::empty()),
+            // A signal got in the way. Callers ask again, or go on to wait in the queue.
+            Err(_) => PollFlags::empty(),
+        }
     }
 }
 
-/// How often another thread has run in this one's place.
+/// How often another thread has run in this one's place. If that is not known, polling never rests.
 fn times_displaced() -> libc::c_long {
     getrusage(UsageWho::RUSAGE_THREAD).map_or(0, |usage| usage.involuntary_context_switches())
 }

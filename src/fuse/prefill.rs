@@ -6,40 +6,44 @@
 
 use fuser::{INodeNo, InitFlags};
 
-use super::serving::Requests;
+use super::connection::Connection;
 use crate::lock::{Mutex, Rank};
 use crate::view::Ino;
 
 /// The most that is loaded for a file that may be opened and never read.
 const MAX_PREFILLED_BYTES: u64 = 128 << 10;
 
-/// One of these, chosen by inode, is held while an open finds out whether it is the first.
-pub(super) struct Gates([Mutex<()>; 13]);
+/// The number of locks, of which an inode's number chooses one.
+const LOCKS: usize = 13;
 
-impl Default for Gates {
-    fn default() -> Self {
-        Self([const { Mutex::new(Rank::Prefill, ()) }; _])
-    }
+pub(super) struct Prefill {
+    /// One is held from the moment that an open is found to be the first until its pages are stored.
+    locks: [Mutex<()>; LOCKS],
 }
 
-impl Requests {
-    /// Must precede the answer to every open.
-    pub(super) fn prefill(&self, ino: Ino) {
+impl Prefill {
+    pub fn new() -> Self {
+        Self { locks: [const { Mutex::new(Rank::Prefill, ()) }; LOCKS] }
+    }
+
+    /// Must precede the answer to every open. `capabilities` are those that the kernel offered.
+    pub fn on_open(&self, connection: &Connection, capabilities: InitFlags, ino: Ino) {
         // Kernels before 6.11 may leave rubbish after the end of a stored page, for a mapping to
         // see. This capability came with 6.12.
-        if !self.capabilities.contains(InitFlags::FUSE_ALLOW_IDMAP) {
+        if !capabilities.contains(InitFlags::FUSE_ALLOW_IDMAP) {
             return;
         }
-        let view = &self.connection.view;
+        let view = &connection.view;
         let file = view.unopened_file(ino).filter(|file| file.size <= MAX_PREFILLED_BYTES);
         // What is damaged, or would have to be fetched, is left for the `read`.
         let source = view.repo().store.local();
         let bytes = file.and_then(|file| file.read(&source, 0, file.size as usize).ok());
-        let _gate = self.gates.0[ino.0 as usize % self.gates.0.len()].lock();
+        let _lock = self.locks[ino.0 as usize % LOCKS].lock();
         if view.mark_opened(ino)
-            && let Some(bytes) = bytes.filter(|bytes| !bytes.is_empty())
+            && let Some(bytes) = bytes
+            && !bytes.is_empty()
         {
-            self.connection.notify(|kernel| kernel.store(INodeNo(ino.0), 0, &bytes));
+            connection.notify(|kernel| kernel.store(INodeNo(ino.0), 0, &bytes));
         }
     }
 }

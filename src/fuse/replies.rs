@@ -5,7 +5,7 @@ use std::time::Duration;
 use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyStatfs, ReplyXattr};
 use nix::sys::statvfs::Statvfs;
 
-use super::Ownership;
+use super::ownership::Ownership;
 use crate::error::{Error, ErrorKind};
 use crate::object::{Device, Kind, Name, Owner};
 use crate::store::Store;
@@ -20,7 +20,8 @@ pub(super) fn lifetime(keep: bool) -> Duration {
 }
 
 pub(super) fn attributes(found: &Found, ownership: Ownership) -> FileAttr {
-    let (stat, Owner { uid, gid }) = (&found.stat, ownership.shown(found.stat.owner));
+    let stat = &found.stat;
+    let Owner { uid, gid } = ownership.shown(stat.owner);
     FileAttr {
         ino: INodeNo(found.ino.0),
         size: stat.size,
@@ -85,10 +86,14 @@ pub(super) fn send_xattr(reply: ReplyXattr, size: u32, value: &[u8]) {
 
 /// The disk under the repository, less the reserve that writes may not use.
 pub(super) fn send_disk(reply: ReplyStatfs, disk: Statvfs) {
-    let (block, total, free) = (disk.fragment_size().max(1), disk.blocks(), disk.blocks_free());
+    let block = disk.fragment_size().max(1);
+    let total = disk.blocks();
+    let free = disk.blocks_free();
     let available = disk.blocks_available().saturating_sub(Store::RESERVE / block);
     // Files need no inodes there, only room.
-    let (files, free_files, block) = (total, available, block as u32);
+    let files = total;
+    let free_files = available;
+    let block = block as u32;
     reply.statfs(total, free, available, files, free_files, block, Name::MAX as u32, block);
 }
 

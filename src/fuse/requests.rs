@@ -9,6 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::time::SystemTime;
 
+use bytes::Bytes;
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags,
     KernelConfig, LockOwner, OpenFlags, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
@@ -26,6 +27,10 @@ use crate::view::{Found, Ino};
 use crate::work::{AttrChange, XattrMode, ops};
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// How many requests for read-ahead and writeback the kernel may have under way.
+const MAX_BACKGROUND_REQUESTS: u16 = 64;
+/// The reply to `copy_file_range` has 32 bits for the count.
+const MAX_COPY_BYTES: u64 = 1 << 31;
 
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
@@ -43,7 +48,7 @@ impl Filesystem for Requests {
         // Each of these is only a gain in speed or function, so a refusal is no reason to stop.
         _ = config.add_capabilities(wanted & self.capabilities);
         _ = config.set_max_write(MAX_REQUEST_BYTES);
-        _ = config.set_max_background(64);
+        _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
         Ok(())
     }
 
@@ -53,6 +58,7 @@ impl Filesystem for Requests {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        // This request has no reply. A panic has been logged, and must not end the thread.
         _ = catch_unwind(AssertUnwindSafe(|| self.connection.view.forget(Ino(ino.0), count)));
     }
 
@@ -80,16 +86,26 @@ impl Filesystem for Requests {
         drop_setid: bool,
         reply: ReplyAttr,
     ) {
-        let (ino, now) = (Ino(ino.0), Time::now());
-        let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
-        let (mode, atime, mtime) = (mode.map(|mode| mode as u16), atime.map(time), mtime.map(time));
-        let change = AttrChange { mode, owner: None, size, atime, mtime, drop_setid };
+        let ino = Ino(ino.0);
+        let now = Time::now();
+        let time = |time| match time {
+            TimeOrNow::SpecificTime(time) => time.into(),
+            TimeOrNow::Now => now,
+        };
+        let change = AttrChange {
+            mode: mode.map(|mode| mode as u16),
+            owner: None,
+            size,
+            atime: atime.map(time),
+            mtime: mtime.map(time),
+            drop_setid,
+        };
         let send = |reply, stat| self.send_attr(reply, Found { stat, ..bare(ino) });
-        self.answer(reply, send, |_| self.connection.set_attrs(ino, (uid, gid), change));
+        self.answer(reply, send, |_| files::set_attrs(&self.connection, ino, uid, gid, change));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let send = |reply: ReplyData, target: bytes::Bytes| reply.data(&target);
+        let send = |reply: ReplyData, target: Bytes| reply.data(&target);
         self.answer(reply, send, |view| view.read_link(Ino(ino.0)));
     }
 
@@ -170,8 +186,10 @@ impl Filesystem for Requests {
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, new_name: &OsStr, reply: ReplyEntry) {
         let send = |reply, found| self.send_entry(reply, found);
         self.answer(reply, send, |view| {
-            let (node, dir) = (view.writable(Ino(ino.0))?, view.writable(Ino(dir.0))?);
-            Ok(view.found_in_work(ops::link(view.work(), node, dir, &name(new_name)?)?))
+            let node = view.writable(Ino(ino.0))?;
+            let dir = view.writable(Ino(dir.0))?;
+            let (node, stat) = ops::link(view.work(), node, dir, &name(new_name)?)?;
+            Ok(view.found_in_work(node, stat))
         });
     }
 
@@ -183,12 +201,8 @@ impl Filesystem for Requests {
 
     fn rmdir(&self, _: &Request, dir: INodeNo, child: &OsStr, reply: ReplyEmpty) {
         self.confirm(reply, |view| {
-            ops::remove(
-                view.work(),
-                view.writable_at(Ino(dir.0), child.as_bytes())?,
-                &name(child)?,
-                true,
-            )
+            let dir = view.writable_at(Ino(dir.0), child.as_bytes())?;
+            ops::remove(view.work(), dir, &name(child)?, true)
         });
     }
 
@@ -231,8 +245,8 @@ impl Filesystem for Requests {
         }
         let send = |reply: ReplyOpen, (handle, caching)| reply.opened(handle, caching);
         self.answer(reply, send, |_| {
-            self.prefill(Ino(ino.0));
-            self.connection.open_file(Ino(ino.0), flags)
+            self.prefill.on_open(&self.connection, self.capabilities, Ino(ino.0));
+            files::open(&self.connection, Ino(ino.0), flags)
         });
     }
 
@@ -246,7 +260,7 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.confirm(reply, |_| self.connection.close_file(Ino(ino.0), handle));
+        self.confirm(reply, |_| files::close(&self.connection, Ino(ino.0), handle));
     }
 
     fn read(
@@ -260,7 +274,7 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let send = |reply: ReplyData, bytes: bytes::Bytes| reply.data(&bytes);
+        let send = |reply: ReplyData, bytes: Bytes| reply.data(&bytes);
         self.answer(reply, send, |view| view.read(Ino(ino.0), offset, size as usize));
     }
 
@@ -300,6 +314,7 @@ impl Filesystem for Requests {
         self.confirm(reply, |view| view.work().sync());
     }
 
+    /// With `ENOSYS`, a kernel that can do without this request never sends it again.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             return reply.error(fuser::Errno::ENOSYS);
@@ -417,10 +432,11 @@ impl Filesystem for Requests {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let range = from_offset..from_offset.saturating_add(len.min(1 << 31));
+        let range = from_offset..from_offset.saturating_add(len.min(MAX_COPY_BYTES));
         let send = |reply: ReplyWrite, copied| reply.written(copied as u32);
         self.answer(reply, send, |view| {
-            let (source, node) = (view.copy_source(Ino(from.0))?, view.writable(Ino(to.0))?);
+            let source = view.copy_source(Ino(from.0))?;
+            let node = view.writable(Ino(to.0))?;
             ops::copy(view.work(), source, range, (node, offset), !is_root(request))
         });
     }

@@ -8,9 +8,9 @@ use fuser::{
     FopenFlags, Generation, INodeNo, InitFlags, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry,
 };
 
-use super::Connection;
+use super::connection::Connection;
 use super::directories::create;
-use super::prefill::Gates;
+use super::prefill::Prefill;
 use super::replies::{Refuse, attributes, errno, lifetime};
 use crate::error::Result;
 use crate::view::{Found, View};
@@ -20,20 +20,22 @@ pub(super) struct Requests {
     pub connection: Arc<Connection>,
     /// What the kernel offered.
     pub capabilities: InitFlags,
-    pub gates: Gates,
+    pub prefill: Prefill,
 }
 
 impl Requests {
     pub fn new(connection: Arc<Connection>) -> Self {
-        Self { connection, capabilities: InitFlags::empty(), gates: Gates::default() }
+        Self { connection, capabilities: InitFlags::empty(), prefill: Prefill::new() }
     }
 
     /// If `request` panics its reply is dropped, which answers `EIO`, and the mount carries on.
     pub fn serve(&self, request: impl FnOnce(&View)) {
         let request = AssertUnwindSafe(|| request(&self.connection.view));
+        // The panic has been logged by then.
         self.connection.pacer.serve(|| _ = catch_unwind(request));
     }
 
+    /// Runs `work`, and gives its result to `send` or its error to the kernel.
     pub fn answer<R: Refuse, T>(
         &self,
         reply: R,
@@ -46,15 +48,15 @@ impl Requests {
         });
     }
 
+    /// As `answer`, for a request that has no result.
     pub fn confirm(&self, reply: ReplyEmpty, work: impl FnOnce(&View) -> Result<()>) {
         self.answer(reply, |reply, ()| reply.ok(), work);
     }
 
     pub fn send_entry(&self, reply: ReplyEntry, found: Found) {
-        let (keep_stat, keep_name) = (lifetime(found.keep_stat), lifetime(found.keep_name));
         reply.entry_with_ttls(
-            &keep_stat,
-            &keep_name,
+            &lifetime(found.keep_stat),
+            &lifetime(found.keep_name),
             &attributes(&found, self.connection.ownership),
             Generation(0),
         );
@@ -72,6 +74,7 @@ impl Requests {
         );
     }
 
+    /// With no name, it is an `O_TMPFILE`.
     pub fn make_and_open(
         &self,
         reply: ReplyCreate,
@@ -92,7 +95,7 @@ impl Requests {
         };
         self.answer(reply, send, |view| {
             let found = create(view, dir, name, new)?;
-            Ok((found, self.connection.handle_for(view.writable(found.ino)?, flags)))
+            Ok((found, self.connection.open_files.open(view.writable(found.ino)?, flags)))
         });
     }
 }

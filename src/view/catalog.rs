@@ -4,7 +4,7 @@ use std::io::Write;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::node::{Document, Folder, Lister, Node, Scope, list_all};
+use super::node::{Document, Folder, Lister, Scope, ViewNode, list_all};
 use crate::error::Result;
 use crate::lock::{Mutex, Rank};
 use crate::object::{Name, Time, TreePath};
@@ -31,7 +31,8 @@ impl Default for CatalogFolder {
 
 impl CatalogFolder {
     fn edition(&self, scope: &Scope) -> Result<Arc<Edition>> {
-        let (as_of, mut latest) = (scope.history().changed(), self.latest.lock());
+        let as_of = scope.history().changed();
+        let mut latest = self.latest.lock();
         if let Some(edition) = latest.as_ref().filter(|edition| edition.as_of == as_of) {
             return Ok(edition.clone());
         }
@@ -39,14 +40,14 @@ impl CatalogFolder {
         Ok(latest.insert(Arc::new(Edition { catalog, as_of })).clone())
     }
 
-    fn child(&self, edition: &Arc<Edition>, name: &Name) -> Option<Node> {
+    fn child(&self, edition: &Arc<Edition>, name: &Name) -> Option<ViewNode> {
         let path = self.path.join(name);
         if let Some(file) = edition.catalog.files.get(&path) {
             let document = CatalogDocument { edition: edition.clone(), file: file.clone() };
-            return Some(Node::Document(Arc::new(document)));
+            return Some(ViewNode::Document(Arc::new(document)));
         }
         let is_folder = names_below(&edition.catalog, &path).next().is_some();
-        is_folder.then(|| Node::folder(Self { path, latest: self.latest.clone() }))
+        is_folder.then(|| ViewNode::folder(Self { path, latest: self.latest.clone() }))
     }
 }
 
@@ -58,7 +59,7 @@ fn names_below<'a>(catalog: &'a Catalog, dir: &'a TreePath) -> impl Iterator<Ite
 }
 
 impl Folder for CatalogFolder {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
         Ok(self.child(&self.edition(scope)?, name))
     }
 

@@ -4,8 +4,8 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::Write;
 use std::sync::Arc;
 
-use super::listings::Subject;
-use super::node::{Document, Folder, Freshness, Lister, Node, Scope, find_among, list_all};
+use super::listings::{ChangeKind, ListedNode, Subject};
+use super::node::{Document, Folder, Freshness, Lister, Scope, ViewNode, find_among, list_all};
 use super::revs::Revs;
 use crate::error::Result;
 use crate::history::{
@@ -24,18 +24,21 @@ const ANSWER_BYTES: usize = 128;
 pub(super) struct Changes;
 
 impl Folder for Changes {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
         let name = name.as_bytes();
         let Some(dots) = name.windows(2).position(|pair| pair == b"..") else {
-            return scope.resolve(name)?.map(|revision| Pair::step(scope, revision)).transpose();
+            return scope
+                .resolve(name)?
+                .map(|revision| RevisionPair::with_parent(scope, revision))
+                .transpose();
         };
         let ends = scope.resolve(&name[..dots])?.zip(scope.resolve(&name[dots + 2..])?);
-        Ok(ends.map(|(old, new)| Node::folder(Pair { old: Some(old), new })))
+        Ok(ends.map(|(old, new)| ViewNode::folder(RevisionPair { old: Some(old), new })))
     }
 
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
         Revs::each(scope, offset, &mut |next, name, revision| {
-            add(next, name, Pair::step(scope, revision)?)
+            add(next, name, RevisionPair::with_parent(scope, revision)?)
         })
     }
 
@@ -47,14 +50,15 @@ impl Folder for Changes {
 
 /// The two revisions that are compared. As a folder it is `changes/N`, and as a document its patch.
 #[derive(Clone)]
-struct Pair {
+struct RevisionPair {
     old: Option<Revision>,
     new: Revision,
 }
 
-impl Pair {
-    fn step(scope: &Scope, new: Revision) -> Result<Node> {
-        Ok(Node::folder(Self { old: scope.history().first_parent(&new)?, new }))
+impl RevisionPair {
+    /// The folder of what a revision changed, against its first parent.
+    fn with_parent(scope: &Scope, new: Revision) -> Result<ViewNode> {
+        Ok(ViewNode::folder(Self { old: scope.history().first_parent(&new)?, new }))
     }
 
     fn roots(&self, scope: &Scope) -> Result<(Option<Entry>, Entry)> {
@@ -62,23 +66,23 @@ impl Pair {
         Ok((old.transpose()?, scope.history().root(&self.new)?))
     }
 
-    fn entries(&self, scope: &Scope) -> Result<Vec<(Name, Node)>> {
-        let dir =
-            |root: Option<Entry>| root.and_then(|root| root.as_dir()).unwrap_or_else(DirRef::empty);
+    fn entries(&self, scope: &Scope) -> Result<Vec<(Name, ViewNode)>> {
         let (old, new) = self.roots(scope)?;
-        let (old, new, time) = (dir(old), dir(Some(new)), self.new.time);
-        let tree = |part| Node::folder(Tree { part, old, new, time });
+        let old = old.and_then(|root| root.as_dir()).unwrap_or_else(DirRef::empty);
+        let new = new.as_dir().unwrap_or_else(DirRef::empty);
+        let time = self.new.time;
+        let tree = |kind| ViewNode::folder(ChangedTree { kind, old, new, time });
         Ok(vec![
-            (Name::new("added")?, tree(Part::Added)),
-            (Name::new("modified")?, tree(Part::Modified)),
-            (Name::new("removed")?, tree(Part::Removed)),
-            (Name::new("patch")?, Node::Document(Arc::new(self.clone()))),
+            (Name::new("added")?, tree(ChangeKind::Added)),
+            (Name::new("modified")?, tree(ChangeKind::Modified)),
+            (Name::new("removed")?, tree(ChangeKind::Removed)),
+            (Name::new("patch")?, ViewNode::Document(Arc::new(self.clone()))),
         ])
     }
 }
 
-impl Folder for Pair {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+impl Folder for RevisionPair {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
         Ok(find_among(self.entries(scope)?, name))
     }
 
@@ -97,9 +101,10 @@ impl Folder for Pair {
     }
 }
 
-impl Document for Pair {
+impl Document for RevisionPair {
     fn write(&self, scope: &Scope, out: &mut dyn Write) -> Result<()> {
-        let (source, progress) = (&*scope.repo.store, &NoProgress);
+        let source = &*scope.repo.store;
+        let progress = &NoProgress;
         let changes = file_changes(source, self.roots(scope)?, &PathFilter::default(), progress)?;
         let patcher = Patcher { source, progress, with_binary: true };
         for change in find_renames(source, changes, progress)? {
@@ -120,7 +125,8 @@ impl Document for Pair {
     }
 
     fn is_quick(&self, scope: &Scope) -> Result<bool> {
-        let ((old, new), mut bytes) = (self.roots(scope)?, 0u64);
+        let (old, new) = self.roots(scope)?;
+        let mut bytes = 0u64;
         diff_trees(&*scope.repo.store, &TreePath::root(), old, Some(new), &mut |change| {
             let sizes = change.old.iter().chain(&change.new).map(|entry| entry.content.size());
             bytes = sizes.chain([ENTRY_BYTES]).fold(bytes, u64::saturating_add);
@@ -130,42 +136,45 @@ impl Document for Pair {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Part {
-    Added,
-    Modified,
-    Removed,
-}
-
 /// One part of what differs in a directory that both revisions have.
-struct Tree {
-    part: Part,
+struct ChangedTree {
+    kind: ChangeKind,
     old: DirRef,
     new: DirRef,
     time: Time,
 }
 
-impl Tree {
+impl ChangedTree {
     /// What this tree shows for a name that has these entries.
-    fn node(&self, scope: &Scope, old: Option<Entry>, new: Option<Entry>) -> Result<Option<Node>> {
-        let is_modified = self.part == Part::Modified
+    fn node(
+        &self,
+        scope: &Scope,
+        old: Option<Entry>,
+        new: Option<Entry>,
+    ) -> Result<Option<ViewNode>> {
+        let is_modified = self.kind == ChangeKind::Modified
             && Impact::between(old.as_ref(), new.as_ref()) > Impact::Trivial;
-        let [old_dir, new_dir] = [&old, &new].map(|entry| entry.as_ref().map(Entry::as_dir));
-        let shown = match (old_dir, new_dir, self.part) {
-            (Some(Some(old)), Some(Some(new)), _) => {
-                let below = Self { old, new, ..*self };
-                let is_shown = is_modified || with_stack(|| below.holds_any(scope))?;
-                return Ok(is_shown.then(|| Node::folder(below)));
+        if let (Some(before), Some(after)) = (&old, &new) {
+            match (before.as_dir(), after.as_dir()) {
+                (Some(old), Some(new)) => {
+                    let below = Self { old, new, ..*self };
+                    let is_shown = is_modified || with_stack(|| below.holds_any(scope))?;
+                    return Ok(is_shown.then(|| ViewNode::folder(below)));
+                }
+                (None, None) => return Ok(new.filter(|_| is_modified).map(ViewNode::Stored)),
+                // A file that became a directory, or the reverse, is removed and added.
+                _ => {}
             }
-            (Some(None), Some(None), _) => new.filter(|_| is_modified),
-            (.., Part::Added) => new,
-            (.., Part::Removed) => old,
-            (.., Part::Modified) => None,
+        }
+        let shown = match self.kind {
+            ChangeKind::Added => new,
+            ChangeKind::Removed => old,
+            ChangeKind::Modified => None,
         };
-        Ok(shown.map(Node::Stored))
+        Ok(shown.map(ViewNode::Stored))
     }
 
-    fn entries(&self, scope: &Scope) -> impl Iterator<Item = Result<(Name, Node)>> {
+    fn entries(&self, scope: &Scope) -> impl Iterator<Item = Result<(Name, ViewNode)>> {
         let entry = move |step: Result<_>| {
             let (name, old, new): (Name, _, _) = step?;
             Ok(self.node(scope, old, new)?.map(|node| (name.detached(), node)))
@@ -175,7 +184,8 @@ impl Tree {
 
     /// The answer is kept, or each step down a deep tree would search all the rest of it again.
     fn holds_any(&self, scope: &Scope) -> Result<bool> {
-        let (known, key) = (&scope.listings.holds_changes, (self.part, self.old.id, self.new.id));
+        let known = &scope.listings.holds_changes;
+        let key = (self.kind, self.old.id, self.new.id);
         if let Some(answer) = known.get(&key) {
             return Ok(answer);
         }
@@ -185,18 +195,23 @@ impl Tree {
     }
 }
 
-impl Folder for Tree {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
-        let (store, name) = (&*scope.repo.store, name.as_bytes());
-        self.node(scope, self.old.get(store, name)?, self.new.get(store, name)?)
+impl Folder for ChangedTree {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
+        let old = self.old.get(&*scope.repo.store, name.as_bytes())?;
+        let new = self.new.get(&*scope.repo.store, name.as_bytes())?;
+        self.node(scope, old, new)
     }
 
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
         let numbered = || {
-            let entries = (1..).zip(self.entries(scope));
-            entries.map(|(next, entry)| entry.map(|(name, node)| (next, name, node))).collect()
+            let mut entries = Vec::new();
+            for (offset, entry) in (1..).zip(self.entries(scope)) {
+                let (name, node) = entry?;
+                entries.push(ListedNode { offset, name, node });
+            }
+            Ok(entries)
         };
-        let subject = Subject::Changes(self.part, self.old.id, self.new.id, self.time);
+        let subject = Subject::Changes(self.kind, self.old.id, self.new.id, self.time);
         scope.listings.get(subject, numbered)?.list(offset, add)
     }
 

@@ -4,9 +4,9 @@ use jiff::Timestamp;
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
 
-use super::node::{Folder, Lister, Node, Scope};
+use super::node::{Folder, Lister, Scope, ViewNode};
 use crate::error::Result;
-use crate::history::RevNo;
+use crate::history::{RevNo, Revision};
 use crate::object::{Name, Time};
 
 const DAY_SECONDS: i64 = 24 * 60 * 60;
@@ -36,8 +36,8 @@ pub(super) fn number_in(name: &Name) -> Option<RevNo> {
 
 impl Day {
     fn of(time: Time) -> Self {
-        let (min, max) = (Timestamp::MIN.as_second(), Timestamp::MAX.as_second());
-        Self(time.secs.clamp(min, max).div_euclid(DAY_SECONDS))
+        let secs = time.secs.clamp(Timestamp::MIN.as_second(), Timestamp::MAX.as_second());
+        Self(secs.div_euclid(DAY_SECONDS))
     }
 
     fn first() -> Self {
@@ -56,16 +56,23 @@ impl Day {
 
     /// The first day from this one on that has a revision, and its name.
     fn next_used(self, scope: &Scope) -> Result<Option<(Self, Name)>> {
-        let first = scope.history().dates_from(self.start()).next().transpose()?;
-        let time = first.map(|(time, _)| time).filter(|time| Self::of(*time) >= self);
-        time.map(|time| Ok((Self::of(time), Name::new(day_name(time))?))).transpose()
+        match scope.history().dates_from(self.start()).next().transpose()? {
+            Some((time, _)) if Self::of(time) >= self => {
+                Ok(Some((Self::of(time), Name::new(day_name(time))?)))
+            }
+            _ => Ok(None),
+        }
     }
 }
 
 impl Folder for Dates {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
-        let used = Day::parse(name).map_or(Ok(None), |day| day.next_used(scope))?;
-        Ok(used.filter(|used| used.1 == *name).map(|(day, _)| Node::folder(day)))
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
+        let Some(day) = Day::parse(name) else { return Ok(None) };
+        // Comparing the names also refuses other spellings of the day.
+        match day.next_used(scope)? {
+            Some((used, used_name)) if used_name == *name => Ok(Some(ViewNode::folder(used))),
+            _ => Ok(None),
+        }
     }
 
     /// Offsets count days from the start of the calendar.
@@ -75,7 +82,7 @@ impl Folder for Dates {
             Day(origin.saturating_add_unsigned(offset)).next_used(scope)?
         {
             offset = day.0.abs_diff(origin) + 1;
-            if !add(offset, &name, Node::folder(day))? {
+            if !add(offset, &name, ViewNode::folder(day))? {
                 break;
             }
         }
@@ -84,23 +91,27 @@ impl Folder for Dates {
 }
 
 impl Folder for Day {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
-        let revision = number_in(name).map_or(Ok(None), |number| scope.history().find(number))?;
-        let found = revision.map(|revision| (revision.time, revision.number));
-        let found = found.filter(|&(time, number)| {
-            Self::of(time) == *self && clock_name(time, number).as_bytes() == name.as_bytes()
-        });
-        Ok(found.map(|(time, number)| scope.link_from(2, number, time)))
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
+        let Some(number) = number_in(name) else { return Ok(None) };
+        let Some(Revision { time, .. }) = scope.history().find(number)? else { return Ok(None) };
+        if Self::of(time) != *self || clock_name(time, number).as_bytes() != name.as_bytes() {
+            return Ok(None);
+        }
+        Ok(Some(scope.link_from(2, number, time)))
     }
 
     /// An entry's offset is its revision's number.
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
         let last = RevNo(u32::try_from(offset).unwrap_or(u32::MAX));
-        let time = if offset == 0 { Some(self.start()) } else { scope.history().time_of(last)? };
-        for row in time.into_iter().flat_map(|time| scope.history().dates_after(time, last)) {
+        let start = if offset == 0 { Some(self.start()) } else { scope.history().time_of(last)? };
+        let Some(start) = start else { return Ok(()) };
+        for row in scope.history().dates_after(start, last) {
             let (time, number) = row?;
-            let (name, link) = (clock_name(time, number), scope.link_from(2, number, time));
-            if Self::of(time) != *self || !add(number.0.into(), &Name::new(name)?, link)? {
+            if Self::of(time) != *self {
+                break;
+            }
+            let name = Name::new(clock_name(time, number))?;
+            if !add(number.0.into(), &name, scope.link_from(2, number, time))? {
                 break;
             }
         }

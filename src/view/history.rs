@@ -1,11 +1,12 @@
 //! `history/`: each path that the branch ever had, as a folder of its versions.
 
+use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use super::dates::{clock_name, day_name, number_in};
-use super::listings::{Listing, Subject};
-use super::node::{Folder, Lister, Node, Scope};
+use super::listings::{ListedNode, SortedListing, Subject};
+use super::node::{Folder, Lister, Scope, ViewNode};
 use crate::error::Result;
 use crate::history::{
     Follow, Impact, PathVersion, RevNo, Revision, ever_had, names_ever_in, path_versions,
@@ -16,19 +17,19 @@ use crate::object::{Entry, Name, TreePath};
 pub(super) struct PathHistory(pub TreePath);
 
 impl PathHistory {
-    fn listing(&self, scope: &Scope, head: RevNo) -> Result<Arc<Listing>> {
+    fn listing(&self, scope: &Scope, head: RevNo) -> Result<Arc<SortedListing>> {
         let subject = Subject::Versions(self.0.clone(), head, scope.history().changed());
         scope.listings.get(subject, || self.entries(scope, head))
     }
 
     /// A version's offset is its revision's number.
-    fn entries(&self, scope: &Scope, head: RevNo) -> Result<Vec<(u64, Name, Node)>> {
+    fn entries(&self, scope: &Scope, head: RevNo) -> Result<Vec<ListedNode>> {
         let history = scope.history();
         let within = history.ancestry(head, Follow::AllParents)?;
         let versions = path_versions(history, &self.0, Some(&within))?;
         let was_dir = versions.iter().any(|v| v.entry.as_ref().and_then(Entry::as_dir).is_some());
-        let names = was_dir.then(|| names_ever_in(history, &self.0, Some(&within)));
-        let names = names.transpose()?.unwrap_or_default();
+        let names =
+            if was_dir { names_ever_in(history, &self.0, Some(&within))? } else { BTreeSet::new() };
 
         let mut entries = Vec::new();
         for PathVersion { revision, entry, impact } in versions {
@@ -37,13 +38,17 @@ impl PathHistory {
             {
                 let name = self.version_name(&history.revision(revision)?)?;
                 if !names.contains(&name) {
-                    entries.push((revision.0.into(), name, Node::Stored(entry)));
+                    entries.push(ListedNode {
+                        offset: revision.0.into(),
+                        name,
+                        node: ViewNode::Stored(entry),
+                    });
                 }
             }
         }
         for name in names {
-            let child = Node::folder(Self(self.0.join(&name)));
-            entries.push((scope.listings.offset_of(&name), name, child));
+            let node = ViewNode::folder(Self(self.0.join(&name)));
+            entries.push(ListedNode { offset: scope.listings.offset_of(&name), name, node });
         }
         Ok(entries)
     }
@@ -63,23 +68,26 @@ impl PathHistory {
 }
 
 impl Folder for PathHistory {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
         let Some(head) = scope.head()? else { return Ok(None) };
         if let Some(number) = number_in(name)
             && let Some(version) = self.listing(scope, head.number)?.get(number.0.into(), name)
         {
             return Ok(Some(version));
         }
-        let (history, child) = (scope.history(), self.0.join(name));
+        let history = scope.history();
+        let child = self.0.join(name);
         // Asking the index costs a scan for each directory above, and most paths are still there.
+        // If the head cannot be read, the index may still know the path.
         let now = history.root(&head).and_then(|root| root.find(&*scope.repo.store, &child));
         let is_known = matches!(now, Ok(Some(_)))
             || ever_had(history, &child, &*history.ancestry(head.number, Follow::AllParents)?)?;
-        Ok(is_known.then(|| Node::folder(Self(child))))
+        Ok(is_known.then(|| ViewNode::folder(Self(child))))
     }
 
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
-        scope.head()?.map_or(Ok(()), |head| self.listing(scope, head.number)?.list(offset, add))
+        let Some(head) = scope.head()? else { return Ok(()) };
+        self.listing(scope, head.number)?.list(offset, add)
     }
 
     /// No one mode could stand for all that the directories above a path have ever had.

@@ -3,16 +3,16 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use super::node::{Document, Folder, Lister, Node, Scope, find_among, list_all};
+use super::node::{Document, Folder, Lister, Scope, ViewNode, find_among, list_all};
 use super::revs::Revs;
 use crate::error::Result;
 use crate::history::{History, Revision};
 use crate::object::{Name, Time};
 use crate::publish::{write_commit_json, write_digest, write_manifest};
 
-type Writer = fn(&History, &Revision, &mut dyn Write) -> Result<()>;
+type Describe = fn(&History, &Revision, &mut dyn Write) -> Result<()>;
 
-const DESCRIPTIONS: [(&str, Writer); 3] = [
+const DESCRIPTIONS: [(&str, Describe); 3] = [
     ("commit.json", write_commit_json),
     ("digest.json", write_digest),
     ("manifest", write_manifest),
@@ -22,7 +22,7 @@ const DESCRIPTIONS: [(&str, Writer); 3] = [
 pub(super) struct Info;
 
 impl Folder for Info {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
         Ok(Revs.lookup(scope, name)?.map(described))
     }
 
@@ -36,9 +36,9 @@ impl Folder for Info {
     }
 }
 
-fn described(node: Node) -> Node {
+fn described(node: ViewNode) -> ViewNode {
     match node {
-        Node::Revision(revision) => Node::folder(Descriptions(revision)),
+        ViewNode::Revision(revision) => ViewNode::folder(Descriptions(revision)),
         link => link,
     }
 }
@@ -46,20 +46,20 @@ fn described(node: Node) -> Node {
 struct Descriptions(Revision);
 
 impl Descriptions {
-    fn entries(&self, scope: &Scope) -> Result<Vec<(Name, Node)>> {
+    fn entries(&self, scope: &Scope) -> Result<Vec<(Name, ViewNode)>> {
         // Forgetting other revisions changes this one's parents, and so its descriptions.
         let as_of = scope.history().changed();
         let Some(revision) = scope.history().find(self.0.number)? else { return Ok(Vec::new()) };
-        let entry = |(name, writer)| {
-            let description = Description { revision: revision.clone(), writer, as_of };
-            Ok((Name::new(name)?, Node::Document(Arc::new(description))))
+        let entry = |(name, describe)| {
+            let description = Description { revision: revision.clone(), describe, as_of };
+            Ok((Name::new(name)?, ViewNode::Document(Arc::new(description))))
         };
         DESCRIPTIONS.into_iter().map(entry).collect()
     }
 }
 
 impl Folder for Descriptions {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
         Ok(find_among(self.entries(scope)?, name))
     }
 
@@ -74,13 +74,13 @@ impl Folder for Descriptions {
 
 struct Description {
     revision: Revision,
-    writer: Writer,
+    describe: Describe,
     as_of: Time,
 }
 
 impl Document for Description {
     fn write(&self, scope: &Scope, out: &mut dyn Write) -> Result<()> {
-        (self.writer)(scope.history(), &self.revision, out)
+        (self.describe)(scope.history(), &self.revision, out)
     }
 
     fn mtime(&self) -> Time {

@@ -1,10 +1,9 @@
 //! The entries of folders that are costly to list, kept so that each is worked out once.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use super::changes::Part;
-use super::node::{Lister, Node};
+use super::node::{Lister, ViewNode};
 use crate::error::Result;
 use crate::history::RevNo;
 use crate::object::{DirId, Name, Time, TreePath};
@@ -17,18 +16,36 @@ const ENTRY_BYTES: usize = 256;
 /// All that a listing depends on. A time is that of the last change to history, or of a revision.
 #[derive(PartialEq, Eq, Hash)]
 pub(super) enum Subject {
-    Refs(super::refs::RefKind, String, Time),
+    /// The prefix of the names.
+    Branches(String, Time),
+    Tags(String, Time),
     Versions(TreePath, RevNo, Time),
-    Changes(Part, DirId, DirId, Time),
+    Changes(ChangeKind, DirId, DirId, Time),
 }
 
-/// Entries with their offsets, in the order of those.
-pub(super) struct Listing(Vec<(u64, Name, Node)>);
+/// One of the three trees of `changes/N`.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum ChangeKind {
+    Added,
+    Modified,
+    Removed,
+}
 
-impl Listing {
+pub(super) struct ListedNode {
+    /// Where a listing goes on after this entry. It is above 0.
+    pub offset: u64,
+    pub name: Name,
+    pub node: ViewNode,
+}
+
+/// Entries in the order of their offsets.
+pub(super) struct SortedListing(Vec<ListedNode>);
+
+impl SortedListing {
     pub fn list(&self, offset: u64, add: &mut Lister) -> Result<()> {
-        for (next, name, node) in &self.0[self.0.partition_point(|entry| entry.0 <= offset)..] {
-            if !add(*next, name, node.clone())? {
+        let first = self.0.partition_point(|entry| entry.offset <= offset);
+        for entry in &self.0[first..] {
+            if !add(entry.offset, &entry.name, entry.node.clone())? {
                 break;
             }
         }
@@ -36,17 +53,20 @@ impl Listing {
     }
 
     /// The node at `offset`, if it has this name.
-    pub fn get(&self, offset: u64, name: &Name) -> Option<Node> {
-        let index = self.0.binary_search_by_key(&offset, |entry| entry.0).ok()?;
-        self.0.get(index).filter(|entry| entry.1 == *name).map(|entry| entry.2.clone())
+    pub fn get(&self, offset: u64, name: &Name) -> Option<ViewNode> {
+        let Ok(index) = self.0.binary_search_by_key(&offset, |entry| entry.offset) else {
+            return None;
+        };
+        let entry = &self.0[index];
+        (entry.name == *name).then(|| entry.node.clone())
     }
 }
 
 pub(super) struct Listings {
     /// Whether one part of `changes/` shows anything for an old and a new directory.
-    pub holds_changes: Cache<(Part, DirId, DirId), bool>,
-    kept: Cache<Subject, Arc<Listing>>,
-    hasher: std::hash::RandomState,
+    pub holds_changes: Cache<(ChangeKind, DirId, DirId), bool>,
+    kept: Cache<Subject, Arc<SortedListing>>,
+    hasher: RandomState,
 }
 
 impl Listings {
@@ -54,21 +74,22 @@ impl Listings {
         Self {
             holds_changes: Cache::new(KEPT_BYTES / 8),
             kept: Cache::new(KEPT_BYTES),
-            hasher: std::hash::RandomState::new(),
+            hasher: RandomState::new(),
         }
     }
 
+    /// The listing of `subject`. If it is not kept, `make` gives its entries in any order.
     pub fn get(
         &self,
         subject: Subject,
-        make: impl FnOnce() -> Result<Vec<(u64, Name, Node)>>,
-    ) -> Result<Arc<Listing>> {
+        make: impl FnOnce() -> Result<Vec<ListedNode>>,
+    ) -> Result<Arc<SortedListing>> {
         if let Some(kept) = self.kept.get(&subject) {
             return Ok(kept);
         }
         let mut entries = make()?;
-        entries.sort_unstable_by_key(|entry| entry.0);
-        let listing = Arc::new(Listing(entries));
+        entries.sort_unstable_by_key(|entry| entry.offset);
+        let listing = Arc::new(SortedListing(entries));
         self.kept.insert(subject, listing.clone(), (1 + listing.0.len()) * ENTRY_BYTES);
         Ok(listing)
     }

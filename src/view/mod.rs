@@ -7,6 +7,7 @@ mod dates;
 mod documents;
 mod history;
 mod info;
+mod ino;
 mod inodes;
 mod listings;
 mod namespace;
@@ -14,8 +15,12 @@ mod node;
 mod refs;
 mod revs;
 mod root;
+mod root_option;
+mod stat;
+#[cfg(test)]
+mod tests;
 mod top;
 
-pub(crate) use inodes::Ino;
-pub(crate) use namespace::{Found, Lookup, View};
-pub(crate) use top::Landmarks;
+pub(crate) use ino::Ino;
+pub(crate) use namespace::{Found, Lookup, View, WatchedFolders};
+pub(crate) use root_option::with_root;

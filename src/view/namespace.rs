@@ -1,5 +1,6 @@
 //! One mount's tree by inode number: `work/` from the writable layer, and the rest from history.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -7,15 +8,17 @@ use nix::errno::Errno;
 use rustc_hash::FxHashMap;
 
 use super::documents::Documents;
-use super::inodes::{Address, Held, Ino, PathKey, Table};
+use super::ino::{Ino, InoTarget};
+use super::inodes::{InodeTable, PathKey};
 use super::listings::Listings;
-use super::node::{Freshness, Node, Scope};
+use super::node::{Scope, ViewNode};
 use super::root::Root;
-use super::top::Top;
-use crate::error::{ErrorKind, Result};
+use super::stat::{Size, node_stat};
+use super::top::{REST, Top};
+use crate::error::{Error, Result};
 use crate::history::RevNo;
 use crate::lock::Mutex;
-use crate::object::{Content, DirRef, Entry, FileRef, Kind, Name, Time, Xattrs};
+use crate::object::{Content, DirRef, Entry, FileRef, Name, TreePath, Xattrs};
 use crate::repo::Repo;
 use crate::work::{CopySource, NodeId, Stat, Work, ops};
 
@@ -24,7 +27,9 @@ use crate::work::{CopySource, NodeId, Stat, Work, ops};
 pub(crate) struct Found {
     pub ino: Ino,
     pub stat: Stat,
+    /// Whether the kernel may go on trusting that the name leads here.
     pub keep_name: bool,
+    /// Whether it may go on trusting `stat`.
     pub keep_stat: bool,
 }
 
@@ -36,12 +41,27 @@ pub(crate) enum Lookup {
     },
 }
 
+/// Takes an entry with the offset of the next, and returns false if it has no room for it.
+pub(crate) type Taker<'a> = dyn FnMut(u64, &Name, &Found) -> bool + 'a;
+
+/// The folders that the kernel is told about when history changes. They are held for good.
+pub(crate) struct WatchedFolders {
+    pub root: Ino,
+    pub revs: Ino,
+}
+
+/// A read-only directory in which a name is looked up or listed.
+struct Parent {
+    ino: Ino,
+    node: ViewNode,
+    path: PathKey,
+}
+
 /// Every [`Found`] that a lookup, listing or creation returns is held until it is forgotten.
 pub(crate) struct View {
-    pub(super) scope: Scope,
+    scope: Scope,
     is_writable: bool,
-    // Neither lock is held while another is taken.
-    pub(super) table: Mutex<Table>,
+    table: Mutex<InodeTable>,
     /// This mount's share of the references to work nodes, to give back when it ends.
     work_holds: Mutex<FxHashMap<NodeId, u64>>,
     documents: Documents,
@@ -52,10 +72,16 @@ impl View {
         Self {
             scope: Scope { repo, work, top: Top::default(), listings: Listings::new() },
             is_writable,
-            table: Mutex::leaf(Table::new(Node::folder(Root))),
+            table: Mutex::leaf(InodeTable::new(ViewNode::folder(Root))),
             work_holds: Mutex::default(),
             documents: Documents::new(),
         }
+    }
+
+    /// Puts `node` at the top. Every number that the view has given out loses its meaning.
+    pub(super) fn set_top(&mut self, top: Top, node: ViewNode) {
+        *self.table.get_mut() = InodeTable::new(node);
+        self.scope.top = top;
     }
 
     pub fn repo(&self) -> &Repo {
@@ -72,34 +98,71 @@ impl View {
 
     /// The work node that may be changed through `ino`. Anything else is `EROFS`.
     pub fn writable(&self, ino: Ino) -> Result<NodeId> {
-        match self.address(ino) {
-            Address::Work(node) if self.is_writable => Ok(node),
+        match self.target(ino) {
+            InoTarget::Work(node) if self.is_writable => Ok(node),
             _ => Err(Errno::EROFS.into()),
         }
     }
 
-    /// Accounts for a reference that the writable layer handed out.
-    pub fn found_in_work(&self, (node, stat): (NodeId, Stat)) -> Found {
-        *self.work_holds.lock().entry(node).or_default() += 1;
-        // A read-only mount does not see the changes being made, so it must ask each time.
-        Found {
-            ino: Ino::of_work(node),
-            stat,
-            keep_name: self.is_writable,
-            keep_stat: self.is_writable,
+    /// As [`View::writable`], for removing or replacing `name` in `dir`.
+    pub fn writable_at(&self, dir: Ino, name: &[u8]) -> Result<NodeId> {
+        if self.scope.top.is_rest(dir, name) {
+            return Err(Errno::EROFS.into());
         }
+        self.writable(dir)
+    }
+
+    /// The number by which the kernel knows a node of `work/`.
+    pub fn ino_of_work(&self, node: NodeId) -> Ino {
+        self.scope.top.ino_of_work(node)
+    }
+
+    /// Where to look for a path of `work/`, from the mount point.
+    pub fn path_in_mount(&self, in_work: &TreePath) -> PathBuf {
+        self.scope.top.path_in_mount(self.work(), in_work)
+    }
+
+    /// The path in the whole namespace of a path from the mount point.
+    pub fn whole_path(&self, in_mount: &Path) -> PathBuf {
+        self.scope.top.whole_path(in_mount)
+    }
+
+    pub fn watched_folders(&self) -> Result<WatchedFolders> {
+        let find = |dir, name: &str| match self.lookup(dir, &Name::new(name)?)? {
+            Lookup::Found(found) => Ok(found.ino),
+            Lookup::Missing { .. } => Err(Error::failed(format!("the mount has no {name}/"))),
+        };
+        let top = &self.scope.top.path;
+        let root = if top.is_root() { Ino::ROOT } else { find(Ino::ROOT, REST)? };
+        let revs = if top.as_bytes() == b"revs" { Ino::ROOT } else { find(root, "revs")? };
+        Ok(WatchedFolders { root, revs })
+    }
+
+    /// Accounts for a reference that the writable layer handed out.
+    pub fn found_in_work(&self, node: NodeId, stat: Stat) -> Found {
+        *self.work_holds.lock().entry(node).or_default() += 1;
+        self.describe_work(node, stat)
+    }
+
+    fn describe_work(&self, node: NodeId, stat: Stat) -> Found {
+        // A read-only mount does not see the changes being made, so it must ask each time.
+        let keep = self.is_writable;
+        Found { ino: Ino::of_work(node), stat, keep_name: keep, keep_stat: keep }
     }
 
     /// Gives back what the kernel still held when the mount ended. This is not left to `Drop`,
     /// which may run on a thread that has the layer locked.
     pub fn forget_all(&self) {
         let holds = std::mem::take(&mut *self.work_holds.lock());
-        holds.into_iter().for_each(|(node, count)| self.work().release(node, count));
+        for (node, count) in holds {
+            self.work().release(node, count);
+        }
     }
 
+    /// Gives back `count` references that the kernel took.
     pub fn forget(&self, ino: Ino, count: u64) {
-        match self.address(ino) {
-            Address::Work(node) => {
+        match self.target(ino) {
+            InoTarget::Work(node) => {
                 let mut holds = self.work_holds.lock();
                 let Some(held) = holds.get_mut(&node) else { return };
                 let count = count.min(*held);
@@ -110,93 +173,93 @@ impl View {
                 drop(holds);
                 self.work().release(node, count);
             }
-            Address::Table(index, _) => self.table.lock().release(index, count),
-            Address::Revision(_) => {}
+            InoTarget::Table(index, _) => self.table.lock().release(index, count),
+            InoTarget::Revision(_) => {}
         }
     }
 
     pub fn lookup(&self, dir: Ino, name: &Name) -> Result<Lookup> {
-        let (above, path) = self.node(dir)?;
-        let (node, keep) = match (&above, self.address(dir)) {
-            _ if self.is_rest(dir, name.as_bytes()) => (Some(Node::folder(Root)), true),
-            (_, Address::Work(dir)) => {
-                let found =
-                    ops::lookup(self.work(), dir, name)?.map(|found| self.found_in_work(found));
-                return Ok(found.map_or(Lookup::Missing { keep: self.is_writable }, Lookup::Found));
+        let parent = self.as_parent(dir)?;
+        if self.scope.top.is_rest(dir, name.as_bytes()) {
+            return self.hold(&parent, name, ViewNode::folder(Root)).map(Lookup::Found);
+        }
+        if let InoTarget::Work(dir) = self.target(dir) {
+            return Ok(match ops::lookup(self.work(), dir, name)? {
+                Some((node, stat)) => Lookup::Found(self.found_in_work(node, stat)),
+                None => Lookup::Missing { keep: self.is_writable },
+            });
+        }
+        let child = match &parent.node {
+            ViewNode::Folder(folder) => folder.lookup(&self.scope, name)?,
+            stored => {
+                let entry = self.stored_dir(stored)?.get(&*self.repo().store, name.as_bytes())?;
+                entry.map(ViewNode::Stored)
             }
-            (Node::Folder(folder), _) => (
-                folder.lookup(&self.scope, name)?,
-                matches!(folder.freshness(), Freshness::Fixed(_)),
-            ),
-            _ => (
-                self.stored_dir(&above)?
-                    .get(&*self.repo().store, name.as_bytes())?
-                    .map(Node::Stored),
-                true,
-            ),
         };
-        let Some(node) = node else { return Ok(Lookup::Missing { keep }) };
-        self.hold((dir, &above, path), name, node).map(Lookup::Found)
+        match child {
+            Some(child) => self.hold(&parent, name, child).map(Lookup::Found),
+            None => Ok(Lookup::Missing { keep: parent.node.never_changes() }),
+        }
     }
 
     /// Offers the entries after `offset`, each with its own offset, until `take` refuses one.
-    pub fn list(
-        &self,
-        dir: Ino,
-        offset: u64,
-        take: &mut dyn FnMut(u64, &Name, &Found) -> bool,
-    ) -> Result<()> {
-        let (above, path) = self.node(dir)?;
-        let is_hidden = |name: &Name| self.is_rest(dir, name.as_bytes());
-        if let Address::Work(dir) = self.address(dir) {
-            let mut taken = Vec::new();
-            let listed = ops::list(self.work(), dir, offset, &mut |next, name, node, &stat| {
-                let keep = self.is_writable;
-                let is_taken = is_hidden(name)
-                    || take(
-                        next,
-                        name,
-                        &Found { ino: Ino::of_work(node), stat, keep_name: keep, keep_stat: keep },
-                    );
-                taken.extend(is_taken.then_some((node, stat)));
-                is_taken
-            });
-            taken.into_iter().for_each(|found| _ = self.found_in_work(found));
-            return listed;
+    pub fn list(&self, dir: Ino, offset: u64, take: &mut Taker) -> Result<()> {
+        if let InoTarget::Work(node) = self.target(dir) {
+            return self.list_work(dir, node, offset, take);
         }
+        let parent = self.as_parent(dir)?;
         let mut add = |next, name: &Name, node| {
-            if is_hidden(name) {
+            if self.scope.top.is_rest(dir, name.as_bytes()) {
                 return Ok(true);
             }
-            let found = self.hold((dir, &above, path), name, node)?;
+            let found = self.hold(&parent, name, node)?;
             let is_taken = take(next, name, &found);
             if !is_taken {
                 self.forget(found.ino, 1);
             }
             Ok(is_taken)
         };
-        if let Node::Folder(folder) = &above {
+        if let ViewNode::Folder(folder) = &parent.node {
             return folder.list(&self.scope, offset, &mut add);
         }
-        let entries = self.stored_dir(&above)?.entries_from(&*self.repo().store, offset);
+        let entries = self.stored_dir(&parent.node)?.entries_from(&*self.repo().store, offset);
         for (next, entry) in (offset + 1..).zip(entries) {
             let (name, entry) = entry?;
-            if !add(next, &name, Node::Stored(entry))? {
+            if !add(next, &name, ViewNode::Stored(entry))? {
                 break;
             }
         }
         Ok(())
     }
 
+    fn list_work(&self, ino: Ino, dir: NodeId, offset: u64, take: &mut Taker) -> Result<()> {
+        let mut taken = Vec::new();
+        let listed = ops::list(self.work(), dir, offset, &mut |next, name, node, stat| {
+            // A file that is called `.revfs` at the top is hidden by the rest of the namespace.
+            let is_taken = self.scope.top.is_rest(ino, name.as_bytes())
+                || take(next, name, &self.describe_work(node, *stat));
+            if is_taken {
+                taken.push(node);
+            }
+            is_taken
+        });
+        // The layer has taken a reference to each, even if the listing then failed.
+        let mut holds = self.work_holds.lock();
+        for node in taken {
+            *holds.entry(node).or_default() += 1;
+        }
+        listed
+    }
+
     /// The number to list for `..`. The kernel finds parents by itself, so this is only for show,
     /// and a stored directory that revisions share has no one parent to give.
     pub fn parent(&self, dir: Ino) -> Ino {
-        match self.address(dir) {
+        match self.target(dir) {
             _ if dir == Ino::ROOT => dir,
-            Address::Work(node) => {
+            InoTarget::Work(node) => {
                 ops::parent(self.work(), node).map_or(Ino::ROOT, |above| self.ino_of_work(above))
             }
-            Address::Table(index, RevNo(0)) => {
+            InoTarget::Table(index, RevNo(0)) => {
                 self.table.lock().get(index).map_or(dir, |held| held.parent)
             }
             _ => dir,
@@ -205,67 +268,79 @@ impl View {
 
     /// `is_open` says that the file is being read, so a document must have its real size.
     pub fn stat(&self, ino: Ino, is_open: bool) -> Result<Found> {
-        let (mut stat, keep_stat) = match (self.address(ino), self.node(ino)?.0) {
-            (Address::Work(node), _) => (self.work().stat(node)?, self.is_writable),
-            (_, Node::Document(document))
-                if !is_open && self.documents.known_size(ino).is_none() =>
-            {
-                let is_quick = document.is_quick(&self.scope)?;
-                self.stat_of(ino, &Node::Document(document), is_quick)?
+        let mut found = match self.target(ino) {
+            InoTarget::Work(node) => Found {
+                ino,
+                stat: self.work().stat(node)?,
+                keep_name: false,
+                keep_stat: self.is_writable,
+            },
+            _ => {
+                let (node, _) = self.node(ino)?;
+                let size = if is_open { Size::Always } else { Size::IfQuick };
+                self.describe(ino, &node, size)?
             }
-            (_, node) => self.stat_of(ino, &node, is_open)?,
         };
         if ino == Ino::ROOT && self.scope.top.is_private {
-            (stat.mode, stat.owner) = (0o700, None);
+            found.stat.mode = 0o700;
+            found.stat.owner = None;
         }
-        Ok(Found { ino, stat, keep_name: false, keep_stat })
+        Ok(found)
     }
 
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
-        match (self.address(ino), self.node(ino)?.0) {
-            (Address::Work(node), _) => ops::read(self.work(), node, offset, len),
-            (_, Node::Document(document)) => self
-                .documents
-                .read(&self.scope, ino, &*document, offset, len)
-                .map(|(bytes, _)| bytes),
-            (_, node) => stored_file(&node)?.read(&*self.repo().store, offset, len),
+        if let InoTarget::Work(node) = self.target(ino) {
+            return ops::read(self.work(), node, offset, len);
+        }
+        match self.node(ino)?.0 {
+            ViewNode::Document(document) => {
+                self.documents.read(&self.scope, ino, &*document, offset, len)
+            }
+            node => stored_file(&node)?.read(&*self.repo().store, offset, len),
         }
     }
 
     /// Readies a file for reading.
     pub fn open(&self, ino: Ino) -> Result<()> {
-        if let Node::Document(document) = self.node(ino)?.0 {
-            self.documents.read(&self.scope, ino, &*document, 0, 0)?;
+        if let ViewNode::Document(document) = self.node(ino)?.0 {
+            self.documents.size(&self.scope, ino, &*document)?;
         }
         Ok(())
     }
 
     /// The stored file that `ino` stands for, unless [`Self::mark_opened`] has been called for it.
     pub fn unopened_file(&self, ino: Ino) -> Option<FileRef> {
-        let Address::Table(index, _) = self.address(ino) else { return None };
-        stored_file(&self.table.lock().get(index).filter(|held| !held.was_opened)?.node).ok()
+        let InoTarget::Table(index, _) = self.target(ino) else { return None };
+        let table = self.table.lock();
+        let held = table.get(index).filter(|held| !held.was_opened)?;
+        held.node.as_stored()?.as_file()
     }
 
     /// Says whether this is the first open of a read-only node since the kernel learnt of it.
     pub fn mark_opened(&self, ino: Ino) -> bool {
-        let Address::Table(index, _) = self.address(ino) else { return false };
-        let mark = |held: &mut Held| !std::mem::replace(&mut held.was_opened, true);
-        self.table.lock().get_mut(index).is_some_and(mark)
+        let InoTarget::Table(index, _) = self.target(ino) else { return false };
+        let mut table = self.table.lock();
+        let Some(held) = table.get_mut(index) else { return false };
+        let is_first = !held.was_opened;
+        held.was_opened = true;
+        is_first
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Bytes> {
-        match (self.address(ino), self.node(ino)?.0) {
-            (Address::Work(node), _) => ops::read_link(self.work(), node),
-            (_, Node::Stored(Entry { content: Content::Symlink(target), .. })) => Ok(target),
+        match (self.target(ino), self.node(ino)?.0) {
+            (InoTarget::Work(node), _) => ops::read_link(self.work(), node),
+            (_, ViewNode::Stored(Entry { content: Content::Symlink(target), .. })) => Ok(target),
             _ => Err(Errno::EINVAL.into()),
         }
     }
 
     pub fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
-        match (self.address(ino), self.node(ino)?.0) {
-            (Address::Work(node), _) => ops::xattrs(self.work(), node),
-            (_, Node::Stored(entry)) => Ok(entry.attrs.xattrs),
-            (_, Node::Revision(revision)) => Ok(self.scope.history().root(&revision)?.attrs.xattrs),
+        match (self.target(ino), self.node(ino)?.0) {
+            (InoTarget::Work(node), _) => ops::xattrs(self.work(), node),
+            (_, ViewNode::Stored(entry)) => Ok(entry.attrs.xattrs),
+            (_, ViewNode::Revision(revision)) => {
+                Ok(self.scope.history().root(&revision)?.attrs.xattrs)
+            }
             _ => Ok(Xattrs::default()),
         }
     }
@@ -273,20 +348,26 @@ impl View {
     /// `SEEK_HOLE` if `hole`, and `SEEK_DATA` if not.
     pub fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<u64> {
         let size = self.stat(ino, true)?.stat.size;
-        let found = match (self.address(ino), self.node(ino)?.0) {
+        let found = match (self.target(ino), self.node(ino)?.0) {
             _ if offset >= size => return Err(Errno::ENXIO.into()),
-            (Address::Work(node), _) => ops::seek(self.work(), node, offset, hole)?,
-            (_, Node::Document(_)) => (!hole).then_some(offset),
+            (InoTarget::Work(node), _) => ops::seek(self.work(), node, offset, hole)?,
+            (_, ViewNode::Document(_)) if hole => None,
+            (_, ViewNode::Document(_)) => Some(offset),
             (_, node) => stored_file(&node)?.seek(&*self.repo().store, offset..size, hole)?,
         };
-        found.or(hole.then_some(size)).ok_or_else(|| Errno::ENXIO.into())
+        match found {
+            Some(found) => Ok(found),
+            // Every file ends in a hole.
+            None if hole => Ok(size),
+            None => Err(Errno::ENXIO.into()),
+        }
     }
 
     /// What a copy can share with `ino`. For a document the kernel has to copy the bytes.
     pub fn copy_source(&self, ino: Ino) -> Result<CopySource> {
-        match (self.address(ino), self.node(ino)?.0) {
-            (Address::Work(node), _) => Ok(CopySource::Node(node)),
-            (_, Node::Document(_)) => Err(Errno::EOPNOTSUPP.into()),
+        match (self.target(ino), self.node(ino)?.0) {
+            (InoTarget::Work(node), _) => Ok(CopySource::Node(node)),
+            (_, ViewNode::Document(_)) => Err(Errno::EOPNOTSUPP.into()),
             (_, node) => stored_file(&node).map(CopySource::Stored),
         }
     }
@@ -298,106 +379,63 @@ impl View {
 
     /// The stored entries that the kernel holds, and may read even if their revisions are forgotten.
     pub fn held_entries(&self) -> Vec<Entry> {
-        let stored =
-            |node: &Node| if let Node::Stored(entry) = node { Some(entry.clone()) } else { None };
-        self.table.lock().nodes().filter_map(stored).collect()
+        self.table.lock().nodes().filter_map(ViewNode::as_stored).cloned().collect()
     }
 
-    pub(super) fn node(&self, ino: Ino) -> Result<(Node, PathKey)> {
-        match self.address(ino) {
-            Address::Work(_) => Ok((Node::Work, PathKey::REVISION_ROOT)),
-            Address::Revision(number) => {
-                Ok((Node::Revision(self.scope.history().revision(number)?), PathKey::REVISION_ROOT))
-            }
-            Address::Table(index, _) => {
+    fn target(&self, ino: Ino) -> InoTarget {
+        self.scope.top.target(ino)
+    }
+
+    fn as_parent(&self, ino: Ino) -> Result<Parent> {
+        let (node, path) = self.node(ino)?;
+        Ok(Parent { ino, node, path })
+    }
+
+    pub(super) fn node(&self, ino: Ino) -> Result<(ViewNode, PathKey)> {
+        match self.target(ino) {
+            InoTarget::Work(_) => Ok((ViewNode::Work, PathKey::REVISION_ROOT)),
+            InoTarget::Revision(number) => Ok((
+                ViewNode::Revision(self.scope.history().revision(number)?),
+                PathKey::REVISION_ROOT,
+            )),
+            InoTarget::Table(index, _) => {
                 let node = self.table.lock().get(index).map(|held| (held.node.clone(), held.path));
                 node.ok_or_else(|| Errno::ESTALE.into())
             }
         }
     }
 
-    fn hold(
-        &self,
-        (dir, above, path): (Ino, &Node, PathKey),
-        name: &Name,
-        node: Node,
-    ) -> Result<Found> {
-        let keep_name =
-            match if let Node::Folder(folder) = above { Some(folder.freshness()) } else { None } {
-                None | Some(Freshness::Fixed(_)) => true,
-                Some(Freshness::Notified) => match &node {
-                    Node::Stored(_) => false,
-                    Node::Folder(folder) => folder.freshness() != Freshness::Fleeting,
-                    _ => true,
-                },
-                Some(Freshness::Live | Freshness::Fleeting) => false,
-            };
+    /// Gives `node`, which is `name` in `parent`, its number, and takes a reference to it.
+    fn hold(&self, parent: &Parent, name: &Name, node: ViewNode) -> Result<Found> {
+        let keep_name = parent.node.keeps_name_of(&node);
         let ino = match &node {
             // The root of `work/` is never freed, so it needs no holding.
-            Node::Work => {
+            ViewNode::Work => {
                 return Ok(Found { keep_name, ..self.stat(Ino::of_work(NodeId::ROOT), false)? });
             }
-            Node::Revision(revision) => Ino::of_revision(revision.number),
-            _ => self.table.lock().hold(dir, path, name, node.clone()),
+            ViewNode::Revision(revision) => Ino::of_revision(revision.number),
+            _ => self.table.lock().hold(parent.ino, parent.path, name, node.clone()),
         };
-        let (stat, keep_stat) = self.stat_of(ino, &node, false)?;
-        Ok(Found { ino, stat, keep_name, keep_stat })
+        Ok(Found { keep_name, ..self.describe(ino, &node, Size::IfKnown)? })
     }
 
-    /// A node's attributes, and whether the kernel may keep them.
-    fn stat_of(&self, ino: Ino, node: &Node, is_open: bool) -> Result<(Stat, bool)> {
-        // The owner has write bits, so that changes reach the daemon and fail with `EROFS`.
-        let generated = |kind, mode, mtime| Stat {
-            kind,
-            nlink: 1,
-            ..Stat::from(&Entry::new(Content::Fifo, mode, mtime))
-        };
-        let dated = |stat, time: Time| Stat { atime: time, mtime: time, ctime: time, ..stat };
-        Ok(match node {
-            Node::Stored(entry) => (entry.into(), true),
-            Node::Work => (self.work().stat(NodeId::ROOT)?, self.is_writable),
-            Node::Revision(revision) => match self.scope.history().root(revision) {
-                Ok(root) => (dated((&root).into(), revision.time), true),
-                // A damaged revision is still listed; looking inside it fails.
-                Err(error) if error.kind() == ErrorKind::Damage => {
-                    (generated(Kind::Dir, 0o700, revision.time), false)
-                }
-                Err(error) => return Err(error),
-            },
-            Node::Folder(folder) => {
-                // The kernel lists a directory afresh when its mtime has changed.
-                let (freshness, changed) = (folder.freshness(), self.scope.history().changed());
-                let mtime = if let Freshness::Fixed(mtime) = freshness { mtime } else { changed };
-                let mode = if folder.is_private() { 0o700 } else { 0o755 };
-                (
-                    generated(Kind::Dir, mode, mtime),
-                    matches!(freshness, Freshness::Fixed(_) | Freshness::Notified),
-                )
-            }
-            Node::Document(document) => {
-                let size = match self.documents.known_size(ino) {
-                    None if is_open => {
-                        Some(self.documents.read(&self.scope, ino, &**document, 0, 0)?.1)
-                    }
-                    known => known,
-                };
-                let stat = generated(Kind::File, 0o644, document.mtime());
-                (Stat { size: size.unwrap_or(0), ..stat }, size.is_some())
-            }
-        })
+    fn describe(&self, ino: Ino, node: &ViewNode, size: Size) -> Result<Found> {
+        let (stat, keep_stat) = node_stat(&self.scope, &self.documents, ino, node, size)?;
+        // Only the mount that writes to `work/` sees its changes being made.
+        let keep_stat = keep_stat && (self.is_writable || !matches!(node, ViewNode::Work));
+        Ok(Found { ino, stat, keep_name: false, keep_stat })
     }
 
-    fn stored_dir(&self, node: &Node) -> Result<DirRef> {
+    fn stored_dir(&self, node: &ViewNode) -> Result<DirRef> {
         match node {
-            Node::Revision(revision) => Ok(self.scope.history().commit(revision)?.tree),
-            Node::Stored(Entry { content: Content::Dir(dir), .. }) => Ok(*dir),
-            Node::Stored(Entry { content: Content::Submodule(_), .. }) => Ok(DirRef::empty()),
+            ViewNode::Revision(revision) => Ok(self.scope.history().commit(revision)?.tree),
+            ViewNode::Stored(Entry { content: Content::Dir(dir), .. }) => Ok(*dir),
+            ViewNode::Stored(Entry { content: Content::Submodule(_), .. }) => Ok(DirRef::empty()),
             _ => Err(Errno::ENOTDIR.into()),
         }
     }
 }
 
-fn stored_file(node: &Node) -> Result<FileRef> {
-    let file = if let Node::Stored(entry) = node { entry.as_file() } else { None };
-    file.ok_or_else(|| Errno::EINVAL.into())
+fn stored_file(node: &ViewNode) -> Result<FileRef> {
+    node.as_stored().and_then(Entry::as_file).ok_or_else(|| Errno::EINVAL.into())
 }

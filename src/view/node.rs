@@ -43,17 +43,17 @@ impl Scope {
     }
 
     /// A symlink to a revision, in a folder that is `depth` levels below the one with `revs/`.
-    pub fn link_from(&self, depth: usize, number: RevNo, time: Time) -> Node {
+    pub fn link_from(&self, depth: usize, number: RevNo, time: Time) -> ViewNode {
         let revs = match &self.top.revs {
             Some(absolute) => absolute.as_os_str().as_bytes().to_vec(),
             None => format!("{}revs/", "../".repeat(depth)).into_bytes(),
         };
-        Node::symlink([revs, number.to_string().into_bytes()].concat(), time)
+        ViewNode::symlink([revs, number.to_string().into_bytes()].concat(), time)
     }
 }
 
 #[derive(Clone)]
-pub(super) enum Node {
+pub(super) enum ViewNode {
     /// A file, symlink or whole tree, shown as it is stored.
     Stored(Entry),
     /// The root of a revision.
@@ -64,7 +64,7 @@ pub(super) enum Node {
     Work,
 }
 
-impl Node {
+impl ViewNode {
     pub fn folder(folder: impl Folder + 'static) -> Self {
         Self::Folder(Arc::new(folder))
     }
@@ -76,6 +76,34 @@ impl Node {
 
     pub fn symlink(target: impl Into<Bytes>, mtime: Time) -> Self {
         Self::Stored(Entry::new(Content::Symlink(target.into()), 0o777, mtime))
+    }
+
+    pub fn as_stored(&self) -> Option<&Entry> {
+        match self {
+            Self::Stored(entry) => Some(entry),
+            _ => None,
+        }
+    }
+
+    /// Whether this read-only directory always holds the same names.
+    pub fn never_changes(&self) -> bool {
+        match self {
+            Self::Folder(folder) => matches!(folder.freshness(), Freshness::Fixed(_)),
+            _ => true,
+        }
+    }
+
+    /// Whether the kernel may remember that a name in this directory leads to `child`.
+    pub fn keeps_name_of(&self, child: &Self) -> bool {
+        let Self::Folder(folder) = self else { return true };
+        match (folder.freshness(), child) {
+            (Freshness::Fixed(_), _) => true,
+            // A symlink such as `latest` moves, and the kernel is not told of that.
+            (Freshness::Notified, Self::Stored(_)) => false,
+            (Freshness::Notified, Self::Folder(child)) => child.freshness() != Freshness::Fleeting,
+            (Freshness::Notified, _) => true,
+            (Freshness::Live | Freshness::Fleeting, _) => false,
+        }
     }
 }
 
@@ -94,11 +122,12 @@ pub(super) enum Freshness {
 }
 
 /// Takes an entry's offset, name and node, and returns false when it wants no more.
-pub(super) type Lister<'a> = dyn FnMut(u64, &Name, Node) -> Result<bool> + 'a;
+pub(super) type Lister<'a> = dyn FnMut(u64, &Name, ViewNode) -> Result<bool> + 'a;
 
-/// A generated directory.
+/// A generated directory. One at the top of the mount is listed in `root.rs`.
 pub(super) trait Folder: Send + Sync {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>>;
+    /// It may find names that `list` leaves out.
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>>;
 
     /// Lists the entries after the one whose offset is `offset`, or all of them if that is 0.
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()>;
@@ -137,13 +166,13 @@ pub(super) trait Document: Send + Sync {
 }
 
 /// Looks a name up in a folder whose entries are all at hand.
-pub(super) fn find_among(entries: Vec<(Name, Node)>, name: &Name) -> Option<Node> {
-    entries.into_iter().find(|entry| entry.0 == *name).map(|entry| entry.1)
+pub(super) fn find_among(entries: Vec<(Name, ViewNode)>, name: &Name) -> Option<ViewNode> {
+    entries.into_iter().find(|(other, _)| other == name).map(|(_, node)| node)
 }
 
 /// Lists a folder whose entries are all at hand.
 pub(super) fn list_all(
-    entries: impl IntoIterator<Item = (Name, Node)>,
+    entries: impl IntoIterator<Item = (Name, ViewNode)>,
     offset: u64,
     add: &mut Lister,
 ) -> Result<()> {

@@ -2,93 +2,92 @@
 
 use std::collections::BTreeMap;
 
-use super::listings::Subject;
-use super::node::{Folder, Lister, Node, Scope};
+use super::listings::{ListedNode, Subject};
+use super::node::{Folder, Lister, Scope, ViewNode};
 use crate::error::Result;
-use crate::history::{RefName, RevNo};
+use crate::history::{RefKind, RefName, RevNo};
 use crate::object::Name;
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum RefKind {
-    Branch,
-    Tag,
-}
 
 type Targets<'a> = Box<dyn Iterator<Item = Result<(RefName, RevNo)>> + 'a>;
 
-impl RefKind {
-    /// The references whose names start with `prefix`, in order.
-    fn starting_with<'a>(self, scope: &'a Scope, prefix: &str) -> Targets<'a> {
-        let history = scope.history();
-        match self {
-            Self::Branch => Box::new(history.branches(prefix)),
-            Self::Tag => {
-                Box::new(history.tags(prefix).map(|row| row.map(|(name, tag)| (name, tag.target))))
-            }
+/// The references whose names start with `prefix`, in order.
+fn starting_with<'a>(scope: &'a Scope, kind: RefKind, prefix: &str) -> Targets<'a> {
+    let history = scope.history();
+    match kind {
+        RefKind::Branch => Box::new(history.branches(prefix)),
+        RefKind::Tag => {
+            Box::new(history.tags(prefix).map(|row| row.map(|(name, tag)| (name, tag.target))))
         }
-    }
-
-    /// Whether any name begins with `name` and a slash.
-    pub fn has_any_in(self, scope: &Scope, name: &str) -> Result<bool> {
-        Ok(self.starting_with(scope, &format!("{name}/")).next().transpose()?.is_some())
     }
 }
 
-pub(super) struct Refs {
+/// Whether any name begins with `name` and a slash.
+pub(super) fn has_any_below(scope: &Scope, kind: RefKind, name: &str) -> Result<bool> {
+    Ok(starting_with(scope, kind, &format!("{name}/")).next().transpose()?.is_some())
+}
+
+pub(super) struct RefFolder {
     kind: RefKind,
     /// Empty, or the names above with a slash after each.
     prefix: String,
 }
 
-impl Refs {
+impl RefFolder {
     pub fn all(kind: RefKind) -> Self {
         Self { kind, prefix: String::new() }
     }
 
     /// The link to `target`, or without one the folder of the names that go on from `name`.
-    fn node(&self, scope: &Scope, name: &str, target: Option<RevNo>) -> Result<Node> {
+    fn node(&self, scope: &Scope, name: &str, target: Option<RevNo>) -> Result<ViewNode> {
         let Some(target) = target else {
-            return Ok(Node::folder(Self {
+            return Ok(ViewNode::folder(Self {
                 kind: self.kind,
                 prefix: format!("{}{name}/", self.prefix),
             }));
         };
-        let (depth, time) =
-            (1 + self.prefix.matches('/').count(), scope.history().revision(target)?.time);
+        let depth = 1 + self.prefix.matches('/').count();
+        let time = scope.history().revision(target)?.time;
         Ok(scope.link_from(depth, target, time))
     }
 
-    fn entries(&self, scope: &Scope) -> Result<Vec<(u64, Name, Node)>> {
+    fn entries(&self, scope: &Scope) -> Result<Vec<ListedNode>> {
         let mut targets = BTreeMap::new();
-        for row in self.kind.starting_with(scope, &self.prefix) {
+        for row in starting_with(scope, self.kind, &self.prefix) {
             let (name, target) = row?;
             let rest = &name.as_str()[self.prefix.len()..];
-            let (first, target) =
-                rest.split_once('/').map_or((rest, Some(target)), |(dir, _)| (dir, None));
-            targets.entry(first.to_owned()).or_insert(target);
+            match rest.split_once('/') {
+                Some((dir, _)) => targets.entry(dir.to_owned()).or_insert(None),
+                None => targets.entry(rest.to_owned()).or_insert(Some(target)),
+            };
         }
-        let entry = |(text, target): (String, _)| {
+        let mut entries = Vec::new();
+        for (text, target) in targets {
             let name = Name::new(&text)?;
-            Ok((scope.listings.offset_of(&name), name, self.node(scope, &text, target)?))
-        };
-        targets.into_iter().map(entry).collect()
+            let node = self.node(scope, &text, target)?;
+            entries.push(ListedNode { offset: scope.listings.offset_of(&name), name, node });
+        }
+        Ok(entries)
     }
 }
 
-impl Folder for Refs {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+impl Folder for RefFolder {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
         let Ok(name) = str::from_utf8(name.as_bytes()) else { return Ok(None) };
         let whole = format!("{}{name}", self.prefix);
-        let first = self.kind.starting_with(scope, &whole).next().transpose()?;
+        let first = starting_with(scope, self.kind, &whole).next().transpose()?;
         let target = first.filter(|(first, _)| first.as_str() == whole).map(|(_, target)| target);
-        if target.is_none() && !self.kind.has_any_in(scope, &whole)? {
+        if target.is_none() && !has_any_below(scope, self.kind, &whole)? {
             return Ok(None);
         }
         self.node(scope, name, target).map(Some)
     }
 
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
-        let subject = Subject::Refs(self.kind, self.prefix.clone(), scope.history().changed());
+        let changed = scope.history().changed();
+        let subject = match self.kind {
+            RefKind::Branch => Subject::Branches(self.prefix.clone(), changed),
+            RefKind::Tag => Subject::Tags(self.prefix.clone(), changed),
+        };
         scope.listings.get(subject, || self.entries(scope))?.list(offset, add)
     }
 }

@@ -1,9 +1,9 @@
 //! `revs/`: every revision by number, and any other name of one as an unlisted symlink.
 
-use super::node::{Folder, Freshness, Lister, Node, Scope};
-use super::refs::RefKind;
+use super::node::{Folder, Freshness, Lister, Scope, ViewNode};
+use super::refs::has_any_below;
 use crate::error::Result;
-use crate::history::{RevNo, Revision};
+use crate::history::{RefKind, RevNo, Revision};
 use crate::object::Name;
 
 pub(super) struct Revs;
@@ -28,13 +28,13 @@ impl Revs {
 }
 
 impl Folder for Revs {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
         NameStart(String::new()).lookup(scope, name)
     }
 
     fn list(&self, scope: &Scope, offset: u64, add: &mut Lister) -> Result<()> {
         Self::each(scope, offset, &mut |next, name, revision| {
-            add(next, name, Node::Revision(revision))
+            add(next, name, ViewNode::Revision(revision))
         })
     }
 
@@ -47,20 +47,20 @@ impl Folder for Revs {
 struct NameStart(String);
 
 impl Folder for NameStart {
-    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<Node>> {
+    fn lookup(&self, scope: &Scope, name: &Name) -> Result<Option<ViewNode>> {
         let Ok(name) = str::from_utf8(name.as_bytes()) else { return Ok(None) };
         let whole = format!("{}{name}", self.0);
         Ok(match scope.resolve(whole.as_bytes())? {
             Some(revision) if whole == revision.number.to_string() => {
-                Some(Node::Revision(revision))
+                Some(ViewNode::Revision(revision))
             }
             Some(revision) => {
-                Some(Node::link_to(&"../".repeat(self.0.matches('/').count()), &revision))
+                Some(ViewNode::link_to(&"../".repeat(self.0.matches('/').count()), &revision))
             }
             None => {
-                let goes_on = |kind: RefKind| kind.has_any_in(scope, &whole);
+                let goes_on = |kind: RefKind| has_any_below(scope, kind, &whole);
                 let is_start = goes_on(RefKind::Tag)? || goes_on(RefKind::Branch)?;
-                is_start.then(|| Node::folder(Self(whole + "/")))
+                is_start.then(|| ViewNode::folder(Self(whole + "/")))
             }
         })
     }
