@@ -1,6 +1,8 @@
 //! The threads that compress behind a writer and decompress ahead of a reader.
 
 use std::num::NonZero;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, LazyLock};
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -16,7 +18,7 @@ static POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
     let builder = ThreadPoolBuilder::new()
         .num_threads((cores - 1).clamp(1, MAX_THREADS))
         .thread_name(|number| format!("store-{number}"))
-        // Without a handler, a panic in a job would abort the process.
+        // Without a handler, a panic in a job would abort the process. `Jobs` notes it.
         .panic_handler(|_| {});
     // If no thread can be started, every job is handed back to its caller.
     builder.build().ok()
@@ -30,6 +32,7 @@ pub(super) struct Jobs(Arc<JobCount>);
 struct JobCount {
     running: Mutex<usize>,
     changed: Condvar,
+    has_panicked: AtomicBool,
 }
 
 /// Counts as a job until it is dropped, which a panic does too.
@@ -52,6 +55,11 @@ impl Jobs {
         None
     }
 
+    /// Whether a job has ended in a panic, and so may have left its work undone.
+    pub fn has_panicked(&self) -> bool {
+        self.0.has_panicked.load(SeqCst)
+    }
+
     pub fn wait(&self) {
         self.0.running.lock().wait_while(&self.0.changed, |running| *running > 0);
     }
@@ -65,6 +73,10 @@ impl Drop for Jobs {
 
 impl Drop for RunningJob {
     fn drop(&mut self) {
+        // Before the count falls, so that whoever has waited sees it.
+        if std::thread::panicking() {
+            self.0.has_panicked.store(true, SeqCst);
+        }
         *self.0.running.lock() -= 1;
         self.0.changed.notify_all();
     }

@@ -73,6 +73,9 @@ impl<'a> Writer<'a> {
     }
 
     fn require_no_failure(&self) -> Result<()> {
+        if self.jobs.has_panicked() {
+            return Err(Error::failed("a thread that was writing objects has failed"));
+        }
         match &*self.failure.lock() {
             Some(error) => Err(error.clone()),
             None => Ok(()),
@@ -188,5 +191,26 @@ impl Drop for Writer<'_> {
         for open in [self.data.get_mut(), self.pages.get_mut()] {
             self.store.shared.unwritten.release(self.registration.number, &open.objects);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::object::{ObjectKind, Sink};
+    use crate::store::{RepoDir, RepoId, Store};
+
+    #[test]
+    fn a_panic_in_the_background_fails_the_flush() {
+        let scratch = tempfile::tempdir().unwrap();
+        let dir = RepoDir::create(scratch.path(), RepoId([0; 16])).unwrap();
+        let lock = dir.try_lock().unwrap().unwrap();
+        let store = Store::open(dir, lock).unwrap();
+        let writer = store.writer();
+        writer.put(ObjectKind::Chunk, b"data").unwrap();
+        writer.flush().unwrap();
+
+        assert!(writer.jobs.offer(1, || panic!("this panic is the point of the test")).is_none());
+        let failure = writer.flush().unwrap_err();
+        assert_eq!(failure.to_string(), "a thread that was writing objects has failed");
     }
 }
