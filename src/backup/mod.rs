@@ -30,5 +30,5 @@ mod tree_builder;
 
 pub(crate) use checkout::checkout;
 pub(crate) use problem::Problem;
-pub(crate) use selection::Selection;
+pub(crate) use selection::SourceSelection;
 pub(crate) use snapshot::{DirectorySnapshot, snapshot_directory};

@@ -14,7 +14,7 @@ use twox_hash::XxHash3_64;
 use super::held_file::HeldFile;
 use super::opener::DirOpener;
 use super::problem::Problem;
-use super::selection::Selection;
+use super::selection::SourceSelection;
 use super::stat::{FileStat, InodeId, StatFingerprint};
 use crate::error::{Error, Result};
 use crate::lock::Mutex;
@@ -75,7 +75,7 @@ impl ScannedEntry {
 pub(super) fn scan_source(
     root: BorrowedFd,
     repository: InodeId,
-    selection: &Selection,
+    selection: &SourceSelection,
     progress: &dyn Progress,
 ) -> Result<SourceScan> {
     progress.stage("Scanning", Unit::Items, None);
@@ -107,7 +107,7 @@ struct SourceScanner<'a> {
     root: BorrowedFd<'a>,
     root_device: u64,
     repository: InodeId,
-    selection: &'a Selection,
+    selection: &'a SourceSelection,
     progress: &'a dyn Progress,
     /// A thread takes one for each directory, so there are never more of them than threads.
     idle_openers: Mutex<Vec<DirOpener<'a>>>,

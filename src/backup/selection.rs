@@ -15,7 +15,7 @@ use crate::text::MAX_TYPED_FILE;
 use crate::work::IgnoreRules;
 
 /// Which parts of a directory are committed. The repository itself never is.
-pub(crate) struct Selection {
+pub(crate) struct SourceSelection {
     pub(super) rules: IgnoreRules,
     /// Keep a directory on another filesystem, but nothing in it.
     pub one_file_system: bool,
@@ -25,7 +25,7 @@ pub(crate) struct Selection {
     pub reread: bool,
 }
 
-impl Selection {
+impl SourceSelection {
     /// All of `source` but what its `.revfsignore` and the patterns in `excludes` match.
     /// `path` is its absolute path.
     pub fn new(source: &File, path: &Path, excludes: &[String]) -> Result<Self> {

@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 
 use super::problem::Problem;
 use super::scan::scan_source;
-use super::selection::Selection;
+use super::selection::SourceSelection;
 use super::stat::FileStat;
 use super::stat_cache::StatCache;
 use super::tree_builder::TreeBuilder;
@@ -29,7 +29,7 @@ pub(crate) fn snapshot_directory(
     branches: &Branches,
     work: &Work,
     source: &File,
-    selection: &Selection,
+    selection: &SourceSelection,
     note: &CommitNote,
     progress: &dyn Progress,
 ) -> Result<DirectorySnapshot> {
@@ -103,7 +103,7 @@ fn commit(
     writer.flush()?;
     let branch = work.branch();
     replace_tree(lock, root, |transaction| {
-        let revision = transaction.add_indexed(id, Some(events))?;
+        let revision = transaction.add_revision(id, Some(events))?;
         transaction.set_head(&branch, revision.number)?;
         note.set_tag(transaction, Some(&revision))?;
         Ok(revision)

@@ -2,7 +2,8 @@ use std::fs::{self, File, Permissions};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use tempfile::TempDir;
 
 use super::checkout::checkout;
 use super::opener::DirOpener;
-use super::selection::Selection;
+use super::selection::SourceSelection;
 use super::snapshot::{DirectorySnapshot, snapshot_directory};
 use super::stat::FileStat;
 use crate::error::Result;
@@ -74,11 +75,16 @@ impl BackupFixture {
         self.source.path().join(path)
     }
 
-    fn selection(&self, excludes: &[String]) -> Selection {
-        Selection::new(&File::open(&self.source).unwrap(), self.source.path(), excludes).unwrap()
+    fn selection(&self, excludes: &[String]) -> SourceSelection {
+        SourceSelection::new(&File::open(&self.source).unwrap(), self.source.path(), excludes)
+            .unwrap()
     }
 
-    fn snapshot_with(&self, selection: &Selection, progress: &dyn Progress) -> DirectorySnapshot {
+    fn snapshot_with(
+        &self,
+        selection: &SourceSelection,
+        progress: &dyn Progress,
+    ) -> DirectorySnapshot {
         let work = self.branches.work(&RefName::main()).unwrap();
         let source = File::open(&self.source).unwrap();
         let note = CommitNote::default();
@@ -92,7 +98,7 @@ impl BackupFixture {
     }
 
     /// Takes a snapshot, and says how many bytes of files it read.
-    fn bytes_read_with(&self, selection: &Selection) -> u64 {
+    fn bytes_read_with(&self, selection: &SourceSelection) -> u64 {
         let spy = ReadingSpy::default();
         self.snapshot_with(selection, &spy);
         spy.amount.into_inner()
@@ -226,7 +232,7 @@ fn only_files_that_have_changed_are_read_again() {
     assert_eq!(fixture.bytes_read(), 5);
     assert_eq!(fs::read(fixture.checked_out().path().join("dir/z")).unwrap(), b"other");
 
-    let reread = Selection { reread: true, ..fixture.selection(&[]) };
+    let reread = SourceSelection { reread: true, ..fixture.selection(&[]) };
     assert_eq!(fixture.bytes_read_with(&reread), 7 + 5 + 3);
     assert_eq!(fixture.bytes_read(), 0);
 }

@@ -14,7 +14,7 @@ use super::context::CommandContext;
 use super::user::User;
 use crate::error::{Error, Result};
 use crate::paths::resolve;
-use crate::remote::{Device, Location, S3Settings, Session};
+use crate::remote::{DeviceName, Location, S3Settings, Session};
 use crate::repo;
 use crate::store::RepoDir;
 
@@ -47,9 +47,9 @@ pub(super) fn open_session<'a>(
 }
 
 /// What this replica is called in remotes and bundles.
-pub(super) fn this_device(cx: &CommandContext) -> Result<Device> {
+pub(super) fn this_device(cx: &CommandContext) -> Result<DeviceName> {
     let label = cx.user.env("REVFS_DEVICE").map(OsStr::to_string_lossy);
-    Device::of(cx.store().dir(), label.as_deref())
+    DeviceName::of(cx.store().dir(), label.as_deref())
 }
 
 /// The folder that `remote` names, unless it is an address such as `s3://bucket`.

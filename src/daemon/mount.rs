@@ -18,7 +18,7 @@ use crate::mount_table::{MountDevice, MountRecord};
 use crate::object::{Entry, Time};
 use crate::progress::NoProgress;
 use crate::repo::{self, Mounted};
-use crate::work::{CommitNote, Work};
+use crate::work::{CommitNote, Work, clean_log};
 
 /// The longest time between two rounds of log cleaning and of shedding the kernel's inodes.
 const TIMER_PERIOD: Duration = Duration::from_secs(1);
@@ -143,7 +143,7 @@ impl Mount {
                 last_snapshot = Instant::now();
             }
             self.connection.shed_inodes();
-            if is_writable && let Err(error) = self.work().tidy() {
+            if is_writable && let Err(error) = clean_log(self.work()) {
                 tracing::warn!("cannot shorten the log of pending edits: {error}");
             }
         }

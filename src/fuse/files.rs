@@ -87,7 +87,7 @@ pub(super) fn allocate(
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
         0 => {
             // Nothing can be set aside in a log, so this only checks that there is room now.
-            let needed = (range.end - range.start).saturating_add(Store::RESERVE);
+            let needed = (range.end - range.start).saturating_add(Store::RESERVE_BYTES);
             view.repo().store.dir().require_room(needed)?;
             ops::extend(view.work(), node, if keep_size { 0 } else { range.end }, drop_setid)
         }

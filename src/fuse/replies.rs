@@ -89,7 +89,7 @@ pub(super) fn send_disk(reply: ReplyStatfs, disk: Statvfs) {
     let block = disk.fragment_size().max(1);
     let total = disk.blocks();
     let free = disk.blocks_free();
-    let available = disk.blocks_available().saturating_sub(Store::RESERVE / block);
+    let available = disk.blocks_available().saturating_sub(Store::RESERVE_BYTES / block);
     // Files need no inodes there, only room.
     let files = total;
     let free_files = available;

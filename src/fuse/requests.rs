@@ -22,7 +22,7 @@ use super::directories::{self, bare, creation, name, rename_mode, special_conten
 use super::files::{self, is_root};
 use super::replies::{send_disk, send_xattr};
 use super::serving::Requests;
-use crate::object::{Content, DirRef, FileRef, Time};
+use crate::object::{Content, DirRef, FileRef, SeekTarget, Time};
 use crate::view::{Found, Ino};
 use crate::work::{AttrChange, XattrMode, ops};
 
@@ -415,7 +415,9 @@ impl Filesystem for Requests {
         let send = |reply: ReplyLseek, found| reply.offset(found as i64);
         self.answer(reply, send, |view| {
             let offset = offset.try_into().map_err(|_| Errno::ENXIO)?;
-            view.seek(Ino(ino.0), offset, whence == libc::SEEK_HOLE)
+            let target =
+                if whence == libc::SEEK_HOLE { SeekTarget::Hole } else { SeekTarget::Data };
+            view.seek(Ino(ino.0), offset, target)
         });
     }
 

@@ -26,5 +26,5 @@ pub(crate) use export::bare::export_git;
 pub(crate) use export::ids::ExportReport;
 pub(crate) use import::commits::import_git;
 pub(crate) use import::ref_updates::{ImportOptions, ImportReport};
-pub(crate) use mapping::commit::disown;
+pub(crate) use mapping::commit::strip_git_identity;
 pub(crate) use repository::GitRepository;

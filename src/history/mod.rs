@@ -37,7 +37,9 @@ mod verify;
 
 pub(crate) use index::ancestry::{Ancestry, Follow};
 pub(crate) use index::paths::PathEvents;
-pub(crate) use merge::{Clash, Conflict, MergedTree, OnConflict, Sides, merge_base, merge_trees};
+pub(crate) use merge::{
+    Conflict, ConflictKind, MergedTree, OnConflict, Sides, merge_base, merge_trees,
+};
 pub(crate) use mounted_branches::MountedBranches;
 pub(crate) use patch::{LineCounts, PatchLine, Patcher, looks_binary};
 pub(crate) use query::follow::follow_renames;
@@ -56,12 +58,12 @@ pub(crate) use rewrite::retention::{Age, Period, Reach, Rule, retained_revisions
 pub(crate) use seen_refs::SeenRefs;
 pub(crate) use tables::{History, Imported, Observer};
 pub(crate) use transaction::Transaction;
-pub(crate) use tree::changes::{FileChange, Impact, PathFilter, Placed, file_changes};
+pub(crate) use tree::changes::{FileChange, Impact, PathEntry, PathFilter, file_changes};
 pub(crate) use tree::diff::{Change, diff_trees, walk_tree};
 pub(crate) use tree::graft::graft;
 pub(crate) use tree::links::recount_links;
-pub(crate) use tree::remove::without;
+pub(crate) use tree::remove::tree_without;
 pub(crate) use tree::renames::find_renames;
-pub(crate) use verify::damage::{Affected, Damage, Survey};
+pub(crate) use verify::damage::{Affected, Damage, DamageSurvey};
 pub(crate) use verify::indexes::{check_indexes, rebuild_indexes};
 pub(crate) use verify::revisions::{check_references, readable_revisions};

@@ -156,7 +156,7 @@ impl TestHistory {
         };
         let id = writer.put_commit(&commit).unwrap();
         writer.flush().unwrap();
-        self.change(|transaction| transaction.add_indexed(id, None)).unwrap()
+        self.change(|transaction| transaction.add_revision(id, None)).unwrap()
     }
 
     pub fn set_head(&self, branch: &str, number: u32) {

@@ -34,7 +34,7 @@ fn history_of(graph: &[(Vec<u32>, i64)]) -> TestHistory {
     writer.flush().unwrap();
     let mut transaction = Transaction::begin(&test.history).unwrap();
     for id in ids {
-        transaction.add_indexed(id, None).unwrap();
+        transaction.add_revision(id, None).unwrap();
     }
     transaction.commit(Durability::Kill).unwrap();
     drop(writer);

@@ -70,7 +70,7 @@ impl Transaction<'_> {
     /// Its objects must be flushed before `commit`, and its parents added before it. Parents that
     /// the repository has never had, as at the edge of a shallow clone, are left out.
     /// With `events` worked out beforehand against the commit's parents, the transaction is short.
-    pub fn add_indexed(&mut self, id: CommitId, events: Option<PathEvents>) -> Result<Revision> {
+    pub fn add_revision(&mut self, id: CommitId, events: Option<PathEvents>) -> Result<Revision> {
         if let Some(known) = self.revision_of(id)? {
             return Ok(known);
         }

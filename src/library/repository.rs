@@ -30,7 +30,8 @@ use crate::work::CommitNote;
 /// ```
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let scratch = tempfile::tempdir()?;
-/// # let (notes, path) = (scratch.path().join("notes"), scratch.path().join("notes.revfs"));
+/// # let notes = scratch.path().join("notes");
+/// # let path = scratch.path().join("notes.revfs");
 /// use std::{fs, io};
 ///
 /// fs::create_dir(&notes)?;

@@ -8,7 +8,7 @@ use super::codec::malformed;
 use super::dir_page::{DirItem, DirPage, ItemTarget};
 use super::entry::{DirRef, Entry, LinkId, LinkRange};
 use super::id::DirId;
-use super::name::Name;
+use super::name::{Name, TreePath};
 use super::object_kind::ObjectKind;
 use super::pager::Pager;
 use super::source::{Sink, Source};
@@ -16,6 +16,20 @@ use crate::error::Result;
 
 /// One name that differs between two directories, with its entry before and after.
 pub(crate) type EntryChange = (Name, Option<Entry>, Option<Entry>);
+
+// Here and not in `entry.rs`, which the reading of directories rests on.
+impl Entry {
+    /// The entry at `path` below this one. Symlinks are not followed.
+    pub fn find(&self, source: &dyn Source, path: &TreePath) -> Result<Option<Self>> {
+        let mut entry = self.clone();
+        for name in path.names() {
+            let Some(dir) = entry.as_dir() else { return Ok(None) };
+            let Some(child) = dir.get(source, name.as_bytes())? else { return Ok(None) };
+            entry = child;
+        }
+        Ok(Some(entry))
+    }
+}
 
 impl DirRef {
     /// The directory with no entries. It is read without its page being stored.

@@ -7,8 +7,6 @@ use bytes::Bytes;
 
 use super::codec::{Decoder, Encode, Encoder, malformed};
 use super::id::{DirId, FileId, Id};
-use super::name::TreePath;
-use super::source::Source;
 use super::time::Time;
 use crate::error::Result;
 
@@ -143,17 +141,6 @@ impl Entry {
             Content::Dir(dir) => Some(dir.id.0),
             _ => None,
         }
-    }
-
-    /// The entry at `path` below this one. Symlinks are not followed.
-    pub fn find(&self, source: &dyn Source, path: &TreePath) -> Result<Option<Self>> {
-        let mut entry = self.clone();
-        for name in path.names() {
-            let Some(dir) = entry.as_dir() else { return Ok(None) };
-            let Some(child) = dir.get(source, name.as_bytes())? else { return Ok(None) };
-            entry = child;
-        }
-        Ok(Some(entry))
     }
 
     /// The link ids in this entry and below it.

@@ -22,6 +22,13 @@ pub(super) enum FileObject {
     Page(FilePage),
 }
 
+/// What `lseek` looks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SeekTarget {
+    Data,
+    Hole,
+}
+
 impl FileRef {
     /// The file with no bytes. It is read without its chunk being stored.
     pub fn empty() -> Self {
@@ -72,14 +79,20 @@ impl FileRef {
         FileStream { file: self, source, offset: 0, buffer: Bytes::new() }
     }
 
-    /// The first offset in `range` that is in a hole if `hole`, and in data if not.
-    pub fn seek(self, source: &dyn Source, range: Range<u64>, hole: bool) -> Result<Option<u64>> {
+    /// The first offset in `range` that is in a hole, or in data.
+    pub fn seek(
+        self,
+        source: &dyn Source,
+        range: Range<u64>,
+        target: SeekTarget,
+    ) -> Result<Option<u64>> {
         if self.holes == 0 {
             let has_data = range.start < range.end.min(self.size);
-            return Ok((has_data && !hole).then_some(range.start));
+            return Ok((has_data && target == SeekTarget::Data).then_some(range.start));
         }
         let found = self.visit(source, 0, &range, &mut |at, piece| {
-            if matches!(piece, Piece::Hole(_)) == hole {
+            let is_hole = matches!(piece, Piece::Hole(_));
+            if is_hole == (target == SeekTarget::Hole) {
                 return Ok(ControlFlow::Break(at.max(range.start)));
             }
             Ok(ControlFlow::Continue(()))
@@ -89,8 +102,10 @@ impl FileRef {
 
     /// The first run of data at or after `offset`, so that a copy can skip the holes.
     pub fn data_from(self, source: &dyn Source, offset: u64) -> Result<Option<Range<u64>>> {
-        let Some(start) = self.seek(source, offset..self.size, false)? else { return Ok(None) };
-        let end = self.seek(source, start..self.size, true)?.unwrap_or(self.size);
+        let Some(start) = self.seek(source, offset..self.size, SeekTarget::Data)? else {
+            return Ok(None);
+        };
+        let end = self.seek(source, start..self.size, SeekTarget::Hole)?.unwrap_or(self.size);
         Ok(Some(start..end))
     }
 

@@ -24,7 +24,7 @@ enum FileEvent {
 
 #[derive(Serialize)]
 #[serde(rename_all = "kebab-case")]
-struct TrackMark {
+struct DigestMark {
     /// In nanoseconds since 1970. `None` if the track has never been marked.
     last_merged_on: Option<i128>,
 }
@@ -124,10 +124,10 @@ fn event_of(change: &Change, time: Time) -> Option<FileEvent> {
 fn tracks(
     source: &dyn Source,
     root: &Entry,
-) -> Result<BTreeMap<String, BTreeMap<String, TrackMark>>> {
+) -> Result<BTreeMap<String, BTreeMap<String, DigestMark>>> {
     let mut tracks = BTreeMap::<_, BTreeMap<_, _>>::new();
     for (track, mark) in Tracks::stored(source, root)?.marks {
-        let mark = TrackMark { last_merged_on: mark.map(|mark| mark.time.as_nanos()) };
+        let mark = DigestMark { last_merged_on: mark.map(|mark| mark.time.as_nanos()) };
         tracks.entry(path_key(&track.path)).or_default().insert(path_key(&track.target), mark);
     }
     Ok(tracks)

@@ -16,4 +16,4 @@ pub(crate) use catalog::{Catalog, CatalogFile, ModuleName, lint_catalog};
 pub(crate) use digest::write_digest;
 pub(crate) use json::{revision_json, set_bytes, with_path};
 pub(crate) use manifest::{write_commit_json, write_manifest};
-pub(crate) use tracks::{Mark, Standing, Track, Tracks};
+pub(crate) use tracks::{Track, TrackMark, TrackStatus, Tracks};

@@ -60,11 +60,11 @@ fn a_follower_is_out_of_date_even_if_its_target_was_put_back() {
     let mark = track.target_version(&test.history, &test.revision(2), &NoProgress).unwrap();
     assert_eq!(mark.unwrap().time, test.revision(1).time);
     let standing =
-        |mark, head| track.standing(mark, &test.history, Some(&test.revision(head))).unwrap();
-    assert_eq!(standing(None, 2), Standing::NeverMarked);
-    assert_eq!(standing(mark, 2), Standing::UpToDate);
-    assert_eq!(standing(mark, 3), Standing::OutOfDate);
-    assert_eq!(standing(mark, 4), Standing::OutOfDate);
+        |mark, head| track.status(mark, &test.history, Some(&test.revision(head))).unwrap();
+    assert_eq!(standing(None, 2), TrackStatus::NeverMarked);
+    assert_eq!(standing(mark, 2), TrackStatus::UpToDate);
+    assert_eq!(standing(mark, 3), TrackStatus::OutOfDate);
+    assert_eq!(standing(mark, 4), TrackStatus::OutOfDate);
 }
 
 fn export(test: &TestHistory, root: &Path) -> Result<()> {

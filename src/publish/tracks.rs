@@ -28,7 +28,7 @@ pub(crate) struct Track {
 
 /// The version of a target that its follower was last up to date with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Mark {
+pub(crate) struct TrackMark {
     /// The time of the revision that made the version.
     pub time: Time,
     /// Times alone cannot tell versions apart: clocks differ, and Git counts whole seconds.
@@ -37,7 +37,7 @@ pub(crate) struct Mark {
 
 /// Whether a follower's target has changed since it was marked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum TrackStatus {
     UpToDate,
     OutOfDate,
     NeverMarked,
@@ -46,7 +46,7 @@ pub(crate) enum Standing {
 /// What the file says: one JSON object on each line.
 #[derive(Default)]
 pub(crate) struct Tracks {
-    pub marks: BTreeMap<Track, Option<Mark>>,
+    pub marks: BTreeMap<Track, Option<TrackMark>>,
     /// The first thing in the file that could not be read. The other lines still count.
     pub flaw: Option<Error>,
 }
@@ -155,7 +155,7 @@ impl Tracks {
     }
 }
 
-fn parse_line(line: &str) -> Result<(Track, Option<Mark>)> {
+fn parse_line(line: &str) -> Result<(Track, Option<TrackMark>)> {
     let line: TrackLine = serde_json::from_str(line).map_err(Error::failed)?;
     let track = Track {
         path: parse_path(line.path, line.path_hex)?,
@@ -165,7 +165,7 @@ fn parse_line(line: &str) -> Result<(Track, Option<Mark>)> {
         (None, None) => None,
         (Some(time), Some(id)) => {
             let time = time.parse::<Timestamp>().map_err(Error::failed)?.into();
-            Some(Mark { time, content: FileId(id.parse()?) })
+            Some(TrackMark { time, content: FileId(id.parse()?) })
         }
         _ => return Err(Error::failed("it needs both version_time and version_id, or neither")),
     };
@@ -182,7 +182,7 @@ fn parse_path(text: String, exact: Option<String>) -> Result<TreePath> {
 
 impl Track {
     /// Its line of the file.
-    pub fn to_json(&self, mark: Option<Mark>) -> Value {
+    pub fn to_json(&self, mark: Option<TrackMark>) -> Value {
         let version = json!({
             "version_time": mark.map(|mark| mark.time.timestamp().to_string()),
             "version_id": mark.map(|mark| mark.content.to_string()),
@@ -199,7 +199,7 @@ impl Track {
         history: &History,
         head: &Revision,
         progress: &dyn Progress,
-    ) -> Result<Option<Mark>> {
+    ) -> Result<Option<TrackMark>> {
         let Some(content) = self.target_in(history, head)? else { return Ok(None) };
         let mut first = head.clone();
         while let Some(parent) = history.first_parent(&first)?
@@ -208,27 +208,27 @@ impl Track {
             progress.advance(1)?;
             first = parent;
         }
-        Ok(Some(Mark { time: first.time, content }))
+        Ok(Some(TrackMark { time: first.time, content }))
     }
 
     /// How a follower with this mark stands on the branch whose newest revision is `head`.
-    pub fn standing(
+    pub fn status(
         &self,
-        mark: Option<Mark>,
+        mark: Option<TrackMark>,
         history: &History,
         head: Option<&Revision>,
-    ) -> Result<Standing> {
-        let Some(mark) = mark else { return Ok(Standing::NeverMarked) };
-        let Some(head) = head else { return Ok(Standing::OutOfDate) };
+    ) -> Result<TrackStatus> {
+        let Some(mark) = mark else { return Ok(TrackStatus::NeverMarked) };
+        let Some(head) = head else { return Ok(TrackStatus::OutOfDate) };
         let is_current = self.target_in(history, head)? == Some(mark.content)
             && !self.was_changed_and_put_back(mark, history, head)?;
-        Ok(if is_current { Standing::UpToDate } else { Standing::OutOfDate })
+        Ok(if is_current { TrackStatus::UpToDate } else { TrackStatus::OutOfDate })
     }
 
     /// Whether the target has had other content since the marked version, along first parents.
     fn was_changed_and_put_back(
         &self,
-        mark: Mark,
+        mark: TrackMark,
         history: &History,
         head: &Revision,
     ) -> Result<bool> {

@@ -16,9 +16,9 @@ const MAX_LABEL_BYTES: usize = 32;
 
 /// Names one copy of a repository on one machine: hex digits, after a label if the user gave one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub(crate) struct Device(String);
+pub(crate) struct DeviceName(String);
 
-impl Device {
+impl DeviceName {
     /// Nothing is stored, so a copy of the directory cannot inherit the name.
     pub fn of(dir: &RepoDir, label: Option<&str>) -> Result<Self> {
         let machine = machine_id()?;
@@ -56,7 +56,7 @@ impl Device {
     }
 }
 
-impl fmt::Display for Device {
+impl fmt::Display for DeviceName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
     }
@@ -83,16 +83,16 @@ fn is_digits(digits: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::Device;
+    use super::DeviceName;
 
     #[test]
     fn a_name_is_twelve_hex_digits_after_an_optional_label() {
         for name in ["3f9a1c22d0e4", "laptop-3f9a1c22d0e4", "old-laptop2-3f9a1c22d0e4"] {
-            assert!(Device::parse(name).is_some(), "{name}");
+            assert!(DeviceName::parse(name).is_some(), "{name}");
         }
         for name in ["", "laptop", "3f9a1c22d0e", "3F9A1C22D0E4", "-3f9a1c22d0e4", "2-3f9a1c22d0e4"]
         {
-            assert!(Device::parse(name).is_none(), "{name}");
+            assert!(DeviceName::parse(name).is_none(), "{name}");
         }
     }
 }

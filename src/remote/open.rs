@@ -6,7 +6,7 @@ use super::crypto::password::Password;
 use super::decsync::collection::DecSyncCollection;
 use super::decsync::entries::EntryFiles;
 use super::decsync::keyring::Keyring;
-use super::device::Device;
+use super::device::DeviceName;
 use super::identity::RepoIdentity;
 use super::table_cache::{ListedPacks, TableCache};
 use crate::error::{Context, Error, Result};
@@ -18,7 +18,7 @@ pub(super) struct OpenRemote<'a> {
     pub branches: &'a Branches,
     location: Location,
     /// The name under which the repository writes.
-    pub device: Device,
+    pub device: DeviceName,
     pub progress: &'a dyn Progress,
     /// As it was when the remote was opened.
     pub identity: RepoIdentity,
@@ -32,7 +32,7 @@ impl<'a> OpenRemote<'a> {
     pub fn open(
         branches: &'a Branches,
         location: Location,
-        device: Device,
+        device: DeviceName,
         password: Option<&Password>,
         progress: &'a dyn Progress,
     ) -> Result<Self> {
@@ -69,7 +69,7 @@ impl<'a> OpenRemote<'a> {
             .open_listed(&self.collection, self.progress)
     }
 
-    pub fn read_entry_files<'b>(&'b self, device: &'b Device) -> Result<EntryFiles<'b>> {
+    pub fn read_entry_files<'b>(&'b self, device: &'b DeviceName) -> Result<EntryFiles<'b>> {
         EntryFiles::read(self.backend(), &self.collection, device, self.keyring.all())
     }
 }

@@ -33,7 +33,7 @@ const SMALL_PACK_BYTES: u64 = 8 << 20;
 const INDEX_BLOCKS_PER_READ: usize = 256;
 
 #[derive(Clone, Copy)]
-pub(super) struct PruneOptions {
+pub(crate) struct PruneOptions {
     pub is_dry_run: bool,
     /// Go on although the remote is damaged or incomplete, and delete what cannot be used.
     pub force: bool,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde_json::Value;
 
-use super::device::Device;
+use super::device::DeviceName;
 use crate::error::Result;
 use crate::history::{History, RefKind, RefName, RevNo};
 use crate::object::CommitId;
@@ -42,7 +42,7 @@ pub(super) struct SharedRefs {
 
 /// A device, and what it tells of.
 pub(super) struct DeviceRefs {
-    pub device: Device,
+    pub device: DeviceName,
     pub refs: SharedRefs,
 }
 
@@ -138,7 +138,7 @@ fn topic_of(kind: RefKind) -> &'static str {
 }
 
 fn is_under_device(name: &RefName) -> bool {
-    name.as_str().split_once('/').is_some_and(|(first, _)| Device::parse(first).is_some())
+    name.as_str().split_once('/').is_some_and(|(first, _)| DeviceName::parse(first).is_some())
 }
 
 fn current_branch_in(entries: &RefEntries) -> Option<RefName> {

@@ -8,13 +8,13 @@ use crate::progress::{Progress, Unit};
 use crate::store::Store;
 
 /// The objects of a remote, as replacements for damaged ones.
-pub(crate) struct Spares<'a> {
+pub(crate) struct RepairSource<'a> {
     store: &'a Store,
     progress: &'a dyn Progress,
     index: RemoteIndex,
 }
 
-impl<'a> Spares<'a> {
+impl<'a> RepairSource<'a> {
     /// A pack that is damaged draws a warning, and the others are used, whole or not.
     pub fn open(session: &Session<'a>) -> Result<Self> {
         let remote = &session.remote;

@@ -2,10 +2,10 @@
 
 use super::backend::address::Location;
 use super::crypto::password::Password;
-use super::device::Device;
+use super::device::DeviceName;
 use super::open::OpenRemote;
 use super::prune::{PruneOptions, Pruned, prune};
-use super::sync::exchange::{CloneOptions, Exchanged, clone, sync};
+use super::sync::exchange::{CloneOptions, SyncReport, clone, sync};
 use crate::error::Result;
 use crate::lock::{Mutex, MutexGuard, Rank};
 use crate::progress::Progress;
@@ -28,7 +28,7 @@ impl<'a> Session<'a> {
     pub fn open(
         branches: &'a Branches,
         location: Location,
-        device: Device,
+        device: DeviceName,
         password: Option<&Password>,
         progress: &'a dyn Progress,
     ) -> Result<Self> {
@@ -43,18 +43,17 @@ impl<'a> Session<'a> {
     }
 
     /// Receives and then sends. With `make_origin`, this becomes the remote that is read lazily.
-    pub fn sync(&self, make_origin: bool) -> Result<Exchanged> {
+    pub fn sync(&self, make_origin: bool) -> Result<SyncReport> {
         sync(&self.remote, make_origin)
     }
 
     /// Fills a new repository. Nothing is written to the remote.
-    pub fn clone_all(&self, options: CloneOptions) -> Result<Exchanged> {
+    pub fn clone_all(&self, options: CloneOptions) -> Result<SyncReport> {
         clone(&self.remote, options)
     }
 
     /// Removes from the remote what the repository has forgotten, and merges small packs.
-    /// With `force`, packs that cannot be used are deleted too.
-    pub fn prune(&self, is_dry_run: bool, force: bool) -> Result<Pruned> {
-        prune(&self.remote, PruneOptions { is_dry_run, force })
+    pub fn prune(&self, options: PruneOptions) -> Result<Pruned> {
+        prune(&self.remote, options)
     }
 }

@@ -8,9 +8,9 @@ use tempfile::TempDir;
 
 use super::backend::address::Location;
 use super::crypto::password::Password;
-use super::device::Device;
+use super::device::DeviceName;
 use super::session::Session;
-use super::sync::exchange::Exchanged;
+use super::sync::exchange::SyncReport;
 use crate::error::Result;
 use crate::history::{RefName, RevNo, Revision, Tag, Transaction, forget_revisions};
 use crate::object::{CommitId, TreePath};
@@ -21,7 +21,7 @@ use crate::work::testing::{commit, new_branches, write_file};
 
 pub(super) struct TestReplica {
     pub branches: Branches,
-    pub device: Device,
+    pub device: DeviceName,
     pub password: Option<Password>,
     _scratch: TempDir,
 }
@@ -30,7 +30,7 @@ impl TestReplica {
     /// An empty repository, whose device is `LABEL-000000000000`.
     pub fn new(label: &str) -> Self {
         let (branches, scratch) = new_branches();
-        let device = Device::parse(&format!("{label}-000000000000")).unwrap();
+        let device = DeviceName::parse(&format!("{label}-000000000000")).unwrap();
         Self { branches, device, password: None, _scratch: scratch }
     }
 
@@ -40,7 +40,7 @@ impl TestReplica {
         Session::open(&self.branches, location, self.device.clone(), password, &NoProgress)
     }
 
-    pub fn sync(&self, remote: &TempDir) -> Exchanged {
+    pub fn sync(&self, remote: &TempDir) -> SyncReport {
         self.session(remote).unwrap().sync(false).unwrap()
     }
 

@@ -3,19 +3,22 @@
 use std::fs::{self, File};
 use std::io::Seek;
 use std::path::Path;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tempfile::TempDir;
 
 use super::bundle::apply::Bundle;
 use super::bundle::create::create_bundle;
-use super::bundle::selection::Selection;
+use super::bundle::selection::BundleSelection;
 use super::crypto::password::Password;
 use super::lazy::dir::LazyUsage;
-use super::sync::exchange::{CloneOptions, Exchanged};
+use super::prune::PruneOptions;
+use super::sync::exchange::{CloneOptions, SyncReport};
 use super::testing::TestReplica;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::history::{RefName, RevNo};
-use crate::progress::NoProgress;
+use crate::progress::{NoProgress, Progress, Unit};
 use crate::work::testing::read_file;
 
 const WHOLE: CloneOptions = CloneOptions { is_lazy: false, allow_partial: false };
@@ -164,9 +167,9 @@ fn a_ref_waits_for_a_pack_that_is_late() {
     let bytes = fs::read(&late).unwrap();
     fs::write(&late, &bytes[..bytes.len() - 1]).unwrap();
 
-    let exchanged = b.sync(&remote);
-    assert!(exchanged.updates.is_empty());
-    assert_eq!(exchanged.waiting[1], "main of a-000000000000 needs packs that are not there");
+    let report = b.sync(&remote);
+    assert!(report.updates.is_empty());
+    assert_eq!(report.waiting[1], "main of a-000000000000 needs packs that are not there");
     assert!(clone(&remote, WHOLE).is_err());
 
     fs::write(&late, bytes).unwrap();
@@ -198,7 +201,9 @@ fn prune_removes_what_was_forgotten_and_leaves_a_remote_that_clones() {
     let second = a.commit("file", "second");
     a.sync(&remote);
     a.forget(&first);
-    let prune = |is_dry_run| a.session(&remote).unwrap().prune(is_dry_run, false).unwrap();
+    let prune = |is_dry_run| {
+        a.session(&remote).unwrap().prune(PruneOptions { is_dry_run, force: false }).unwrap()
+    };
 
     assert_eq!(prune(true).packs_removed, 2);
     assert_eq!(a.packs_in(&remote).len(), 2);
@@ -215,7 +220,12 @@ fn prune_refuses_while_the_remote_has_revisions_that_were_never_here() {
     let (remote, a, b) = two_in_step();
     b.commit("shared", "second");
     b.sync(&remote);
-    let error = a.session(&remote).unwrap().prune(false, false).err().unwrap();
+    let error = a
+        .session(&remote)
+        .unwrap()
+        .prune(PruneOptions { is_dry_run: false, force: false })
+        .err()
+        .unwrap();
     assert_eq!(error.hint(), Some("run `revfs sync` first"));
 }
 
@@ -267,7 +277,11 @@ fn a_remote_of_format_1_is_adopted_by_an_empty_repository_and_refused_by_any_oth
     assert!(error.to_string().contains("it belongs to another repository"), "{error}");
 }
 
-fn send_bundle(from: &TestReplica, selection: &Selection, to: &TestReplica) -> Result<Exchanged> {
+fn send_bundle(
+    from: &TestReplica,
+    selection: &BundleSelection,
+    to: &TestReplica,
+) -> Result<SyncReport> {
     let mut file: File = tempfile::tempfile()?;
     create_bundle(&from.branches.history, selection, &from.device, None, &mut file, &NoProgress)?;
     file.rewind()?;
@@ -279,7 +293,7 @@ fn a_bundle_of_a_range_applies_only_after_the_one_before() {
     let a = TestReplica::new("a");
     let first = a.commit("old", "first");
     let second = a.commit("new", "second");
-    let range = |since, last| Selection::Range { since, last, branch: RefName::main() };
+    let range = |since, last| BundleSelection::Range { since, last, branch: RefName::main() };
     let earlier = range(None, first.clone());
     let later = range(Some(first.clone()), second.clone());
 
@@ -291,4 +305,55 @@ fn a_bundle_of_a_range_applies_only_after_the_one_before() {
     assert_eq!(send_bundle(&a, &later, &b).unwrap().revisions_received, 1);
     assert_eq!(b.head("main"), Some(second.id));
     assert_eq!(b.read("old").unwrap(), "first");
+}
+
+/// Gives up as soon as it is asked to wait.
+struct Impatient;
+
+impl Progress for Impatient {
+    fn stage(&self, _: &str, _: Unit, _: Option<u64>) {}
+
+    fn advance(&self, _: u64) -> Result<()> {
+        Err(Error::failed("it would have to wait"))
+    }
+
+    fn warn(&self, _: &str) {}
+}
+
+/// Whenever the replica has a revision and no branch, checks that `forget` would have to wait.
+struct ForgetProbe<'a> {
+    replica: &'a TestReplica,
+    probes: AtomicUsize,
+}
+
+impl Progress for ForgetProbe<'_> {
+    fn stage(&self, _: &str, _: Unit, _: Option<u64>) {}
+
+    fn advance(&self, _: u64) -> Result<()> {
+        let branches = &self.replica.branches;
+        if branches.history.find(RevNo(1))?.is_some() && self.replica.head("main").is_none() {
+            let maintenance = branches.store.lock_maintenance(&Impatient)?;
+            assert!(maintenance.wait_for_writers(&Impatient).is_err(), "forget could take it");
+            self.probes.fetch_add(1, Relaxed);
+        }
+        Ok(())
+    }
+
+    fn warn(&self, _: &str) {}
+}
+
+#[test]
+fn forget_waits_until_the_revisions_of_a_bundle_have_their_branch() {
+    let a = TestReplica::new("a");
+    let last = a.commit("plan", "first");
+    let selection = BundleSelection::Range { since: None, last, branch: RefName::main() };
+    let mut file: File = tempfile::tempfile().unwrap();
+    create_bundle(&a.branches.history, &selection, &a.device, None, &mut file, &NoProgress)
+        .unwrap();
+    file.rewind().unwrap();
+
+    let b = TestReplica::new("b");
+    let probe = ForgetProbe { replica: &b, probes: AtomicUsize::new(0) };
+    Bundle::open(file, None).unwrap().apply(&b.branches, &probe).unwrap();
+    assert!(probe.probes.into_inner() > 0);
 }

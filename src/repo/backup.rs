@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::caller::Caller;
 use super::open::Repo;
-use crate::backup::{self, DirectorySnapshot, Selection};
+use crate::backup::{self, DirectorySnapshot, SourceSelection};
 use crate::config::Config;
 use crate::error::Result;
 use crate::work::CommitNote;
@@ -35,7 +35,7 @@ pub(crate) fn snapshot_directory(
 ) -> Result<DirectorySnapshot> {
     let work = repo.work_of(caller.mount)?;
     let excludes = [&config.exclude, request.excludes].concat();
-    let mut selection = Selection::new(request.source, request.path, &excludes)?;
+    let mut selection = SourceSelection::new(request.source, request.path, &excludes)?;
     selection.one_file_system = request.one_file_system || config.one_file_system;
     selection.own_mounts = repo.mounts.devices()?.iter().map(|device| device.0).collect();
     selection.reread = request.reread;

@@ -51,7 +51,7 @@ pub(crate) fn compact(
     // the earlier writers have named what they relied on.
     let collection = begin_collection(&maintenance, progress)?;
     let roots = roots(repo, &held_by_mounts(repo), settle_objects_in_use, &BTreeSet::new())?;
-    let collected = collection.carry_out(&roots, progress)?;
+    let collected = collection.run(&roots, progress)?;
     Ok(Compacted { collected, size_before, size_after: repo.store.dir().stored_bytes()? })
 }
 

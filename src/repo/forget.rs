@@ -15,7 +15,21 @@ pub(crate) enum Forgetting<'a> {
     /// These. To name one that is always kept is an error.
     Named(&'a [String]),
     /// All that none of these rules keeps.
-    Policy(&'a [Rule]),
+    Policy(&'a RetentionPolicy),
+}
+
+/// Rules of which each keeps something, and of which there is at least one.
+pub(crate) struct RetentionPolicy(Vec<Rule>);
+
+impl RetentionPolicy {
+    /// Refuses a policy that would keep only the tags and heads, which is nearly always a slip.
+    pub fn new(mut rules: Vec<Rule>) -> Result<Self> {
+        rules.retain(|rule| !rule.keeps_nothing());
+        if rules.is_empty() {
+            return Err(Error::usage("this policy would forget everything"));
+        }
+        Ok(Self(rules))
+    }
 }
 
 /// What was forgotten, or would be.
@@ -59,7 +73,7 @@ fn choose(
     // An import or sync adds revisions first and names them last. Listing before the wait means
     // that each candidate has been given its branch or tag by the time that those are read.
     let all: Vec<Revision> = repo.history.revisions_from(RevNo(1)).collect::<Result<_>>()?;
-    maintenance.outlast_writers(caller.progress)?;
+    maintenance.wait_for_writers(caller.progress)?;
     let mut reasons = always_kept(repo)?;
     let mut numbers = BTreeSet::new();
     match which {
@@ -72,7 +86,7 @@ fn choose(
                 numbers.insert(number);
             }
         }
-        Forgetting::Policy(rules) => {
+        Forgetting::Policy(RetentionPolicy(rules)) => {
             for (number, names) in retained_revisions(&repo.history, &all, rules, caller.progress)?
             {
                 reasons.entry(number).or_default().extend(names.into_iter().map(str::to_owned));

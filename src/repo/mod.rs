@@ -26,7 +26,7 @@ pub(crate) use edits::{
     Merge, PendingState, abort_merge, conclude_merge, merge, pending_state, preview, restore,
     snapshot,
 };
-pub(crate) use forget::{Forgetting, Forgotten, forget, plan_forget};
+pub(crate) use forget::{Forgetting, Forgotten, RetentionPolicy, forget, plan_forget};
 pub(crate) use mounts::Mounted;
 pub(crate) use open::Repo;
 pub(crate) use outside::{is_inside, require_outside};

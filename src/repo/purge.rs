@@ -2,7 +2,7 @@
 
 use super::open::Repo;
 use crate::error::{Error, ErrorKind, Result};
-use crate::git::disown;
+use crate::git::strip_git_identity;
 use crate::history::{
     PurgeScope, RefName, Revision, purge_scope, replace_revisions, rewrite_without,
 };
@@ -41,7 +41,8 @@ pub(crate) fn purge(repo: &Repo, path: &TreePath, progress: &dyn Progress) -> Re
     }
     let plan = find_affected(repo, path, progress)?;
     let writer = repo.store.writer();
-    let new = rewrite_without(&repo.history, &writer, (path, &plan.scope), disown, progress)?;
+    let new =
+        rewrite_without(&repo.history, &writer, path, &plan.scope, strip_git_identity, progress)?;
     writer.flush()?;
     repo.store.request_scrub()?;
 

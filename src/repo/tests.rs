@@ -108,7 +108,11 @@ fn forget_keeps_tags_heads_and_the_other_side_of_an_unfinished_merge() {
         forget_named(&repo, "3").err().unwrap().to_string(),
         "cannot forget revision 3: it is the unfinished merge into main"
     );
-    let policy = [Rule { period: Period::Revision, reach: Reach::Count(1) }];
+    let keep_last = |count| {
+        RetentionPolicy::new(vec![Rule { period: Period::Revision, reach: Reach::Count(count) }])
+    };
+    assert_eq!(keep_last(0).err().unwrap().kind(), ErrorKind::Usage);
+    let policy = keep_last(1).unwrap();
     let planned = plan_forget(&repo, &caller(None), Forgetting::Policy(&policy)).unwrap();
     assert_eq!(planned.numbers, [RevNo(2)].into());
     assert!(repo.history.find(RevNo(2)).unwrap().is_some());

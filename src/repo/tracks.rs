@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::history::Revision;
 use crate::object::{Entry, Owner, TreePath};
 use crate::progress::Progress;
-use crate::publish::{Mark, Standing, Track, Tracks};
+use crate::publish::{Track, TrackMark, TrackStatus, Tracks};
 use crate::work::{BranchLock, stage};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,7 +18,7 @@ pub(crate) enum TrackChange {
     Delete,
 }
 
-/// Returns the track's mark and standing afterwards, unless it has been deleted. A new file of
+/// Returns the track's mark and status afterwards, unless it has been deleted. A new file of
 /// tracks belongs to `owner`.
 pub(crate) fn edit_track(
     repo: &Repo,
@@ -26,7 +26,7 @@ pub(crate) fn edit_track(
     track: &Track,
     change: TrackChange,
     owner: Owner,
-) -> Result<Option<(Option<Mark>, Standing)>> {
+) -> Result<Option<(Option<TrackMark>, TrackStatus)>> {
     let progress = caller.progress;
     let work = repo.work_of(caller.mount)?;
     let lock = BranchLock::take(&work);
@@ -73,7 +73,7 @@ pub(crate) fn edit_track(
             .warn(&format!("{target} has pending edits; once they are committed, mark it again"));
     }
     let Some(mark) = after else { return Ok(None) };
-    Ok(Some((mark, track.standing(mark, &repo.history, head.as_ref())?)))
+    Ok(Some((mark, track.status(mark, &repo.history, head.as_ref())?)))
 }
 
 fn target_version(
@@ -81,7 +81,7 @@ fn target_version(
     track: &Track,
     head: Option<&Revision>,
     progress: &dyn Progress,
-) -> Result<Mark> {
+) -> Result<TrackMark> {
     if let Some(head) = head
         && let Some(version) = track.target_version(&repo.history, head, progress)?
     {

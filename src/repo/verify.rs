@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::open::Repo;
 use crate::error::Result;
 use crate::history::{
-    self, Damage, RefName, Survey, check_indexes, check_references, readable_revisions,
+    self, Damage, DamageSurvey, RefName, check_indexes, check_references, readable_revisions,
 };
 use crate::object::{Id, TreePath};
 use crate::progress::Progress;
-use crate::remote::{Session, Spares};
+use crate::remote::{RepairSource, Session};
 use crate::store::{self, Incident};
 use crate::work::{damaged_files, objects_in_use};
 
@@ -47,7 +47,7 @@ pub(crate) fn verify(repo: &Repo, progress: &dyn Progress) -> Result<Findings> {
     let revisions = readable_revisions(&repo.history, &mut found.tables);
     let audit = store::audit(&maintenance, progress)?;
 
-    let mut survey = Survey::new(&repo.store, &audit, progress);
+    let mut survey = DamageSurvey::new(&repo.store, &audit, progress);
     survey.revisions(&revisions)?;
     for (branch, objects) in &uses {
         for object in objects {
@@ -89,7 +89,7 @@ pub(crate) fn repair(
     remote: &Session,
     progress: &dyn Progress,
 ) -> Result<(Findings, usize)> {
-    let spares = Spares::open(remote)?;
+    let source = RepairSource::open(remote)?;
     let mut tried = BTreeSet::new();
     let mut repaired = 0;
     // A page that is readable again may lead to more damage.
@@ -97,7 +97,7 @@ pub(crate) fn repair(
         let found = verify(repo, progress)?;
         let untried: Vec<Id> =
             found.damaged.keys().copied().filter(|id| tried.insert(*id)).collect();
-        match spares.replace(&untried)? {
+        match source.replace(&untried)? {
             0 => return Ok((found, repaired)),
             count => repaired += count,
         }

@@ -34,7 +34,7 @@ impl<'a> MaintenanceLock<'a> {
     }
 
     /// Returns once the commands that are now adding revisions have also named them.
-    pub fn outlast_writers(&self, progress: &dyn Progress) -> Result<()> {
+    pub fn wait_for_writers(&self, progress: &dyn Progress) -> Result<()> {
         self.store.shared.writers.wait_for_current(progress)
     }
 }

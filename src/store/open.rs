@@ -42,7 +42,7 @@ pub(crate) struct Store {
 /// Opening.
 impl Store {
     /// The bytes that new data leaves free, so that deleting, committing and closing still work.
-    pub const RESERVE: u64 = RESERVE_BYTES;
+    pub const RESERVE_BYTES: u64 = RESERVE_BYTES;
 
     pub fn open(dir: RepoDir, lock: RepoLock) -> Result<Self> {
         Self::open_with_hash(dir, lock, Hash::Sha1)
@@ -179,7 +179,7 @@ impl Store {
         Scan::new(&self.shared.database, table, prefix)
     }
 
-    /// It may use half of [`RESERVE`](Self::RESERVE), so that a full disk can still be cleaned up.
+    /// It may use half of [`Self::RESERVE_BYTES`], so that a full disk can still be cleaned up.
     pub fn write(&self, batch: Batch, durability: Durability) -> Result<()> {
         self.shared.write_rows(batch, durability)
     }
@@ -218,7 +218,7 @@ impl Store {
     }
 
     /// Deletes the records of these incidents.
-    pub fn acknowledge(&self, incidents: &[Incident]) -> Result<()> {
+    pub fn acknowledge_incidents(&self, incidents: &[Incident]) -> Result<()> {
         incidents::delete(&self.shared, incidents)
     }
 }

@@ -97,7 +97,7 @@ fn an_incident_is_listed_until_it_is_acknowledged() {
     let incidents: Vec<_> = scratch.store.incidents().map(Result::unwrap).collect();
     assert_eq!(incidents.len(), 1);
     assert_eq!(incidents[0].description, "a log was cut short");
-    scratch.store.acknowledge(&incidents).unwrap();
+    scratch.store.acknowledge_incidents(&incidents).unwrap();
     assert_eq!(scratch.store.incidents().count(), 0);
 }
 

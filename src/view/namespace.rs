@@ -13,12 +13,12 @@ use super::inodes::{InodeTable, PathKey};
 use super::listings::Listings;
 use super::node::{Scope, ViewNode};
 use super::root::Root;
-use super::stat::{Size, node_stat};
+use super::stat::{WhenToSize, node_stat};
 use super::top::{REST, Top};
 use crate::error::{Error, Result};
 use crate::history::RevNo;
 use crate::lock::Mutex;
-use crate::object::{Content, DirRef, Entry, FileRef, Name, TreePath, Xattrs};
+use crate::object::{Content, DirRef, Entry, FileRef, Name, SeekTarget, TreePath, Xattrs};
 use crate::repo::Repo;
 use crate::work::{CopySource, NodeId, Stat, Work, ops};
 
@@ -277,7 +277,7 @@ impl View {
             },
             _ => {
                 let (node, _) = self.node(ino)?;
-                let size = if is_open { Size::Always } else { Size::IfQuick };
+                let size = if is_open { WhenToSize::Always } else { WhenToSize::IfQuick };
                 self.describe(ino, &node, size)?
             }
         };
@@ -345,20 +345,20 @@ impl View {
         }
     }
 
-    /// `SEEK_HOLE` if `hole`, and `SEEK_DATA` if not.
-    pub fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<u64> {
+    /// `lseek` with `SEEK_HOLE` or `SEEK_DATA`.
+    pub fn seek(&self, ino: Ino, offset: u64, target: SeekTarget) -> Result<u64> {
         let size = self.stat(ino, true)?.stat.size;
         let found = match (self.target(ino), self.node(ino)?.0) {
             _ if offset >= size => return Err(Errno::ENXIO.into()),
-            (InoTarget::Work(node), _) => ops::seek(self.work(), node, offset, hole)?,
-            (_, ViewNode::Document(_)) if hole => None,
+            (InoTarget::Work(node), _) => ops::seek(self.work(), node, offset, target)?,
+            (_, ViewNode::Document(_)) if target == SeekTarget::Hole => None,
             (_, ViewNode::Document(_)) => Some(offset),
-            (_, node) => stored_file(&node)?.seek(&*self.repo().store, offset..size, hole)?,
+            (_, node) => stored_file(&node)?.seek(&*self.repo().store, offset..size, target)?,
         };
         match found {
             Some(found) => Ok(found),
             // Every file ends in a hole.
-            None if hole => Ok(size),
+            None if target == SeekTarget::Hole => Ok(size),
             None => Err(Errno::ENXIO.into()),
         }
     }
@@ -416,10 +416,10 @@ impl View {
             ViewNode::Revision(revision) => Ino::of_revision(revision.number),
             _ => self.table.lock().hold(parent.ino, parent.path, name, node.clone()),
         };
-        Ok(Found { keep_name, ..self.describe(ino, &node, Size::IfKnown)? })
+        Ok(Found { keep_name, ..self.describe(ino, &node, WhenToSize::IfKnown)? })
     }
 
-    fn describe(&self, ino: Ino, node: &ViewNode, size: Size) -> Result<Found> {
+    fn describe(&self, ino: Ino, node: &ViewNode, size: WhenToSize) -> Result<Found> {
         let (stat, keep_stat) = node_stat(&self.scope, &self.documents, ino, node, size)?;
         // Only the mount that writes to `work/` sees its changes being made.
         let keep_stat = keep_stat && (self.is_writable || !matches!(node, ViewNode::Work));

@@ -10,7 +10,7 @@ use crate::work::{NodeId, Stat};
 
 /// When a document reports its real size, for which it has to be made. Otherwise it reports 0.
 #[derive(Clone, Copy)]
-pub(super) enum Size {
+pub(super) enum WhenToSize {
     /// If it has been made already. A listing must not make every document in it.
     IfKnown,
     IfQuick,
@@ -23,7 +23,7 @@ pub(super) fn node_stat(
     documents: &Documents,
     ino: Ino,
     node: &ViewNode,
-    size: Size,
+    size: WhenToSize,
 ) -> Result<(Stat, bool)> {
     match node {
         ViewNode::Stored(entry) => Ok((entry.into(), true)),
@@ -67,15 +67,15 @@ fn document_size(
     documents: &Documents,
     ino: Ino,
     document: &dyn Document,
-    when: Size,
+    when: WhenToSize,
 ) -> Result<Option<u64>> {
     if let Some(known) = documents.known_size(ino) {
         return Ok(Some(known));
     }
     let is_wanted = match when {
-        Size::IfKnown => false,
-        Size::IfQuick => document.is_quick(scope)?,
-        Size::Always => true,
+        WhenToSize::IfKnown => false,
+        WhenToSize::IfQuick => document.is_quick(scope)?,
+        WhenToSize::Always => true,
     };
     if !is_wanted {
         return Ok(None);

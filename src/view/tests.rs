@@ -11,7 +11,7 @@ use super::namespace::{Found, Lookup, View};
 use super::root_option::with_root;
 use crate::error::ErrorKind;
 use crate::history::{RefName, RevNo};
-use crate::object::{Kind, Name, Time};
+use crate::object::{Kind, Name, SeekTarget, Time};
 use crate::progress::NoProgress;
 use crate::repo::{self, Caller, Forgetting, Repo};
 use crate::work::testing::{new_branches, remove_file, write_file};
@@ -215,8 +215,8 @@ fn a_document_has_its_real_size_once_it_is_quick_or_open() {
     let manifest = find(&view, "info/2/manifest").ino;
     let opened = view.stat(manifest, true).unwrap();
     assert!(opened.keep_stat && opened.stat.size > 0);
-    assert_eq!(view.seek(manifest, 0, true).unwrap(), opened.stat.size);
-    assert!(view.seek(manifest, opened.stat.size, false).unwrap_err().is(Errno::ENXIO));
+    assert_eq!(view.seek(manifest, 0, SeekTarget::Hole).unwrap(), opened.stat.size);
+    assert!(view.seek(manifest, opened.stat.size, SeekTarget::Data).unwrap_err().is(Errno::ENXIO));
 }
 
 #[test]

@@ -51,10 +51,3 @@ pub(crate) use update::purge::{purge_path, shows_path};
 pub(crate) use update::rescue::Rescue;
 pub(crate) use update::restore::restore;
 pub(crate) use verify::damaged_files;
-
-impl Work {
-    /// The same as [`clean_log`].
-    pub fn tidy(&self) -> crate::error::Result<()> {
-        clean_log(self)
-    }
-}

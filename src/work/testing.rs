@@ -40,7 +40,7 @@ pub(crate) fn reopen_with_hash(path: &Path, hash: fn(ObjectKind, &[u8]) -> Id) -
 
 /// Makes `bytes` the whole of the file at `path`, which is created with the directories above it.
 pub(crate) fn write_file(work: &Work, path: &str, bytes: &[u8]) {
-    let held = walk(work, path, IfMissing::Create).unwrap();
+    let held = walk(work, path, WhenAbsent::Create).unwrap();
     let file = held[held.len() - 1];
     ops::set_attrs(work, file, &AttrChange { size: Some(0), ..AttrChange::default() }).unwrap();
     ops::write(work, file, 0, bytes, false).unwrap();
@@ -49,7 +49,7 @@ pub(crate) fn write_file(work: &Work, path: &str, bytes: &[u8]) {
 
 /// The bytes of the file at `path`, if there is one.
 pub(crate) fn read_file(work: &Work, path: &str) -> Option<Bytes> {
-    let held = walk(work, path, IfMissing::Stop)?;
+    let held = walk(work, path, WhenAbsent::Stop)?;
     let file = held[held.len() - 1];
     let bytes = ops::read(work, file, 0, work.stat(file).unwrap().size as usize).unwrap();
     release(work, &held);
@@ -57,7 +57,7 @@ pub(crate) fn read_file(work: &Work, path: &str) -> Option<Bytes> {
 }
 
 pub(crate) fn remove_file(work: &Work, path: &str) {
-    let held = walk(work, path, IfMissing::Stop).unwrap();
+    let held = walk(work, path, WhenAbsent::Stop).unwrap();
     let dir = held.iter().nth_back(1).copied().unwrap_or(NodeId::ROOT);
     let name = Name::new(path.rsplit('/').next().unwrap()).unwrap();
     ops::remove(work, dir, &name, false).unwrap();
@@ -84,7 +84,7 @@ pub(super) fn create(work: &Work, dir: NodeId, name: &Name, content: Content) ->
 
 /// The node at `path`, which is held, as are the directories above it.
 pub(super) fn hold(work: &Work, path: &str) -> NodeId {
-    walk(work, path, IfMissing::Stop).unwrap().pop().unwrap()
+    walk(work, path, WhenAbsent::Stop).unwrap().pop().unwrap()
 }
 
 /// All that a tree shows, by path. The paths start with a slash.
@@ -175,13 +175,13 @@ impl<F: Fn() + Sync> Progress for AfterFreeze<F> {
 }
 
 #[derive(PartialEq, Eq)]
-enum IfMissing {
+enum WhenAbsent {
     Create,
     Stop,
 }
 
 /// Takes a reference to the node of each name in `path`, as the kernel would.
-fn walk(work: &Work, path: &str, if_missing: IfMissing) -> Option<Vec<NodeId>> {
+fn walk(work: &Work, path: &str, if_missing: WhenAbsent) -> Option<Vec<NodeId>> {
     let names: Vec<&str> = path.split('/').collect();
     let mut held = Vec::new();
     for (index, name) in names.iter().enumerate() {
@@ -191,7 +191,7 @@ fn walk(work: &Work, path: &str, if_missing: IfMissing) -> Option<Vec<NodeId>> {
             held.push(node);
             continue;
         }
-        if if_missing == IfMissing::Stop {
+        if if_missing == WhenAbsent::Stop {
             release(work, &held);
             return None;
         }

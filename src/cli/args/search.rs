@@ -35,6 +35,6 @@ impl SearchArea {
         };
         let filter = cx.path_filter(&self.paths)?;
         cx.progress().stage("Listing versions", Unit::Items, None);
-        find_occurrences(cx.history(), (&filter, within.as_deref()), wanted, cx.progress())
+        find_occurrences(cx.history(), &filter, within.as_deref(), wanted, cx.progress())
     }
 }

@@ -15,7 +15,7 @@ use crate::cli::remotes::this_device;
 use crate::cli::user::User;
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context, Error, Result};
-use crate::remote::{self, Exchanged, Selection, create_bundle};
+use crate::remote::{self, BundleSelection, SyncReport, create_bundle};
 
 /// Carry revisions to another replica in one file or a pipe
 #[derive(clap::Args)]
@@ -105,10 +105,10 @@ impl Create {
         })
     }
 
-    fn selection(&self, cx: &CommandContext) -> Result<Selection> {
-        let Some(text) = &self.range else { return Ok(Selection::All) };
+    fn selection(&self, cx: &CommandContext) -> Result<BundleSelection> {
+        let Some(text) = &self.range else { return Ok(BundleSelection::All) };
         let RevisionRange { since, last } = cx.resolve_range(text)?;
-        Ok(Selection::Range { since, last, branch: cx.branch()? })
+        Ok(BundleSelection::Range { since, last, branch: cx.branch()? })
     }
 }
 
@@ -136,8 +136,8 @@ fn is_stream(file: &Path) -> bool {
 fn replace_file(
     user: &User,
     path: &Path,
-    write: impl FnOnce(&mut dyn Write) -> Result<Exchanged>,
-) -> Result<Exchanged> {
+    write: impl FnOnce(&mut dyn Write) -> Result<SyncReport>,
+) -> Result<SyncReport> {
     let name = path.file_name().ok_or_else(|| Error::usage("name a file for the bundle"))?;
     let parent = path.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
     let dir = user.open_dir(parent)?;
@@ -145,7 +145,7 @@ fn replace_file(
     let file =
         user.open(&parent.join(&partial), OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL)?;
 
-    let write_and_rename = || -> Result<Exchanged> {
+    let write_and_rename = || -> Result<SyncReport> {
         // A bundle ends by flushing its writer, so no error is lost with the buffer.
         let done = write(&mut BufWriter::new(&file))?;
         rename_durably(&dir, &file, &partial, name)?;

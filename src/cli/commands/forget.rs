@@ -6,7 +6,7 @@ use crate::cli::context::CommandContext;
 use crate::daemon::Exit;
 use crate::error::{Error, Result};
 use crate::history::{Age, Period, Reach, Rule};
-use crate::repo::{self, Forgetting, Forgotten};
+use crate::repo::{self, Forgetting, Forgotten, RetentionPolicy};
 
 /// Drop revisions, by name or by a retention policy. Tags and branch heads are kept
 #[derive(clap::Args)]
@@ -79,8 +79,8 @@ impl CliCommand for Forget {
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let forget = if self.dry_run { repo::plan_forget } else { repo::forget };
         let forgotten = if self.has_policy() {
-            let rules = self.policy.rules()?;
-            forget(cx.repo(), &cx.caller(), Forgetting::Policy(&rules))?
+            let policy = self.policy.to_policy()?;
+            forget(cx.repo(), &cx.caller(), Forgetting::Policy(&policy))?
         } else {
             forget(cx.repo(), &cx.caller(), Forgetting::Named(&self.revisions))?
         };
@@ -154,7 +154,7 @@ fn summary(forgotten: &Forgotten) -> String {
 
 impl PolicyArgs {
     /// The rules that keep something. There has to be one.
-    fn rules(&self) -> Result<Vec<Rule>> {
+    fn to_policy(&self) -> Result<RetentionPolicy> {
         let flags = [
             (Period::Revision, self.keep_last, self.keep_within),
             (Period::Hour, self.keep_hourly, self.keep_within_hourly),
@@ -176,11 +176,7 @@ impl PolicyArgs {
         if rules.is_empty() {
             return Err(Error::usage("no policy and no revision was given").with_hint(hint));
         }
-        rules.retain(|rule| !rule.keeps_nothing());
-        if rules.is_empty() {
-            return Err(Error::usage("this policy would forget everything").with_hint(hint));
-        }
-        Ok(rules)
+        RetentionPolicy::new(rules).map_err(|error| error.with_hint(hint))
     }
 }
 

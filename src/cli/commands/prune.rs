@@ -9,6 +9,7 @@ use crate::cli::context::CommandContext;
 use crate::cli::remotes::{IfMissing, open_session};
 use crate::daemon::Exit;
 use crate::error::Result;
+use crate::remote::PruneOptions;
 
 /// Remove from a remote what this repository has forgotten or purged, and merge small packs
 #[derive(clap::Args)]
@@ -31,7 +32,7 @@ pub(in crate::cli) struct Prune {
 impl CliCommand for Prune {
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let session = open_session(cx, &self.remote, &self.password, IfMissing::Fail)?;
-        let pruned = session.prune(self.dry_run, self.force)?;
+        let pruned = session.prune(PruneOptions { is_dry_run: self.dry_run, force: self.force })?;
         // Other commands can use remotes again while the report waits for its reader.
         drop(session);
         let report = json!({

@@ -13,7 +13,7 @@ use crate::daemon::{Exit, Mount, log_path};
 use crate::error::Result;
 use crate::history::{Change, Impact, RefName, diff_trees};
 use crate::object::{Entry, Scratch, Source, TreePath, quote};
-use crate::publish::{Standing, set_bytes, with_path};
+use crate::publish::{TrackStatus, set_bytes, with_path};
 use crate::repo::{self, Mounted, PendingState};
 
 /// Show the branch, its mounts, and the edits that a snapshot would commit
@@ -64,7 +64,7 @@ impl StatusReport {
         let branch = work.branch();
         let mounts = cx.host.mounts();
         let mut tracks = TrackReport::read_all(cx)?;
-        tracks.retain(|track| track.standing != Standing::UpToDate);
+        tracks.retain(|track| track.status != TrackStatus::UpToDate);
         Ok(Self { branch, pending, changes, mounts, tracks })
     }
 

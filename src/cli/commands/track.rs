@@ -56,8 +56,8 @@ impl Track {
             TrackChange::Add
         };
         let edited = repo::edit_track(cx.repo(), &cx.caller(), &track, change, cx.user.owner())?;
-        if let Some((mark, standing)) = edited {
-            print(&cx.console, &TrackReport { track, mark, standing })?;
+        if let Some((mark, status)) = edited {
+            print(&cx.console, &TrackReport { track, mark, status })?;
         }
         Ok(())
     }

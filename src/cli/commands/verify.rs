@@ -54,7 +54,7 @@ impl CliCommand for Verify {
         let shown = report.show(&cx.console);
         // Incidents are cleared only once they have been sent to the user.
         if shown.is_ok() && acknowledged > 0 {
-            cx.store().acknowledge(&found.incidents)?;
+            cx.store().acknowledge_incidents(&found.incidents)?;
         }
         if problems == 0 {
             shown?;

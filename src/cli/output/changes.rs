@@ -6,7 +6,7 @@ use super::console::{Colour, Console};
 use super::diffstat::print_diffstat;
 use super::entries::{kind_name, shown_path};
 use crate::error::Result;
-use crate::history::{FileChange, Impact, PatchLine, Patcher, Placed};
+use crate::history::{FileChange, Impact, PatchLine, Patcher, PathEntry};
 use crate::publish::{set_bytes, with_path};
 
 /// How much is said of each change.
@@ -110,7 +110,7 @@ fn verb(change: &FileChange) -> &'static str {
     }
 }
 
-fn side_json(Placed { entry, .. }: &Placed) -> Value {
+fn side_json(PathEntry { entry, .. }: &PathEntry) -> Value {
     json!({
         "kind": kind_name(&entry.content),
         "mode": format!("{:04o}", entry.attrs.mode),
@@ -119,7 +119,7 @@ fn side_json(Placed { entry, .. }: &Placed) -> Value {
 }
 
 fn name_status(change: &FileChange) -> String {
-    let kind = |side: &Placed| kind_name(&side.entry.content);
+    let kind = |side: &PathEntry| kind_name(&side.entry.content);
     let path = shown_path(change.subject());
     match change {
         FileChange::Added(_) => format!("A\t{path}"),

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::console::{Colour, Console};
 use crate::error::Result;
-use crate::history::{Clash, Conflict};
+use crate::history::{Conflict, ConflictKind};
 use crate::publish::{set_bytes, with_path};
 use crate::work::Merging;
 
@@ -45,11 +45,11 @@ pub(in crate::cli) fn print_merge(
 
 fn conflict_line(Conflict { path, clash, copy }: &Conflict) -> String {
     let cause = match clash {
-        Clash::Lines => "both changed the same lines",
-        Clash::Content => "both changed it",
-        Clash::Removed => "one side changed it and the other removed it",
-        Clash::Type => "it is a different kind of file on each side",
-        Clash::Metadata => "both changed its mode, owner or xattrs",
+        ConflictKind::Lines => "both changed the same lines",
+        ConflictKind::Content => "both changed it",
+        ConflictKind::Removed => "one side changed it and the other removed it",
+        ConflictKind::Type => "it is a different kind of file on each side",
+        ConflictKind::Metadata => "both changed its mode, owner or xattrs",
     };
     match copy {
         Some(copy) => format!("  conflict {path}: {cause}; see {copy}"),

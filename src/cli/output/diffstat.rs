@@ -4,7 +4,7 @@ use super::console::{Colour, Console};
 use super::entries::shown_path;
 use super::text::counted;
 use crate::error::Result;
-use crate::history::{FileChange, LineCounts, Patcher, Placed};
+use crate::history::{FileChange, LineCounts, Patcher, PathEntry};
 
 /// If a file has more changed lines than this, all the bars are scaled down to fit.
 const MAX_BAR_COLUMNS: u64 = 40;
@@ -24,7 +24,7 @@ pub(super) fn print_diffstat(
     patcher: &Patcher,
     changes: &[FileChange],
 ) -> Result<()> {
-    let size = |side: Option<&Placed>| side.map_or(0, |side| side.entry.content.size());
+    let size = |side: Option<&PathEntry>| side.map_or(0, |side| side.entry.content.size());
     let mut rows = Vec::with_capacity(changes.len());
     for change in changes {
         rows.push(DiffstatRow {

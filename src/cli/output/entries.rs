@@ -2,12 +2,12 @@
 
 use serde_json::{Value, json};
 
-use crate::history::{Occurrence, Placed};
+use crate::history::{Occurrence, PathEntry};
 use crate::object::Content;
 use crate::publish::with_path;
 
 /// The path, with a slash after a directory.
-pub(super) fn shown_path(Placed { path, entry }: &Placed) -> String {
+pub(super) fn shown_path(PathEntry { path, entry }: &PathEntry) -> String {
     let slash = if entry.as_dir().is_some() { "/" } else { "" };
     format!("{path}{slash}")
 }

@@ -8,7 +8,7 @@ use super::text::counted;
 use crate::error::Result;
 use crate::history::RefKind;
 use crate::progress::Progress;
-use crate::remote::{Device, Exchanged, Outcome, Update};
+use crate::remote::{DeviceName, RefUpdate, RefUpdateOutcome, SyncReport};
 
 /// This many things that have not arrived are named.
 const MAX_WARNINGS: usize = 5;
@@ -16,8 +16,8 @@ const MAX_WARNINGS: usize = 5;
 /// `device` is asked only for JSON.
 pub(in crate::cli) fn print_exchange(
     console: &Console,
-    done: &Exchanged,
-    device: impl FnOnce() -> Result<Device>,
+    done: &SyncReport,
+    device: impl FnOnce() -> Result<DeviceName>,
 ) -> Result<()> {
     for what in done.waiting.iter().take(MAX_WARNINGS) {
         console.warn(what);
@@ -41,7 +41,7 @@ pub(in crate::cli) fn revisions_and_size(revisions: usize, bytes: u64) -> String
     format!("{} ({})", counted(revisions as u64, "revision"), HumanBytes(bytes))
 }
 
-pub(in crate::cli) fn exchange_json(done: &Exchanged, device: &Device) -> Value {
+pub(in crate::cli) fn exchange_json(done: &SyncReport, device: &DeviceName) -> Value {
     json!({
         "device": device,
         "revisions_received": done.revisions_received,
@@ -53,19 +53,21 @@ pub(in crate::cli) fn exchange_json(done: &Exchanged, device: &Device) -> Value 
     })
 }
 
-fn update_line(Update { kind, name, revision, outcome }: &Update) -> String {
+fn update_line(RefUpdate { kind, name, revision, outcome }: &RefUpdate) -> String {
     let remark = match (kind, outcome) {
-        (_, Outcome::Created) => "new",
-        (_, Outcome::FastForwarded) => "fast-forwarded",
+        (_, RefUpdateOutcome::Created) => "new",
+        (_, RefUpdateOutcome::FastForwarded) => "fast-forwarded",
         (RefKind::Tag, _) => "differs from the tag here",
-        (_, Outcome::Diverged) => "diverged; ready for `revfs merge`",
-        (_, Outcome::PendingEdits) => "pending edits are in the way; snapshot, then `revfs merge`",
+        (_, RefUpdateOutcome::Diverged) => "diverged; ready for `revfs merge`",
+        (_, RefUpdateOutcome::PendingEdits) => {
+            "pending edits are in the way; snapshot, then `revfs merge`"
+        }
     };
     let folder = if *kind == RefKind::Branch { "branches" } else { "tags" };
     format!("{folder}/{name} -> revs/{} ({remark})", revision.number)
 }
 
-fn update_json(Update { kind, name, revision, outcome }: &Update) -> Value {
+fn update_json(RefUpdate { kind, name, revision, outcome }: &RefUpdate) -> Value {
     json!({
         "kind": kind,
         "name": name,

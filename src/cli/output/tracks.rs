@@ -6,13 +6,13 @@ use super::console::{Colour, Console};
 use crate::cli::context::CommandContext;
 use crate::error::Result;
 use crate::progress::Progress;
-use crate::publish::{Mark, Standing, Track, Tracks};
+use crate::publish::{Track, TrackMark, TrackStatus, Tracks};
 
 /// A track, and how it stands on the user's branch.
 pub(in crate::cli) struct TrackReport {
     pub track: Track,
-    pub mark: Option<Mark>,
-    pub standing: Standing,
+    pub mark: Option<TrackMark>,
+    pub status: TrackStatus,
 }
 
 impl TrackReport {
@@ -26,8 +26,8 @@ impl TrackReport {
         }
         let mut reports = Vec::new();
         for (track, mark) in tracks.marks {
-            let standing = track.standing(mark, cx.history(), head.as_ref())?;
-            reports.push(Self { track, mark, standing });
+            let status = track.status(mark, cx.history(), head.as_ref())?;
+            reports.push(Self { track, mark, status });
         }
         Ok(reports)
     }
@@ -39,20 +39,20 @@ impl TrackReport {
     }
 
     pub fn to_line(&self, console: &Console) -> String {
-        let colour = match self.standing {
-            Standing::UpToDate => Colour::Green,
-            Standing::OutOfDate => Colour::Red,
-            Standing::NeverMarked => Colour::Yellow,
+        let colour = match self.status {
+            TrackStatus::UpToDate => Colour::Green,
+            TrackStatus::OutOfDate => Colour::Red,
+            TrackStatus::NeverMarked => Colour::Yellow,
         };
         let state = console.paint(colour, format!("{:14}", self.state()));
         format!("{state}{} follows {}", self.track.path, self.track.target)
     }
 
     fn state(&self) -> &'static str {
-        match self.standing {
-            Standing::UpToDate => "up to date",
-            Standing::OutOfDate => "out of date",
-            Standing::NeverMarked => "never marked",
+        match self.status {
+            TrackStatus::UpToDate => "up to date",
+            TrackStatus::OutOfDate => "out of date",
+            TrackStatus::NeverMarked => "never marked",
         }
     }
 }

@@ -99,7 +99,7 @@ impl<'a> RevisionBatcher<'a> {
         let mut transaction = Transaction::begin(self.history)?;
         self.revisions_added += self.batch.len() as u64;
         for BatchedCommit { id, events } in self.batch.drain(..) {
-            transaction.add_indexed(id, events)?;
+            transaction.add_revision(id, events)?;
         }
         self.ids_in_batch.clear();
         self.batch_started = Instant::now();

@@ -131,7 +131,7 @@ pub(in crate::git) fn parents_with_repeats(commit: &Commit, parents: Vec<Id>) ->
 
 /// Strips from a rewritten commit all that was true only of the Git commit that it came from: the
 /// id, the parents, the trees and any signature. Its idents and its encoding still hold.
-pub(crate) fn disown(commit: &mut Commit) {
+pub(crate) fn strip_git_identity(commit: &mut Commit) {
     commit.headers.retain_mut(|Header { key, value }| match key.as_str() {
         Header::GIT_ID | PARENTS | VERBATIM | TreeAnomalies::HEADER => false,
         FIELDS => {
@@ -205,7 +205,7 @@ mod tests {
     #[test]
     fn a_rewritten_commit_keeps_its_encoding_but_not_its_id_or_signature() {
         let mut commit = imported(&format!("{IDENTS}encoding KOI8-R\ngpgsig x\n\nmessage\n"));
-        disown(&mut commit);
+        strip_git_identity(&mut commit);
         assert_eq!(commit.headers, [header(FIELDS, "encoding KOI8-R\n")]);
     }
 }

@@ -88,7 +88,7 @@ fn truncated(bytes: &[u8], max_len: usize) -> &[u8] {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 #[repr(u8)]
-pub(crate) enum Clash {
+pub(crate) enum ConflictKind {
     /// Both changed the same lines of a text.
     Lines = b'l',
     /// Both changed what cannot be merged by line.
@@ -104,7 +104,7 @@ pub(crate) enum Clash {
 #[derive(Clone, Debug)]
 pub(crate) struct Conflict {
     pub path: TreePath,
-    pub clash: Clash,
+    pub clash: ConflictKind,
     /// Where one side's version was put. With none, the file itself has markers.
     pub copy: Option<TreePath>,
 }
@@ -152,7 +152,13 @@ impl Encode for Conflict {
 
     fn decode(input: &mut Decoder) -> Result<Self> {
         let tag = input.byte()?;
-        let clashes = [Clash::Lines, Clash::Content, Clash::Removed, Clash::Type, Clash::Metadata];
+        let clashes = [
+            ConflictKind::Lines,
+            ConflictKind::Content,
+            ConflictKind::Removed,
+            ConflictKind::Type,
+            ConflictKind::Metadata,
+        ];
         let clash = clashes.into_iter().find(|clash| *clash as u8 == tag);
         let clash = clash.ok_or_else(|| malformed("an unknown kind of conflict"))?;
         let path = TreePath::parse(input.bytes()?)?;

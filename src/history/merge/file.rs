@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::conflict::{Clash, OnConflict};
+use super::conflict::{ConflictKind, OnConflict};
 use super::lines::{MAX_TEXT_BYTES, Markers, merge_lines};
 use super::metadata::merge_metadata;
 use super::three_way::{Side, pick};
@@ -43,7 +43,7 @@ pub(super) struct NameOutcome {
 
 /// A disagreement that markers cannot show.
 pub(super) struct Dispute {
-    pub clash: Clash,
+    pub clash: ConflictKind,
     /// The version to set beside the entry, and whose it is.
     pub version: Entry,
     pub side: Side,
@@ -55,7 +55,7 @@ impl NameOutcome {
     }
 
     /// The name gets `entry`, and the `version` of `side` is to go beside it.
-    pub fn disputed(entry: &Entry, clash: Clash, side: Side, version: &Entry) -> Self {
+    pub fn disputed(entry: &Entry, clash: ConflictKind, side: Side, version: &Entry) -> Self {
         let dispute = Dispute { clash, side, version: version.clone() };
         Self { entry: Some(entry.clone()), has_markers: false, dispute: Some(dispute) }
     }
@@ -89,12 +89,14 @@ impl FileMerger<'_> {
             (Some(ours), theirs) if is_unchanged(ours) => NameOutcome::agreed(theirs.clone()),
             (ours, Some(theirs)) if is_unchanged(theirs) => NameOutcome::agreed(ours.clone()),
             (Some(ours), Some(theirs)) => {
-                NameOutcome::disputed(ours, Clash::Type, Side::Theirs, theirs)
+                NameOutcome::disputed(ours, ConflictKind::Type, Side::Theirs, theirs)
             }
             // The file stays. Its copy is the trace that the user removes to settle the conflict.
-            (Some(ours), None) => NameOutcome::disputed(ours, Clash::Removed, Side::Ours, ours),
+            (Some(ours), None) => {
+                NameOutcome::disputed(ours, ConflictKind::Removed, Side::Ours, ours)
+            }
             (None, Some(theirs)) => {
-                NameOutcome::disputed(theirs, Clash::Removed, Side::Theirs, theirs)
+                NameOutcome::disputed(theirs, ConflictKind::Removed, Side::Theirs, theirs)
             }
             (None, None) => NameOutcome::agreed(None),
         })
@@ -112,11 +114,11 @@ impl FileMerger<'_> {
             None => self.merge_by_line(base, ours, theirs)?,
         };
         let Some(MergedContent { content, has_markers }) = merged else {
-            return Ok(NameOutcome::disputed(ours, Clash::Content, Side::Theirs, theirs));
+            return Ok(NameOutcome::disputed(ours, ConflictKind::Content, Side::Theirs, theirs));
         };
         let merged = merge_metadata(base, ours, theirs, content, self.now);
         let outcome = if merged.is_disputed {
-            NameOutcome::disputed(&merged.entry, Clash::Metadata, Side::Theirs, theirs)
+            NameOutcome::disputed(&merged.entry, ConflictKind::Metadata, Side::Theirs, theirs)
         } else {
             NameOutcome::agreed(Some(merged.entry))
         };

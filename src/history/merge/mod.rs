@@ -15,5 +15,5 @@ mod three_way;
 mod tree;
 
 pub(crate) use bases::merge_base;
-pub(crate) use conflict::{Clash, Conflict, OnConflict, Sides};
+pub(crate) use conflict::{Conflict, ConflictKind, OnConflict, Sides};
 pub(crate) use tree::{MergedTree, merge_trees};

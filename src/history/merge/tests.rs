@@ -1,5 +1,5 @@
 use super::three_way::Side;
-use super::{Clash, OnConflict, Sides, merge_base, merge_trees};
+use super::{ConflictKind, OnConflict, Sides, merge_base, merge_trees};
 use crate::history::testing::{
     MemoryObjects, TestHistory, Warnings, file, numbers, path, tree, words_of,
 };
@@ -96,7 +96,7 @@ fn a_mode_merges_apart_from_the_content() {
     let merged = merge(root("1", 0o600), root("1", 0o755));
     assert_eq!(words_of(&objects, &merged.root), "a=1 a~t=1");
     let conflict = &merged.conflicts[0];
-    assert_eq!(conflict.clash, Clash::Metadata);
+    assert_eq!(conflict.clash, ConflictKind::Metadata);
     assert!(conflict.remains_in(&objects, &merged.root, &sides).unwrap());
     assert!(!conflict.remains_in(&objects, &base, &sides).unwrap());
 }

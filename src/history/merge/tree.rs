@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::conflict::{Clash, Conflict, OnConflict};
+use super::conflict::{Conflict, ConflictKind, OnConflict};
 use super::file::{Dispute, FileMerger, NameOutcome, Versions};
 use super::metadata::merge_metadata;
 use super::moves::align_moves;
@@ -95,7 +95,7 @@ impl<'a> TreeMerger<'a> {
         Ok(match (&as_dir.entry, &as_file.entry) {
             (Some(dir), Some(file)) => {
                 let side_of_file = if is_dir(&versions.ours) { Side::Theirs } else { Side::Ours };
-                NameOutcome::disputed(dir, Clash::Type, side_of_file, file)
+                NameOutcome::disputed(dir, ConflictKind::Type, side_of_file, file)
             }
             (Some(_), None) => as_dir,
             (None, _) => as_file,
@@ -121,7 +121,12 @@ impl<'a> TreeMerger<'a> {
         if merged.is_disputed {
             // Their contents are in the merged directory, so the copy shows only their metadata.
             let empty = Entry { content: Content::Dir(DirRef::empty()), ..theirs.clone() };
-            return Ok(NameOutcome::disputed(&merged.entry, Clash::Metadata, Side::Theirs, &empty));
+            return Ok(NameOutcome::disputed(
+                &merged.entry,
+                ConflictKind::Metadata,
+                Side::Theirs,
+                &empty,
+            ));
         }
         Ok(NameOutcome::agreed(Some(merged.entry)))
     }
@@ -150,7 +155,11 @@ impl<'a> TreeMerger<'a> {
         let path = dir.path.join(&name);
         let NameOutcome { mut entry, has_markers, dispute } = self.merge_name(&path, versions)?;
         if has_markers {
-            self.conflicts.push(Conflict { path: path.clone(), clash: Clash::Lines, copy: None });
+            self.conflicts.push(Conflict {
+                path: path.clone(),
+                clash: ConflictKind::Lines,
+                copy: None,
+            });
         }
         if let Some(Dispute { clash, side, version }) = dispute {
             let mut copy = None;

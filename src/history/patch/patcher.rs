@@ -6,7 +6,7 @@ use super::hunks::{LineCounts, LineDiff};
 use super::notes::write_notes;
 use super::output::{PatchSink, write_header};
 use crate::error::Result;
-use crate::history::tree::changes::{FileChange, Placed};
+use crate::history::tree::changes::{FileChange, PathEntry};
 use crate::object::{Id, Source, TreePath, quote};
 use crate::progress::Progress;
 
@@ -30,7 +30,7 @@ struct PatchedFile<'a> {
 
 impl<'a> PatchedFile<'a> {
     /// `None` if the side is absent, or is something that Git does not know.
-    fn of(side: Option<&'a Placed>) -> Option<Self> {
+    fn of(side: Option<&'a PathEntry>) -> Option<Self> {
         let side = side?;
         Some(Self { path: &side.path, blob: Blob::of(&side.entry)? })
     }

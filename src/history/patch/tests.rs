@@ -2,12 +2,12 @@
 
 use super::Patcher;
 use crate::history::testing::{MemoryObjects, file, path};
-use crate::history::{FileChange, Placed};
+use crate::history::{FileChange, PathEntry};
 use crate::object::{Content, Entry, Time};
 use crate::progress::NoProgress;
 
-fn placed(name: &str, entry: Entry) -> Placed {
-    Placed { path: path(name), entry }
+fn placed(name: &str, entry: Entry) -> PathEntry {
+    PathEntry { path: path(name), entry }
 }
 
 fn patcher(objects: &MemoryObjects) -> Patcher<'_> {

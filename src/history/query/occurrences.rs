@@ -22,7 +22,8 @@ pub(crate) struct Occurrence {
 /// revision. No file is read.
 pub(crate) fn find_occurrences(
     history: &History,
-    (filter, within): (&PathFilter, Option<&Ancestry>),
+    filter: &PathFilter,
+    within: Option<&Ancestry>,
     wanted: &dyn Fn(&TreePath) -> bool,
     progress: &dyn Progress,
 ) -> Result<Vec<Occurrence>> {

@@ -139,8 +139,9 @@ fn assert_index_agrees(test: &TestHistory, walked: &[Walked], head: RevNo) {
         assert_eq!(names, expected.collect(), "names in {path} in {head}");
     }
 
-    let scope = (&PathFilter::default(), Some(&*within));
-    let found = find_occurrences(history, scope, &|_| true, &NoProgress).unwrap();
+    let found =
+        find_occurrences(history, &PathFilter::default(), Some(&*within), &|_| true, &NoProgress)
+            .unwrap();
     let expected = present().filter(|it| it.impact >= Impact::Content && !it.path.is_root());
     let expected: BTreeSet<_> = expected.map(|it| (&it.path, it.number)).collect();
     assert_eq!(

@@ -34,7 +34,7 @@ pub(crate) fn forget_revisions(
     let reindexed = plan.new_events.len();
 
     // From here on nothing is added, and snapshots wait only for what they added meanwhile. A
-    // commit that is added after us, and names a forgotten parent, is bridged by `add_indexed`.
+    // commit that is added after us, and names a forgotten parent, is bridged by `add_revision`.
     let mut transaction = Transaction::begin(history)?;
     plan.catch_up(&NoProgress)?;
     if plan.new_events.len() > reindexed {

@@ -15,7 +15,7 @@ use crate::history::revision::{RevNo, Revision};
 use crate::history::tables::History;
 use crate::history::transaction::Transaction;
 use crate::history::tree::diff::diff_trees;
-use crate::history::tree::remove::without;
+use crate::history::tree::remove::tree_without;
 use crate::object::{Commit, CommitId, Entry, FileId, Sink, TreePath};
 use crate::progress::{Progress, Unit};
 use crate::store::{Durability, Table};
@@ -127,7 +127,8 @@ fn find_copies(
 pub(crate) fn rewrite_without(
     history: &History,
     sink: &dyn Sink,
-    (path, scope): (&TreePath, &PurgeScope),
+    path: &TreePath,
+    scope: &PurgeScope,
     amend: fn(&mut Commit),
     progress: &dyn Progress,
 ) -> Result<Replacements> {
@@ -136,7 +137,7 @@ pub(crate) fn rewrite_without(
     let mut rewritten = Vec::new();
     for revision in &scope.affected {
         let mut commit = history.commit(revision)?;
-        let root = without(sink, &commit.root(), path)?;
+        let root = tree_without(sink, &commit.root(), path)?;
         commit.tree = root.as_dir().unwrap_or(commit.tree);
         // Forgotten commits cannot be rewritten, so the new one names its nearest ancestors.
         commit.parents = new_parents(history, revision, &new_ids)?;
@@ -193,7 +194,7 @@ pub(crate) fn replace_revisions(
     // finds its parents added.
     let mut replacements = BTreeMap::new();
     for (revision, commit) in scope.affected.iter().zip(new.0) {
-        let replacement = transaction.add_indexed(commit.id, Some(commit.events))?;
+        let replacement = transaction.add_revision(commit.id, Some(commit.events))?;
         transaction.replace(revision, replacement.number);
         replacements.insert(revision.number, replacement);
     }

@@ -139,7 +139,7 @@ fn purge(test: &TestHistory, name: &str, progress: &dyn Progress) -> Result<Vec<
     let path = path(name);
     let scope = purge_scope(history, &path, &NoProgress)?;
     let writer = history.store.writer();
-    let new = rewrite_without(history, &writer, (&path, &scope), |_| {}, progress)?;
+    let new = rewrite_without(history, &writer, &path, &scope, |_| {}, progress)?;
     writer.flush()?;
     replace_revisions(history, &scope, new)
 }

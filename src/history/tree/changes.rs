@@ -43,7 +43,7 @@ impl Impact {
 
 /// An entry and where it is.
 #[derive(Clone, Debug)]
-pub(crate) struct Placed {
+pub(crate) struct PathEntry {
     pub path: TreePath,
     pub entry: Entry,
 }
@@ -51,23 +51,23 @@ pub(crate) struct Placed {
 /// What happened to one file. A directory counts only if it is empty or its metadata changed.
 #[derive(Clone, Debug)]
 pub(crate) enum FileChange {
-    Added(Placed),
-    Removed(Placed),
+    Added(PathEntry),
+    Removed(PathEntry),
     /// The old side, and the new.
-    Modified(Placed, Placed),
+    Modified(PathEntry, PathEntry),
     /// The old side, the new, and the share of the content that stayed, in percent.
-    Renamed(Placed, Placed, u8),
+    Renamed(PathEntry, PathEntry, u8),
 }
 
 impl FileChange {
-    pub fn before(&self) -> Option<&Placed> {
+    pub fn before(&self) -> Option<&PathEntry> {
         match self {
             Self::Added(_) => None,
             Self::Removed(old) | Self::Modified(old, _) | Self::Renamed(old, ..) => Some(old),
         }
     }
 
-    pub fn after(&self) -> Option<&Placed> {
+    pub fn after(&self) -> Option<&PathEntry> {
         match self {
             Self::Removed(_) => None,
             Self::Added(new) | Self::Modified(_, new) | Self::Renamed(_, new, _) => Some(new),
@@ -75,7 +75,7 @@ impl FileChange {
     }
 
     /// The file as it is now, or as it last was.
-    pub fn subject(&self) -> &Placed {
+    pub fn subject(&self) -> &PathEntry {
         match self {
             Self::Added(side) | Self::Removed(side) => side,
             Self::Modified(_, new) | Self::Renamed(_, new, _) => new,
@@ -123,7 +123,7 @@ pub(crate) fn file_changes(
 
 /// Adds what happened at one path. A file that became a directory was removed, not modified.
 fn push_file_changes(change: &Change, changes: &mut Vec<FileChange>) {
-    let placed = |entry: &Entry| Placed { path: change.path.clone(), entry: entry.clone() };
+    let placed = |entry: &Entry| PathEntry { path: change.path.clone(), entry: entry.clone() };
     if let (Some(old), Some(new)) = (&change.old, &change.new)
         && old.as_dir().is_some() == new.as_dir().is_some()
     {

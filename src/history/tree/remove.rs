@@ -5,7 +5,7 @@ use crate::error::Result;
 use crate::object::{Content, Entry, Name, Sink, TreePath, with_stack};
 
 /// `root` with nothing at `path`. Unlike with `graft` no time changes, so equal trees stay equal.
-pub(crate) fn without(sink: &dyn Sink, root: &Entry, path: &TreePath) -> Result<Entry> {
+pub(crate) fn tree_without(sink: &dyn Sink, root: &Entry, path: &TreePath) -> Result<Entry> {
     if root.find(sink, path)?.is_none() {
         return Ok(root.clone());
     }

@@ -9,7 +9,7 @@ use std::hash::BuildHasher;
 
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use super::changes::{FileChange, Placed};
+use super::changes::{FileChange, PathEntry};
 use crate::error::Result;
 use crate::object::{Content, FileRef, Name, Source};
 use crate::progress::Progress;
@@ -26,7 +26,7 @@ const MAX_COMPARISONS: usize = 250_000;
 struct Unpaired<'a> {
     /// Its position in the list of changes.
     index: usize,
-    file: &'a Placed,
+    file: &'a PathEntry,
 }
 
 /// Two positions in the list of changes that are one file.
@@ -83,9 +83,9 @@ fn with_renames(changes: Vec<FileChange>, pairs: Vec<RenamePair>) -> Vec<FileCha
 fn take_equal<'a>(
     removed: &mut Vec<Unpaired<'a>>,
     added: &mut Vec<Unpaired<'a>>,
-    name_of: fn(&Placed) -> Option<Name>,
+    name_of: fn(&PathEntry) -> Option<Name>,
 ) -> Vec<RenamePair> {
-    let key = |file: &'a Placed| (&file.entry.content, name_of(file));
+    let key = |file: &'a PathEntry| (&file.entry.content, name_of(file));
     let mut waiting = FxHashMap::<(&Content, Option<Name>), VecDeque<Unpaired>>::default();
     for old in removed.drain(..) {
         waiting.entry(key(old.file)).or_default().push_back(old);

@@ -1,6 +1,6 @@
 use super::changes::{FileChange, PathFilter, file_changes};
 use super::graft::graft;
-use super::remove::without;
+use super::remove::tree_without;
 use super::renames::find_renames;
 use crate::history::testing::{MemoryObjects, file, path, tree, words_of};
 use crate::object::{Entry, Link, LinkId, Time};
@@ -69,8 +69,11 @@ fn a_graft_dates_only_the_directories_whose_names_change() {
 fn a_tree_without_a_path_is_as_if_it_never_had_it() {
     let objects = MemoryObjects::default();
     let root = tree(&objects, "a=1 d/secret=2 d/x=3");
-    assert_eq!(without(&objects, &root, &path("d/secret")).unwrap(), tree(&objects, "a=1 d/x=3"));
-    assert_eq!(without(&objects, &root, &path("a/b")).unwrap(), root);
+    assert_eq!(
+        tree_without(&objects, &root, &path("d/secret")).unwrap(),
+        tree(&objects, "a=1 d/x=3")
+    );
+    assert_eq!(tree_without(&objects, &root, &path("a/b")).unwrap(), root);
 }
 
 #[test]
@@ -83,8 +86,8 @@ fn the_other_names_of_a_removed_hard_link_are_recounted() {
     let three = graft(&objects, &empty, names, &empty).unwrap();
     let link_of_a = |root: &Entry| root.find(&objects, &path("a")).unwrap().unwrap().link;
 
-    let two = without(&objects, &three, &path("d/b")).unwrap();
+    let two = tree_without(&objects, &three, &path("d/b")).unwrap();
     assert_eq!(link_of_a(&two), Some(Link { id: LinkId(7), count: 2 }));
-    let one = without(&objects, &three, &path("d")).unwrap();
+    let one = tree_without(&objects, &three, &path("d")).unwrap();
     assert_eq!(link_of_a(&one), None);
 }

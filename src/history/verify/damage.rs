@@ -51,7 +51,7 @@ impl Affected {
 type DamageBelow = BTreeMap<Id, BTreeSet<TreePath>>;
 
 /// Walks trees for damage, reading each page once however many trees share it.
-pub(crate) struct Survey<'a> {
+pub(crate) struct DamageSurvey<'a> {
     store: &'a Store,
     audit: &'a Audit,
     progress: &'a dyn Progress,
@@ -63,7 +63,7 @@ pub(crate) struct Survey<'a> {
     pub damaged: BTreeMap<Id, Damage>,
 }
 
-impl<'a> Survey<'a> {
+impl<'a> DamageSurvey<'a> {
     pub fn new(store: &'a Store, audit: &'a Audit, progress: &'a dyn Progress) -> Self {
         let damaged = audit.damaged.iter().map(|(id, error)| (*id, Damage::new(error))).collect();
         let sound = vec![false; audit.inventory.count()];

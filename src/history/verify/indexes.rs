@@ -37,7 +37,7 @@ const INDEXES: [DerivedTable; 4] = [
 ];
 
 /// One row of one of the [`INDEXES`].
-struct IndexRow {
+struct ExpectedRow {
     table: Table,
     key: Vec<u8>,
     value: Vec<u8>,
@@ -103,7 +103,7 @@ impl IndexCheck {
 
 impl DerivedTable {
     /// Whether it has its share of a revision's `expected` rows, and no others among the `stored`.
-    fn agrees(&self, history: &History, expected: &[IndexRow], stored: usize) -> bool {
+    fn agrees(&self, history: &History, expected: &[ExpectedRow], stored: usize) -> bool {
         let mut own = expected.iter().filter(|row| row.table == self.table);
         if self.is_keyed_by_number && own.clone().count() != stored {
             return false;
@@ -167,11 +167,11 @@ pub(crate) fn path_events_of(
 }
 
 /// The rows that a revision should have. In a lazy clone, nothing is fetched for this.
-fn expected_rows(history: &History, revision: &Revision) -> Result<Vec<IndexRow>> {
+fn expected_rows(history: &History, revision: &Revision) -> Result<Vec<ExpectedRow>> {
     let source = history.store.local();
     let number = revision.number;
     let commit = source.commit(revision.id)?;
-    let row = |table, key, value| IndexRow { table, key, value };
+    let row = |table, key, value| ExpectedRow { table, key, value };
     let mut rows = vec![
         row(Table::Numbers, revision.id.0.0.to_vec(), number.to_bytes()),
         row(Table::Dates, dates::key(commit.time, number), Vec::new()),
@@ -187,7 +187,7 @@ fn expected_rows(history: &History, revision: &Revision) -> Result<Vec<IndexRow>
 }
 
 /// A row that cannot be read is as wrong as one that is missing.
-fn is_stored(history: &History, row: &IndexRow) -> bool {
+fn is_stored(history: &History, row: &ExpectedRow) -> bool {
     let Ok(Some(value)) = history.store.get_raw(row.table, &row.key) else { return false };
     // Two revisions can come from one Git commit, and the index names either.
     row.table == Table::GitIds || value == row.value

@@ -14,13 +14,13 @@ use crate::object::CommitId;
 use crate::progress::{Progress, Unit};
 use crate::remote::crypto::key::Key;
 use crate::remote::crypto::password::{Password, require_password_if};
-use crate::remote::device::Device;
+use crate::remote::device::DeviceName;
 use crate::remote::identity::RepoIdentity;
 use crate::remote::index::RemoteIndex;
 use crate::remote::local_file::read_range;
 use crate::remote::pack::reader::{Pack, PackBytes, PackTail};
 use crate::remote::refs::{DeviceRefs, SharedRefs};
-use crate::remote::sync::exchange::Exchanged;
+use crate::remote::sync::exchange::SyncReport;
 use crate::remote::sync::receive::IncomingCommits;
 use crate::remote::sync::reconcile::{adopt_current_branch, reconcile};
 use crate::store::{RepoId, Store};
@@ -32,7 +32,7 @@ const COPY_STEP_BYTES: u64 = 1 << 20;
 /// A bundle whose header has been read and checked.
 pub(crate) struct Bundle {
     repository: RepoId,
-    device: Device,
+    device: DeviceName,
     manifest: BundleManifest,
     key: Key,
     /// At the start of the pack.
@@ -55,12 +55,12 @@ impl Bundle {
         if manifest.repository != repository.to_string() {
             return Err(damaged_header());
         }
-        let device = Device::parse(&manifest.device).ok_or_else(damaged_header)?;
+        let device = DeviceName::parse(&manifest.device).ok_or_else(damaged_header)?;
         Ok(Self { repository, device, manifest, key, input, header_bytes })
     }
 
     /// History changes only once all that is needed has been read from the bundle and checked.
-    pub fn apply(self, branches: &Branches, progress: &dyn Progress) -> Result<Exchanged> {
+    pub fn apply(self, branches: &Branches, progress: &dyn Progress) -> Result<SyncReport> {
         let history = &*branches.history;
         let identity = RepoIdentity::of(history)?;
         identity.require_compatible(self.repository)?;
@@ -74,6 +74,8 @@ impl Bundle {
 
         // Only an empty repository may take another id, so that comes before its first revision.
         identity.adopt(branches.store.dir(), self.repository)?;
+        // `forget` waits for live writers, and so until the new revisions have their references.
+        let _holds_off_forget = branches.store.writer();
         let revisions_received = incoming.add_to_history()?;
         let refs = SharedRefs::from_entries(&self.manifest.refs);
         let devices = [DeviceRefs { device: self.device, refs }];
@@ -81,7 +83,7 @@ impl Bundle {
         if identity.is_empty {
             adopt_current_branch(history, &devices)?;
         }
-        Ok(Exchanged { revisions_received, bytes_received, updates, ..Exchanged::default() })
+        Ok(SyncReport { revisions_received, bytes_received, updates, ..SyncReport::default() })
     }
 }
 
@@ -142,7 +144,7 @@ impl BundlePackFile {
         let mut size = 0;
         loop {
             // The copy must not take the space that the store keeps in reserve.
-            store.dir().require_room(2 * Store::RESERVE + COPY_STEP_BYTES)?;
+            store.dir().require_room(2 * Store::RESERVE_BYTES + COPY_STEP_BYTES)?;
             let copied = io::copy(&mut (&mut input).take(COPY_STEP_BYTES), &mut file)?;
             if copied == 0 {
                 return Ok(Self { file, start: 0, size });

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::header::{BundleHeader, BundleManifest};
-use super::selection::{BundleContents, Selection};
+use super::selection::{BundleContents, BundleSelection};
 use crate::error::{Error, Result};
 use crate::history::History;
 use crate::object::{Id, Object, Part};
@@ -11,23 +11,23 @@ use crate::progress::Progress;
 use crate::remote::crypto::key::Key;
 use crate::remote::crypto::key_file::KeyFile;
 use crate::remote::crypto::password::Password;
-use crate::remote::device::Device;
+use crate::remote::device::DeviceName;
 use crate::remote::identity::RepoIdentity;
 use crate::remote::pack::table::{PackHistory, PackName, PackedCommit};
 use crate::remote::pack::writer::PackBuilder;
-use crate::remote::sync::exchange::Exchanged;
+use crate::remote::sync::exchange::SyncReport;
 use crate::remote::sync::send::{ObjectReceiver, send};
 use crate::remote::sync::walk::{ReachableObjects, walk};
 
 /// Writes a bundle to `out`, which need not be able to seek.
 pub(crate) fn create_bundle(
     history: &History,
-    selection: &Selection,
-    device: &Device,
+    selection: &BundleSelection,
+    device: &DeviceName,
     password: Option<&Password>,
     out: &mut dyn Write,
     progress: &dyn Progress,
-) -> Result<Exchanged> {
+) -> Result<SyncReport> {
     let contents = BundleContents::select(history, selection)?;
     let revisions_sent = contents.commits.iter().filter(|commit| !commit.is_bare).count();
     if revisions_sent == 0 {
@@ -67,7 +67,7 @@ pub(crate) fn create_bundle(
     send(history, &contents.commits, &mut pack, progress)?;
     pack.builder.finish(PackHistory { commits: pack.commits, ..PackHistory::default() })?;
     out.flush()?;
-    Ok(Exchanged { revisions_sent, bytes_sent: out.bytes, ..Exchanged::default() })
+    Ok(SyncReport { revisions_sent, bytes_sent: out.bytes, ..SyncReport::default() })
 }
 
 /// The one pack of a bundle, while it is written.

@@ -9,7 +9,7 @@ use crate::remote::refs::{SharedRef, SharedRefs};
 use crate::remote::sync::send::OutgoingCommit;
 
 /// Which revisions go into a bundle.
-pub(crate) enum Selection {
+pub(crate) enum BundleSelection {
     All,
     /// `last` and its ancestors, less `since` and its ancestors.
     Range {
@@ -27,12 +27,12 @@ pub(super) struct BundleContents {
 }
 
 impl BundleContents {
-    pub fn select(history: &History, selection: &Selection) -> Result<Self> {
+    pub fn select(history: &History, selection: &BundleSelection) -> Result<Self> {
         // The references are read first, so that each names a commit that is in the list.
         let refs = SharedRefs::local(history)?;
         let commits = OutgoingCommit::all(history)?;
         let mut contents = Self { refs, commits };
-        if let Selection::Range { since, last, branch } = selection {
+        if let BundleSelection::Range { since, last, branch } = selection {
             let chosen = commits_in_range(history, &contents.commits, since.as_ref(), last)?;
             contents.commits.retain(|commit| chosen.contains(&commit.revision.id));
             contents.refs.all.retain(|shared| chosen.contains(&shared.target));

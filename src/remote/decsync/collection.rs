@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::error::{Error, Result};
 use crate::remote::backend::contract::{Backend, ListedFile};
 use crate::remote::crypto::key::Salt;
-use crate::remote::device::Device;
+use crate::remote::device::DeviceName;
 use crate::remote::pack::table::PackName;
 use crate::store::RepoId;
 
@@ -22,7 +22,7 @@ pub(crate) struct DecSyncCollection {
     /// Every path shows it, so that no half-copied remote can pass for a plain one.
     pub is_encrypted: bool,
     /// Each device's files, by their paths in its directory.
-    pub devices: BTreeMap<Device, BTreeMap<String, ListedFile>>,
+    pub devices: BTreeMap<DeviceName, BTreeMap<String, ListedFile>>,
 }
 
 impl DecSyncCollection {
@@ -37,7 +37,7 @@ impl DecSyncCollection {
         for file in backend.list(SYNC_TYPE)? {
             let parts: Vec<&str> = file.path.splitn(5, '/').collect();
             let [_, name, "v2", device, path_in_device] = parts[..] else { continue };
-            let Some(device) = Device::parse(device) else { continue };
+            let Some(device) = DeviceName::parse(device) else { continue };
             let collection = by_name.entry(name.to_owned()).or_insert(Self::from_name(name)?);
             collection.devices.entry(device).or_default().insert(path_in_device.to_owned(), file);
         }
@@ -60,16 +60,16 @@ impl DecSyncCollection {
     }
 
     /// The backend's path for a file in a device's directory.
-    pub fn path(&self, device: &Device, file: &str) -> String {
+    pub fn path(&self, device: &DeviceName, file: &str) -> String {
         let suffix = if self.is_encrypted { ENCRYPTED_SUFFIX } else { "" };
         format!("{SYNC_TYPE}/{}{suffix}/v2/{device}/{file}", self.repository)
     }
 
-    pub fn pack_path(&self, device: &Device, name: PackName) -> String {
+    pub fn pack_path(&self, device: &DeviceName, name: PackName) -> String {
         self.path(device, &format!("packs/{name}.pack"))
     }
 
-    pub fn file(&self, device: &Device, name: &str) -> Option<&ListedFile> {
+    pub fn file(&self, device: &DeviceName, name: &str) -> Option<&ListedFile> {
         self.devices.get(device)?.get(name)
     }
 

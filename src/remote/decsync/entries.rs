@@ -13,7 +13,7 @@ use super::collection::DecSyncCollection;
 use crate::error::{Error, Result};
 use crate::remote::backend::contract::Backend;
 use crate::remote::crypto::key::Key;
-use crate::remote::device::Device;
+use crate::remote::device::DeviceName;
 use crate::remote::refs::{RefEntries, TOPICS};
 
 const SEQUENCES_FILE: &str = "sequences";
@@ -27,7 +27,7 @@ const COUNTER_EPOCH: i64 = 1_577_836_800;
 pub(crate) struct EntryFiles<'a> {
     backend: &'a dyn Backend,
     collection: &'a DecSyncCollection,
-    device: &'a Device,
+    device: &'a DeviceName,
     lines: BTreeMap<EntryKey, EntryLine>,
     /// The files with lines that cannot be read, such as one that is still being copied.
     flawed_files: BTreeSet<String>,
@@ -60,7 +60,7 @@ impl<'a> EntryFiles<'a> {
     pub fn read(
         backend: &'a dyn Backend,
         collection: &'a DecSyncCollection,
-        device: &'a Device,
+        device: &'a DeviceName,
         keys: &[Key],
     ) -> Result<Self> {
         let mut files = Self {

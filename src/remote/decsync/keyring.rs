@@ -10,7 +10,7 @@ use crate::remote::backend::contract::Backend;
 use crate::remote::crypto::key::Key;
 use crate::remote::crypto::key_file::KeyFile;
 use crate::remote::crypto::password::{Password, require_password_if};
-use crate::remote::device::Device;
+use crate::remote::device::DeviceName;
 
 const KEY_FILE: &str = "key";
 const MAX_KEY_FILE_BYTES: u64 = 1 << 10;
@@ -29,7 +29,7 @@ impl Keyring {
     pub fn unlock(
         backend: &dyn Backend,
         collection: &DecSyncCollection,
-        device: &Device,
+        device: &DeviceName,
         password: Option<&Password>,
     ) -> Result<Self> {
         require_password_if(collection.is_encrypted, password)?;
@@ -79,7 +79,7 @@ impl Keyring {
         &self,
         backend: &dyn Backend,
         collection: &DecSyncCollection,
-        device: &Device,
+        device: &DeviceName,
     ) -> Result<()> {
         if let Some(file) = &self.unwritten {
             backend.write(&collection.path(device, KEY_FILE), file.to_bytes().into())?;
@@ -112,7 +112,7 @@ fn distinct_key_files(
 fn read_key_file(
     backend: &dyn Backend,
     collection: &DecSyncCollection,
-    device: &Device,
+    device: &DeviceName,
 ) -> Result<Option<KeyFile>> {
     let Some(file) = collection.file(device, KEY_FILE) else { return Ok(None) };
     let Some(bytes) = backend.read_all(&file.path, MAX_KEY_FILE_BYTES)? else { return Ok(None) };

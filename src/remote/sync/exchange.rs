@@ -2,7 +2,7 @@
 
 use super::publish::publish;
 use super::receive::IncomingCommits;
-use super::reconcile::{Update, adopt_current_branch, reconcile};
+use super::reconcile::{RefUpdate, adopt_current_branch, reconcile};
 use super::state::{OnDamagedPack, RemoteState};
 use crate::error::Result;
 use crate::history::RefKind;
@@ -14,12 +14,12 @@ use crate::remote::open::OpenRemote;
 
 /// What a sync, a clone or a bundle did.
 #[derive(Default)]
-pub(crate) struct Exchanged {
+pub(crate) struct SyncReport {
     pub revisions_received: usize,
     pub revisions_sent: usize,
     pub bytes_received: u64,
     pub bytes_sent: u64,
-    pub updates: Vec<Update>,
+    pub updates: Vec<RefUpdate>,
     /// Describes what has not fully arrived, and was left for later.
     pub waiting: Vec<String>,
 }
@@ -32,20 +32,20 @@ pub(crate) struct CloneOptions {
 }
 
 /// Receives and then sends. With `make_origin`, this becomes the remote that is read lazily.
-pub(in crate::remote) fn sync(remote: &OpenRemote, make_origin: bool) -> Result<Exchanged> {
+pub(in crate::remote) fn sync(remote: &OpenRemote, make_origin: bool) -> Result<SyncReport> {
     let is_lazy = make_origin || is_origin(remote)?;
     if is_lazy {
         remote.require_existing()?;
     }
     let state = RemoteState::read(remote, OnDamagedPack::Fail)?;
-    let mut exchanged = receive(remote, &state, is_lazy)?;
-    exchanged.revisions_sent = publish(remote, &state.index, state.index.next_sequence())?;
-    add_traffic(remote, &mut exchanged);
-    Ok(exchanged)
+    let mut report = receive(remote, &state, is_lazy)?;
+    report.revisions_sent = publish(remote, &state.index, state.index.next_sequence())?;
+    add_traffic(remote, &mut report);
+    Ok(report)
 }
 
 /// Fills a new repository. Nothing is written to the remote.
-pub(in crate::remote) fn clone(remote: &OpenRemote, options: CloneOptions) -> Result<Exchanged> {
+pub(in crate::remote) fn clone(remote: &OpenRemote, options: CloneOptions) -> Result<SyncReport> {
     remote.require_existing()?;
     let on_damage = if options.allow_partial { OnDamagedPack::Skip } else { OnDamagedPack::Fail };
     let mut state = RemoteState::read(remote, on_damage)?;
@@ -55,13 +55,13 @@ pub(in crate::remote) fn clone(remote: &OpenRemote, options: CloneOptions) -> Re
     if !options.allow_partial {
         state.require_complete(remote.address(), "--partial takes what is there")?;
     }
-    let mut exchanged = receive(remote, &state, options.is_lazy)?;
-    add_traffic(remote, &mut exchanged);
-    Ok(exchanged)
+    let mut report = receive(remote, &state, options.is_lazy)?;
+    add_traffic(remote, &mut report);
+    Ok(report)
 }
 
 /// Takes in revisions, and then branches and tags. With `is_lazy`, contents stay on the remote.
-fn receive(remote: &OpenRemote, state: &RemoteState, is_lazy: bool) -> Result<Exchanged> {
+fn receive(remote: &OpenRemote, state: &RemoteState, is_lazy: bool) -> Result<SyncReport> {
     let history = &*remote.branches.history;
     let store = &*remote.branches.store;
     // `forget` waits for live writers. So it cannot take the new revisions in the time between
@@ -92,13 +92,13 @@ fn receive(remote: &OpenRemote, state: &RemoteState, is_lazy: bool) -> Result<Ex
     {
         prefetch_essentials(history, &head)?;
     }
-    Ok(Exchanged {
+    Ok(SyncReport {
         revisions_received,
         updates,
         // A lazy clone's own reads go through another backend, which the session does not count.
         bytes_received: fetched_bytes(store.dir().path()).saturating_sub(fetched_before),
         waiting: state.waiting.clone(),
-        ..Exchanged::default()
+        ..SyncReport::default()
     })
 }
 
@@ -113,8 +113,8 @@ fn has_any_branch(state: &RemoteState) -> bool {
     refs.any(|shared| shared.kind == RefKind::Branch)
 }
 
-fn add_traffic(remote: &OpenRemote, exchanged: &mut Exchanged) {
+fn add_traffic(remote: &OpenRemote, report: &mut SyncReport) {
     let traffic = remote.backend().traffic();
-    exchanged.bytes_received += traffic.received();
-    exchanged.bytes_sent += traffic.sent();
+    report.bytes_received += traffic.received();
+    report.bytes_sent += traffic.sent();
 }

@@ -118,7 +118,7 @@ impl<'a> IncomingCommits<'a> {
         }
         let mut transaction = Transaction::begin(self.history)?;
         for (commit, events) in commits.iter().zip(all_events) {
-            transaction.add_indexed(commit.id, events)?;
+            transaction.add_revision(commit.id, events)?;
         }
         transaction.commit(Durability::Kill)
     }

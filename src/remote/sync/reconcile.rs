@@ -15,22 +15,22 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::history::{History, RefKind, RefName, Revision, SeenRefs, Tag, Transaction};
 use crate::object::CommitId;
 use crate::progress::Progress;
-use crate::remote::device::Device;
+use crate::remote::device::DeviceName;
 use crate::remote::refs::{DeviceRefs, SharedRef, SharedRefs};
 use crate::store::Durability;
 use crate::work::{Branches, has_checkpoint};
 
 /// A ref update: a branch or tag that was set.
-pub(crate) struct Update {
+pub(crate) struct RefUpdate {
     pub kind: RefKind,
     pub name: RefName,
     pub revision: Revision,
-    pub outcome: Outcome,
+    pub outcome: RefUpdateOutcome,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Outcome {
+pub(crate) enum RefUpdateOutcome {
     Created,
     FastForwarded,
     /// The local one says something else, so this one is under the device's name.
@@ -44,7 +44,7 @@ pub(in crate::remote) fn reconcile(
     branches: &Branches,
     devices: &[DeviceRefs],
     progress: &dyn Progress,
-) -> Result<Vec<Update>> {
+) -> Result<Vec<RefUpdate>> {
     let reconciler = Reconciler { branches, history: &branches.history, progress };
     let mut offers = reconciler.offers_of(devices)?;
     // The newest goes first, so that a head which it includes is not taken for a rival.
@@ -95,7 +95,7 @@ pub(in crate::remote) fn adopt_current_branch(
 
 /// A device's value for a branch or tag, whose revision is here.
 struct RefOffer<'a> {
-    device: &'a Device,
+    device: &'a DeviceName,
     shared: &'a SharedRef,
     revision: Revision,
 }
@@ -134,7 +134,7 @@ impl Reconciler<'_> {
     }
 
     /// Says so if a branch or tag that was never here cannot arrive, since its revision is gone.
-    fn warn_of_forgotten(&self, device: &Device, shared: &SharedRef) -> Result<()> {
+    fn warn_of_forgotten(&self, device: &DeviceName, shared: &SharedRef) -> Result<()> {
         let SharedRef { kind, name, target, .. } = shared;
         if !self.was_seen(*kind, name, *target)? && self.local_target(*kind, name)?.is_none() {
             self.progress.warn(&format!(
@@ -145,7 +145,7 @@ impl Reconciler<'_> {
     }
 
     /// Acts on one offer, unless it has been seen.
-    fn consider(&self, offer: &RefOffer) -> Result<Option<Update>> {
+    fn consider(&self, offer: &RefOffer) -> Result<Option<RefUpdate>> {
         let SharedRef { kind, name, target, .. } = offer.shared;
         if self.was_seen(*kind, name, *target)? {
             return Ok(None);
@@ -153,14 +153,14 @@ impl Reconciler<'_> {
         // No lock is held, so this may go out of date. `set_ref` then changes nothing.
         let local = self.local_target(*kind, name)?;
         let outcome = match self.relation(offer, local.as_ref())? {
-            RefRelation::New => Outcome::Created,
-            RefRelation::Ahead => Outcome::FastForwarded,
+            RefRelation::New => RefUpdateOutcome::Created,
+            RefRelation::Ahead => RefUpdateOutcome::FastForwarded,
             RefRelation::Included => {
                 self.mark_seen(offer, name)?;
                 return Ok(None);
             }
             RefRelation::Conflicting => {
-                let update = self.set_aside(offer, Outcome::Diverged)?;
+                let update = self.set_aside(offer, RefUpdateOutcome::Diverged)?;
                 // If it could not be set aside it stays unseen, and the next sync tries again.
                 if update.is_some() {
                     self.mark_seen(offer, name)?;
@@ -172,7 +172,7 @@ impl Reconciler<'_> {
             Ok(update) => Ok(Some(update)),
             // It stays unseen under its own name, so the next sync tries again.
             Err(error) if error.kind() == ErrorKind::PendingEdits => {
-                self.set_aside(offer, Outcome::PendingEdits)
+                self.set_aside(offer, RefUpdateOutcome::PendingEdits)
             }
             Err(error) => Err(error),
         }
@@ -198,7 +198,7 @@ impl Reconciler<'_> {
 
     /// Sets `DEVICE/NAME`. If that cannot be done, it warns and returns `None`, so that one name
     /// does not stop the sync.
-    fn set_aside(&self, offer: &RefOffer, outcome: Outcome) -> Result<Option<Update>> {
+    fn set_aside(&self, offer: &RefOffer, outcome: RefUpdateOutcome) -> Result<Option<RefUpdate>> {
         match self.set_under_device(offer, outcome) {
             Ok(update) => Ok(Some(update)),
             Err(error) if matches!(error.kind(), ErrorKind::Failed | ErrorKind::PendingEdits) => {
@@ -212,13 +212,13 @@ impl Reconciler<'_> {
         }
     }
 
-    fn set_under_device(&self, offer: &RefOffer, outcome: Outcome) -> Result<Update> {
+    fn set_under_device(&self, offer: &RefOffer, outcome: RefUpdateOutcome) -> Result<RefUpdate> {
         let kind = offer.shared.kind;
         let name = RefName::new(&format!("{}/{}", offer.device, offer.shared.name))?;
         let old = self.local_target(kind, &name)?;
         if let Some(old) = &old {
             if self.includes(kind, old, &offer.revision)? {
-                return Ok(Update { kind, name, revision: old.clone(), outcome });
+                return Ok(RefUpdate { kind, name, revision: old.clone(), outcome });
             }
             // A value that a sync put here has been seen, and may be replaced by any other. One
             // that has not been seen is the user's own work, and may only be fast-forwarded.
@@ -239,8 +239,8 @@ impl Reconciler<'_> {
         offer: &RefOffer,
         name: &RefName,
         old: Option<&Revision>,
-        outcome: Outcome,
-    ) -> Result<Update> {
+        outcome: RefUpdateOutcome,
+    ) -> Result<RefUpdate> {
         let kind = offer.shared.kind;
         match kind {
             RefKind::Branch => {
@@ -252,7 +252,7 @@ impl Reconciler<'_> {
         // Only now is it seen, so no crash can make a sync skip a value that it never took. After a
         // crash just before this, the next sync finds that the reference includes the offer.
         self.mark_seen(offer, name)?;
-        Ok(Update { kind, name: name.clone(), revision: offer.revision.clone(), outcome })
+        Ok(RefUpdate { kind, name: name.clone(), revision: offer.revision.clone(), outcome })
     }
 
     fn set_tag(&self, offer: &RefOffer, name: &RefName, old: Option<&Revision>) -> Result<()> {

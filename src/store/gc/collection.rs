@@ -68,7 +68,7 @@ pub(crate) fn begin_collection<'a>(
 }
 
 impl Collection<'_> {
-    /// Says what `carry_out` would do, and changes nothing.
+    /// Says what `run` would do, and changes nothing.
     pub fn forecast(self, roots: &Roots, progress: &dyn Progress) -> Result<Collected> {
         let shared = &*self.store.shared;
         let live = self.mark(roots, progress)?;
@@ -84,7 +84,7 @@ impl Collection<'_> {
     }
 
     /// Removes what `roots` do not lead to, and repacks the rest where that gains anything.
-    pub fn carry_out(self, roots: &Roots, progress: &dyn Progress) -> Result<Collected> {
+    pub fn run(self, roots: &Roots, progress: &dyn Progress) -> Result<Collected> {
         let shared = &*self.store.shared;
         // Step 3. This only reads. What a running snapshot reuses without putting it comes from a
         // revision or from its layer, and so is marked.

@@ -27,7 +27,7 @@ const SMALL_SEGMENT_BYTES: u64 = 4 << 20;
 const LOW_SPACE_BYTES: u64 = 256 << 20;
 /// The free space that moving data needs. Writes stop at the whole reserve, so a disk that they
 /// have filled can still be cleaned.
-const MIN_FREE_BYTES: u64 = Store::RESERVE * 3 / 4;
+const MIN_FREE_BYTES: u64 = Store::RESERVE_BYTES * 3 / 4;
 
 /// Frees the log's dead space if there is enough of it. Cheap when there is not; call it often.
 pub(crate) fn clean_log(work: &Work) -> Result<()> {

@@ -35,7 +35,7 @@ pub(crate) fn create(
     name: Option<&Name>,
     new: Creation,
 ) -> Result<(NodeId, Stat)> {
-    work.store().dir().require_room(Store::RESERVE)?;
+    work.store().dir().require_room(Store::RESERVE_BYTES)?;
     let state = &mut *work.state.lock();
     if let Some(name) = name {
         require_unused(work, state, dir, name)?;
@@ -57,7 +57,7 @@ pub(crate) fn create(
 
 /// Gives the node `id` another name.
 pub(crate) fn link(work: &Work, id: NodeId, dir: NodeId, name: &Name) -> Result<(NodeId, Stat)> {
-    work.store().dir().require_room(Store::RESERVE)?;
+    work.store().dir().require_room(Store::RESERVE_BYTES)?;
     let state = &mut *work.state.lock();
     require_unused(work, state, dir, name)?;
     let kind = state.tree.stat(id)?.kind;

@@ -10,7 +10,7 @@ use nix::errno::Errno;
 
 use super::attributes::drop_privileges;
 use crate::error::Result;
-use crate::object::{FileRef, Time};
+use crate::object::{FileRef, SeekTarget, Time};
 use crate::store::Store;
 use crate::work::layer::Work;
 use crate::work::log::data::ChecksummedData;
@@ -60,7 +60,7 @@ pub(crate) fn write(
 ) -> Result<()> {
     let end = checked_end(offset, data.len() as u64)?;
     // The reserve is for deleting, committing and closing on a full disk.
-    work.store().dir().require_room(Store::RESERVE + data.len() as u64)?;
+    work.store().dir().require_room(Store::RESERVE_BYTES + data.len() as u64)?;
     let data = ChecksummedData::new(data);
 
     let state = &mut *work.state.lock();
@@ -128,20 +128,25 @@ pub(crate) fn copy(
     Ok(len)
 }
 
-/// The first offset from `offset` on that is in a hole if `hole`, and in data if not. `None` if
+/// The first offset from `offset` on that is in a hole, or in data. `None` if
 /// there is none before the end of the file.
-pub(crate) fn seek(work: &Work, id: NodeId, offset: u64, hole: bool) -> Result<Option<u64>> {
+pub(crate) fn seek(
+    work: &Work,
+    id: NodeId,
+    offset: u64,
+    target: SeekTarget,
+) -> Result<Option<u64>> {
     // A shared node does not change, so the search needs no lock.
     let node = work.state.lock().tree.slot(id)?.node.clone();
     let file = node.as_file().ok_or(Errno::EINVAL)?;
     let mut extent_start = offset;
     for extent in file.extents(offset..u64::MAX) {
         match &extent.origin {
-            Origin::Zeros if hole => return Ok(Some(extent_start)),
-            Origin::Logged(_) if !hole => return Ok(Some(extent_start)),
+            Origin::Zeros if target == SeekTarget::Hole => return Ok(Some(extent_start)),
+            Origin::Logged(_) if target == SeekTarget::Data => return Ok(Some(extent_start)),
             Origin::Zeros | Origin::Logged(_) => {}
             Origin::Stored(stored) => {
-                if let Some(found) = stored.seek(work.store(), extent.range(), hole)? {
+                if let Some(found) = stored.seek(work.store(), extent.range(), target)? {
                     return Ok(Some(extent_start + (found - extent.skip)));
                 }
             }

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::error::{ErrorKind, Result};
-use crate::object::{Content, DirRef, FileRef, Kind, Name, Owner, Time, TreePath};
+use crate::object::{Content, DirRef, FileRef, Kind, Name, Owner, SeekTarget, Time, TreePath};
 use crate::work::testing::{
     self, commit, files, hold, new_branches, open, read_file, remove_file, write_file,
 };
@@ -367,7 +367,7 @@ fn data_needs_a_regular_file_and_an_offset_that_the_kernel_can_hold() {
     let max = i64::MAX as u64;
     assert_eq!(errno(write(&work, ROOT, 0, b"x", false)), Errno::EINVAL);
     assert_eq!(errno(read(&work, ROOT, 0, 1)), Errno::EINVAL);
-    assert_eq!(errno(seek(&work, ROOT, 0, true)), Errno::EINVAL);
+    assert_eq!(errno(seek(&work, ROOT, 0, SeekTarget::Hole)), Errno::EINVAL);
     assert_eq!(errno(truncate(&work, ROOT, 0)), Errno::EISDIR);
     assert_eq!(errno(write(&work, file, max, b"x", false)), Errno::EFBIG);
     assert_eq!(errno(write(&work, file, u64::MAX, b"x", false)), Errno::EFBIG);
@@ -425,8 +425,8 @@ fn seek_finds_the_same_holes_before_and_after_a_snapshot() {
     let file = file_with(&work, &[1; 20_000]);
     write(&work, file, MIB, &[2; 20_000], false).unwrap();
     truncate(&work, file, 2 * MIB).unwrap();
-    let next_hole = |offset| seek(&work, file, offset, true).unwrap();
-    let next_data = |offset| seek(&work, file, offset, false).unwrap();
+    let next_hole = |offset| seek(&work, file, offset, SeekTarget::Hole).unwrap();
+    let next_data = |offset| seek(&work, file, offset, SeekTarget::Data).unwrap();
     for _ in 0..2 {
         assert_eq!(next_data(5), Some(5));
         assert_eq!(next_hole(5), Some(20_000));

@@ -83,7 +83,7 @@ pub(in crate::work) struct WrittenCommit {
 impl WrittenCommit {
     /// Makes it a revision, on no branch.
     pub fn add(self, transaction: &mut Transaction) -> Result<Revision> {
-        transaction.add_indexed(self.id, Some(self.events))
+        transaction.add_revision(self.id, Some(self.events))
     }
 
     /// Makes it a revision, and the head of `branch`.

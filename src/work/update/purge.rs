@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::base::replace_tree;
 use crate::error::Result;
-use crate::history::without;
+use crate::history::tree_without;
 use crate::object::TreePath;
 use crate::progress::Progress;
 use crate::work::branch_lock::BranchLock;
@@ -21,7 +21,7 @@ pub(crate) fn purge_path(
     let work = lock.work;
     let writer = work.store().writer();
     let staged = stage(lock, progress)?;
-    let root = without(&writer, &staged, path)?;
+    let root = tree_without(&writer, &staged, path)?;
     writer.flush()?;
     if root != staged {
         replace_tree(lock, &root, |_| Ok(()))?;

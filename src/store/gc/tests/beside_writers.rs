@@ -24,7 +24,7 @@ fn a_collection_spares_what_a_writer_puts_again_meanwhile() {
     let collection = begin_collection(&maintenance, &NoProgress).unwrap();
     let later = store.writer();
     later.put(Chunk, b"wanted").unwrap();
-    assert_eq!(collection.carry_out(&Roots::default(), &NoProgress).unwrap().garbage_objects, 1);
+    assert_eq!(collection.run(&Roots::default(), &NoProgress).unwrap().garbage_objects, 1);
     assert_eq!(store.object(wanted).unwrap().payload, b"wanted"[..]);
     assert!(!store.contains(garbage).unwrap());
 }
@@ -86,7 +86,7 @@ fn a_collection_waits_for_earlier_writers_and_not_for_later_ones() {
     let collection = begin_collection(&maintenance, &progress).unwrap();
     assert!(earlier.lock().is_none(), "it did not wait");
     assert!(later.lock().is_some());
-    collection.carry_out(&Roots { in_use: vec![id], ..Roots::default() }, &NoProgress).unwrap();
+    collection.run(&Roots { in_use: vec![id], ..Roots::default() }, &NoProgress).unwrap();
     assert_eq!(store.object(id).unwrap().payload, b"not named yet"[..]);
 }
 

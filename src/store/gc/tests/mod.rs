@@ -53,7 +53,7 @@ impl<F: Fn(ProgressCall) -> Result<()> + Sync> Progress for Hook<F> {
 
 fn try_collect(store: &Store, roots: &Roots, progress: &dyn Progress) -> Result<Collected> {
     let maintenance = store.lock_maintenance(&NoProgress)?;
-    begin_collection(&maintenance, progress)?.carry_out(roots, progress)
+    begin_collection(&maintenance, progress)?.run(roots, progress)
 }
 
 fn collect(store: &Store, roots: &Roots) -> Collected {
