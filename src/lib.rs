@@ -17,6 +17,8 @@ mod fuse;
 mod fuzz;
 mod git;
 mod history;
+#[cfg(test)]
+mod layers;
 mod library;
 mod lock;
 mod mount_table;
