@@ -1,8 +1,13 @@
 //! `compact`: what it frees, and what it must never lose.
 
-use crate::disk::Disk;
+use std::process::Stdio;
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+
 use crate::sandbox::Sandbox;
-use crate::verify::{flip, noise};
+use crate::support::damage::{flip, noise};
+use crate::support::disk::Disk;
 
 /// The bytes in the repository's files.
 pub fn stored_size(sandbox: &Sandbox) -> u64 {
@@ -76,15 +81,21 @@ fn nothing_is_lost_to_writers_that_store_garbage_again_or_to_kills() {
     let sandbox = Sandbox::mounted();
     sandbox.sh(r#"
         version() { seq $(($1 % 3)) 7 200000; }
+        keep_compacting() {
+            until test -e killed; do
+                exits 0,1 revfs compact >> compacted
+                if test $status = 1; then test -e killed; fi
+            done
+        }
         for round in 1 2 3 4; do
-            while revfs compact >>compacted 2>&1; do :; done & compactor=$!
+            background keep_compacting; compactor=$!
             for i in $(seq 6); do
                 version $i > mnt/work/f; revfs snapshot; revfs forget --keep-last 1
                 cmp mnt/latest/f <(version $i)
             done
-            kill -0 $compactor || { cat compacted; false; }
-            kill -9 $(revfs status --json | jq .daemon_pid); kill $compactor || true; wait || true
+            daemon=$(revfs status --json | jq .daemon_pid); : > killed; kill -9 $daemon
             revfs mount repo mnt; revfs verify; cmp mnt/latest/f <(version 6)
+            finish $compactor; rm killed
         done
         grep -q 'Removed [1-9]' compacted"#);
 }
@@ -121,13 +132,20 @@ fn a_power_cut_at_any_moment_loses_nothing() {
     let mut disk = Disk::new(&sandbox, 32);
     sandbox.sh("revfs mount --init repo mnt; revfs snapshot");
     for (round, delay) in [0, 30, 60, 120, 250, 500].into_iter().enumerate() {
-        let pid = sandbox.sh(&format!(
-            "for i in 1 2 3; do seq $i 3 9{round}000 > mnt/work/$i; revfs snapshot >&2; done
-            revfs forget --keep-last 2 >&2; pid=$(revfs status --json | jq .daemon_pid)
-            revfs compact >/dev/null 2>&1 & sleep 0.{delay:03}; kill -STOP $pid; echo $pid"
+        sandbox.sh(&format!(
+            "for i in 1 2 3; do seq $i 3 9{round}000 > mnt/work/$i; revfs snapshot; done
+            revfs forget --keep-last 2"
         ));
+        let daemon = sandbox.daemon();
+        let mut compact = sandbox.command("revfs");
+        compact.arg("compact").stdout(Stdio::null()).stderr(Stdio::null());
+        let mut compact = compact.spawn().unwrap();
+        std::thread::sleep(Duration::from_millis(delay));
+        kill(daemon.0, Signal::SIGSTOP).unwrap();
         disk.cut_power();
-        sandbox.sh(&format!("kill -9 {pid}"));
+        daemon.kill();
+        // It has either finished or lost its daemon.
+        assert!(matches!(compact.wait().unwrap().code(), Some(0 | 1)));
         disk.restore_power();
         sandbox.sh(&format!(
             "revfs mount repo mnt; revfs verify

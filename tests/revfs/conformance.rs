@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use crate::disk::Disk;
 use crate::sandbox::{Sandbox, count};
+use crate::support::disk::Disk;
 
 const PJDFSTEST_CONFIG: &str = r#"
     [features]
@@ -54,7 +54,8 @@ fn pjdfstest_passes_all_that_it_passes_on_ext4() {
     let passed = |report: &str| -> BTreeSet<String> {
         report.lines().filter_map(|line| Some(line.strip_suffix(" ok")?.trim().into())).collect()
     };
-    let (expected, found) = (passed(&ext4.stdout), passed(&revfs.stdout));
+    let expected = passed(&ext4.stdout);
+    let found = passed(&revfs.stdout);
     println!("ext4 passes {} cases, and work/ {}", expected.len(), found.len());
     assert!(expected.len() > 350, "{}{}", ext4.stdout, ext4.stderr);
     // The C library knows no limit on links for FUSE, so this case skips itself. A unit test of the
@@ -67,10 +68,12 @@ fn pjdfstest_passes_all_that_it_passes_on_ext4() {
 
 #[test]
 fn fsx_passes_with_snapshots_meanwhile() {
-    let (sandbox, operations) = (Sandbox::new(), count("FSX", 3000).to_string());
+    let sandbox = Sandbox::new();
+    let operations = count("FSX", 3000).to_string();
     fs::write(sandbox.path("fsx.toml"), FSX_CONFIG).unwrap();
     sandbox.sh("revfs mount --init --snapshot-every 100ms repo mnt");
-    let (mut fsx, seed) = (sandbox.command("fsx"), count("SEED", 1).to_string());
+    let mut fsx = sandbox.command("fsx");
+    let seed = count("SEED", 1).to_string();
     fsx.args(["-f", "fsx.toml", "-P", ".", "-S", &seed, "-N", &operations, "mnt/work/file"]);
     let output = fsx.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));

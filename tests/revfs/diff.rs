@@ -11,35 +11,40 @@ fn work_is_compared_without_being_committed() {
         revfs snapshot; revfs diff --exit-code
         sed -i 's/^50$/fifty/' long; mv moved dir/moved; chmod +x run; chmod 600 secret
         touch touched; printf '\\0bc' > bin; rm gone; ln -sf long dir/link; mkdir empty; mkfifo pipe");
-    assert_eq!(
-        sandbox.sh("revfs diff --name-status"),
-        "M\tbin\nT\tdir/link\nR100\tmoved\tdir/moved\nA\tempty/\nD\tgone\nM\tlong\nA\tpipe\nM\trun\nM\tsecret\n"
+    sandbox.transcript(
+        r#"
+        $ revfs diff --name-status
+        M	bin
+        T	dir/link
+        R100	moved	dir/moved
+        A	empty/
+        D	gone
+        M	long
+        A	pipe
+        M	run
+        M	secret
+        $ revfs diff --stat -- bin gone long
+         bin  | Bin 2 -> 3 bytes
+         gone | 1 -
+         long | 2 +-
+         3 files changed, 1 insertion(+), 2 deletions(-)
+        $ revfs diff 1 -- bin empty pipe run secret
+        diff --git a/bin b/bin
+        Binary files a/bin and b/bin differ
+        # empty: directory added
+        # pipe: FIFO added
+        diff --git a/run b/run
+        old mode 100644
+        new mode 100755
+        # secret: mode 0644 => 0600
+        $ revfs diff --json -- long secret | jq -c '[.path, .change, .lines_added, .new.mode]'
+        ["long","modified",1,"0644"]
+        ["secret","metadata",0,"0600"]
+        $ exits 1 revfs diff --exit-code > /dev/null
+        $ ls mnt/revs
+        1
+        "#,
     );
-    assert_eq!(
-        sandbox.sh("revfs diff --stat -- bin gone long"),
-        " bin  | Bin 2 -> 3 bytes\n gone | 1 -\n long | 2 +-\n 3 files changed, 1 insertion(+), 2 deletions(-)\n"
-    );
-    assert_eq!(
-        sandbox.sh("revfs diff 1 -- bin empty pipe run secret"),
-        "\
-diff --git a/bin b/bin
-Binary files a/bin and b/bin differ
-# empty: directory added
-# pipe: FIFO added
-diff --git a/run b/run
-old mode 100644
-new mode 100755
-# secret: mode 0644 => 0600
-"
-    );
-    let json =
-        "revfs diff --json -- long secret | jq -c '[.path, .change, .lines_added, .new.mode]'";
-    assert_eq!(
-        sandbox.sh(json),
-        "[\"long\",\"modified\",1,\"0644\"]\n[\"secret\",\"metadata\",0,\"0600\"]\n"
-    );
-    assert_eq!(sandbox.run("revfs diff --exit-code").status, 1);
-    assert_eq!(sandbox.sh("ls mnt/revs"), "1\n");
     sandbox.sh("revfs diff > pending; revfs snapshot; revfs diff 1 2 | cmp - pending
         revfs diff 1..2 | cmp - pending");
 }
@@ -66,11 +71,11 @@ fn git_applies_every_kind_of_change() {
         revfs snapshot
         find . -mindepth 1 -delete; revfs snapshot
         cd ../..; mkdir copy; cd copy
-        modes() { (cd "$1"; find . -type f -perm -100 | sort); }
+        modes() { (cd "$1"; echo executable:; find . -type f -perm -100 | sort); }
         for n in 1 2 3; do
             revfs show --binary $n | git apply --whitespace=nowarn
             diff -r --no-dereference . ../mnt/revs/$n
-            diff <(modes .) <(modes ../mnt/revs/$n)
+            same "$(modes .)" "$(modes ../mnt/revs/$n)"
         done"#);
 }
 
@@ -80,18 +85,25 @@ fn hunks_are_those_of_git() {
         seq 100 > mnt/work/f; revfs snapshot
         sed -i -e 1d -e 20d -e 27d -e 35d -e '60a new' -e 100d mnt/work/f
         revfs diff | tail -n +5 > ours
-        git diff --no-index mnt/revs/1/f mnt/work/f | tail -n +5 > theirs || true
+        exits 1 git diff --no-index mnt/revs/1/f mnt/work/f | tail -n +5 > theirs
         grep -c @@ ours | grep -x 5; diff ours theirs");
 }
 
 #[test]
 fn a_vast_file_is_not_read() {
-    let sandbox = Sandbox::mounted();
-    let script = "truncate -s 1T mnt/work/f; echo needle >> mnt/work/f; revfs diff --binary
-        revfs snapshot > /dev/null; revfs grep needle";
-    let expected = "diff --git a/f b/f\nnew file mode 100644\n\
-        Binary files /dev/null and b/f differ\n1:f: binary file matches\n";
-    assert_eq!(sandbox.sh(script), expected);
+    Sandbox::mounted().transcript(
+        "
+        $ truncate -s 1T mnt/work/f; echo needle >> mnt/work/f
+        $ revfs diff --binary
+        diff --git a/f b/f
+        new file mode 100644
+        Binary files /dev/null and b/f differ
+        $ revfs snapshot
+        1 …
+        $ revfs grep needle
+        1:f: binary file matches
+        ",
+    );
 }
 
 #[test]

@@ -2,29 +2,30 @@
 
 use crate::sandbox::Sandbox;
 
-/// Fails with status 1 at its last line, where `diff` finds a difference.
-pub const SCRIPT: &str = "
-    revfs mount --init notes.revfs notes
-    echo one > notes/work/plan.txt
-    revfs -R notes snapshot -m 'First plan'
-    echo two >> notes/work/plan.txt
-    revfs unmount notes
-    revfs mount notes.revfs notes
-    cat notes/revs/1/plan.txt
-    diff -r notes/revs/1 notes/latest/
-";
-
 #[track_caller]
-pub fn assert_output(stdout: &str) {
-    let (first, rest) = stdout.split_once('\n').unwrap();
-    let id = first.strip_prefix("1 ").unwrap();
-    assert!(id.len() == 40 && id.bytes().all(|byte| byte.is_ascii_hexdigit()), "{first}");
-    assert_eq!(rest, "one\ndiff -r notes/revs/1/plan.txt notes/latest/plan.txt\n1a2\n> two\n");
+pub fn assert_runs(sandbox: &Sandbox) {
+    let printed = sandbox.transcript(
+        "
+        $ revfs mount --init notes.revfs notes
+        $ echo one > notes/work/plan.txt
+        $ revfs -R notes snapshot -m 'First plan'
+        1 …
+        $ echo two >> notes/work/plan.txt
+        $ revfs unmount notes
+        $ revfs mount notes.revfs notes
+        $ cat notes/revs/1/plan.txt
+        one
+        $ exits 1 diff -r notes/revs/1 notes/latest/
+        diff -r notes/revs/1/plan.txt notes/latest/plan.txt
+        1a2
+        > two
+        ",
+    );
+    let id = printed[2].strip_prefix("1 ").unwrap().strip_suffix('\n').unwrap();
+    assert!(id.len() == 40 && id.bytes().all(|byte| byte.is_ascii_hexdigit()), "{id}");
 }
 
 #[test]
 fn runs_as_written() {
-    let outcome = Sandbox::new().run(SCRIPT);
-    assert_eq!(outcome.stderr, "failed: diff -r notes/revs/1 notes/latest/\n");
-    assert_output(&outcome.stdout);
+    assert_runs(&Sandbox::new().with("exec 2>&1"));
 }

@@ -14,8 +14,10 @@ const NUMBERS: &str = "revfs log --all --json | jq -sc 'map([.number, .parent_nu
 
 #[test]
 fn a_year_of_hourly_snapshots_is_thinned_as_restic_does_it() {
-    let (sandbox, mut random) = (Sandbox::new(), fastrand::Rng::with_seed(6));
-    let (mut stream, mut times) = (String::new(), String::new());
+    let sandbox = Sandbox::new();
+    let mut random = fastrand::Rng::with_seed(6);
+    let mut stream = String::new();
+    let mut times = String::new();
     // It ends on 31 March, after a leap day and a week that spans two years. The machine is off now
     // and then, and its zone is not UTC.
     let end: Timestamp = "2024-03-31T15:00:00Z".parse().unwrap();
@@ -84,17 +86,25 @@ fn survivors_keep_their_names_and_bridge_the_gaps() {
 
     sandbox.sh("revfs branch -d side; revfs forget --keep-last 1; revfs compact; revfs verify");
     assert_eq!(sandbox.sh(NUMBERS), "[[1,[]],[8,[1]]]\n");
-    assert_eq!(
-        sandbox.sh("cat mnt/revs/8/*; revfs snapshot --allow-empty | cut -c1-2"),
-        "4\n8\n6\n9 \n"
+    sandbox.transcript(
+        "
+        $ cat mnt/revs/8/*
+        4
+        8
+        6
+        $ revfs snapshot --allow-empty
+        9 …
+        ",
     );
 }
 
 #[test]
 fn any_history_keeps_its_ancestry_whatever_is_forgotten() {
     for seed in 0..4 {
-        let (sandbox, mut random) = (Sandbox::new(), fastrand::Rng::with_seed(seed));
-        let (mut stream, mut ancestors) = (String::new(), vec![BTreeSet::new()]);
+        let sandbox = Sandbox::new();
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut stream = String::new();
+        let mut ancestors = vec![BTreeSet::new()];
         for mark in 1..=40usize {
             let head = format!(
                 "commit refs/heads/main\nmark :{mark}\ncommitter T <t@example.org> {mark} +0000"

@@ -15,7 +15,7 @@ fn a_repository_of_format_1_opens_with_its_pending_edits() {
         tar xzf \"$F/repo.tar.gz\"
         revfs mount repo mnt
         revfs mount --branch side repo side
-        bash \"$F/describe.sh\" | diff \"$F/expected.txt\" -
+        (. \"$F/describe.sh\") | diff \"$F/expected.txt\" -
         revfs unmount side
         revfs snapshot
         diff -r --no-dereference -x '*.o' mnt/work/pending mnt/latest/pending

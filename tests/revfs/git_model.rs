@@ -9,6 +9,11 @@ use crate::sandbox::Sandbox;
 
 const COMMITS: usize = 200;
 
+const FUNCTIONS: &str = r#"
+    refs() { git -C $1 for-each-ref; }
+    ids() { revfs -R $1 log --all --json | jq -r '.git_id + " " + .id' | sort; }
+"#;
+
 /// The paths of a commit's files. The model needs no more to write only valid changes.
 type Files = BTreeSet<String>;
 
@@ -25,7 +30,8 @@ fn any_path(rng: &mut Rng) -> String {
 /// Makes one change to `files`, and returns its line. `filled` has the paths that this commit has
 /// turned from files into directories: deleting those is where revfs departs from Git on purpose.
 fn change(rng: &mut Rng, files: &mut Files, filled: &mut Files) -> String {
-    let (from, to) = (any_path(rng), any_path(rng));
+    let from = any_path(rng);
+    let to = any_path(rng);
     let below = files.iter().filter(|file| is_within(file, &from));
     let moved: Vec<String> = below.map(|file| format!("{to}{}", &file[from.len()..])).collect();
     let kind = if moved.is_empty() || filled.contains(&from) { 0 } else { rng.u8(..5) };
@@ -46,19 +52,24 @@ fn change(rng: &mut Rng, files: &mut Files, filled: &mut Files) -> String {
 }
 
 fn history(rng: &mut Rng) -> String {
-    let (mut stream, mut trees) = (String::new(), Vec::<Files>::new());
+    let mut stream = String::new();
+    let mut trees = Vec::<Files>::new();
     for number in 1..=COMMITS {
-        let (branch, time) = (rng.u8(..3), rng.u32(..1000));
+        let branch = rng.u8(..3);
+        let time = rng.u32(..1000);
         writeln!(stream, "commit refs/heads/b{branch}\nmark :{number}").unwrap();
         writeln!(stream, "committer C <c@example.org> {time} +0000\ndata <<END\n{number}\nEND")
             .unwrap();
         let recent = |rng: &mut Rng| rng.usize(number.saturating_sub(4).max(1)..number);
-        let (mut files, mut filled) = (Files::new(), Files::new());
+        let mut files = Files::new();
+        let mut filled = Files::new();
         if number > 1 {
             let first = recent(rng);
             files.clone_from(&trees[first - 1]);
             writeln!(stream, "from :{first}").unwrap();
-            (0..rng.u8(..3)).for_each(|_| writeln!(stream, "merge :{}", recent(rng)).unwrap());
+            for _ in 0..rng.u8(..3) {
+                writeln!(stream, "merge :{}", recent(rng)).unwrap();
+            }
         }
         for _ in 0..rng.u8(..6) {
             writeln!(stream, "{}", change(rng, &mut files, &mut filled)).unwrap();
@@ -74,15 +85,18 @@ fn every_way_in_and_out_agrees_with_git() {
     for seed in 0..crate::sandbox::count("GIT_SEEDS", 2) {
         let sandbox = Sandbox::new();
         std::fs::write(sandbox.path("stream"), history(&mut Rng::with_seed(seed))).unwrap();
-        let script = r#"
-            refs() { git -C $1 for-each-ref; }
-            ids() { revfs -R $1 log --all --json | jq -r '.git_id + " " + .id' | sort; }
+        println!("seed {seed}");
+        let sandbox = sandbox.with(FUNCTIONS);
+        sandbox.sh(r#"
             git init -q --bare theirs.git; git -C theirs.git fast-import --quiet < stream
-            revfs init repo; revfs import stream; revfs init direct; revfs -R direct import theirs.git
-            diff <(ids repo) <(ids direct); revfs verify; revfs -R direct verify
-            revfs export --git ours.git; git -C ours.git fsck; diff <(refs theirs.git) <(refs ours.git)
+            revfs init repo; revfs import stream
+            revfs init direct; revfs -R direct import theirs.git
+            same "$(ids repo)" "$(ids direct)"; revfs verify; revfs -R direct verify
+            revfs export --git ours.git; git -C ours.git fsck
+            same "$(refs theirs.git)" "$(refs ours.git)"
             git init -q --bare back.git; revfs export --stream | git -C back.git fast-import --quiet
-            diff <(refs theirs.git) <(refs back.git); ids repo | wc -l"#;
-        assert!(sandbox.sh(&format!("# seed {seed}{script}")).ends_with(&format!("\n{COMMITS}\n")));
+            same "$(refs theirs.git)" "$(refs back.git)"
+            "#);
+        assert_eq!(sandbox.sh("ids repo | wc -l"), format!("{COMMITS}\n"));
     }
 }

@@ -6,25 +6,28 @@ use crate::settings::as_editors_save;
 /// Commits, and asserts what the revision and `work/` hold: now, after a remount and after a kill.
 #[track_caller]
 fn assert_commits(sandbox: &Sandbox, committed: &str, in_work: &str) {
-    let list = "for dir in latest work; do
-        find mnt/$dir/ -mindepth 1 ! -name .revfsignore -printf '%P\\n' | sort | xargs
-    done";
+    let list = |dir: &str| {
+        sandbox.sh(&format!(
+            "find mnt/{dir}/ -mindepth 1 ! -name .revfsignore -printf '%P\\n' | sort | xargs"
+        ))
+    };
     let kill = "kill -9 $(revfs status --json | jq .daemon_pid); flock repo/lock true
-        while stat -f mnt &> /dev/null; do :; done";
+        status=0; until test $status = 1; do exits 0,1 stat -f mnt &> /dev/null; done";
     for step in [
         "revfs snapshot",
         "revfs unmount mnt; revfs mount repo mnt",
         &format!("{kill}; revfs mount repo mnt"),
     ] {
         sandbox.sh(step);
-        assert_eq!(sandbox.sh(list), format!("{committed}\n{in_work}\n"), "after {step}");
+        assert_eq!(list("latest"), format!("{committed}\n"), "after {step}");
+        assert_eq!(list("work"), format!("{in_work}\n"), "after {step}");
     }
 }
 
 #[test]
 fn nothing_is_ignored_by_default() {
     let sandbox = Sandbox::mounted();
-    sandbox.sh("cd mnt/work && mkdir .git && echo '*' > .gitignore");
+    sandbox.sh("cd mnt/work; mkdir .git; echo '*' > .gitignore");
     assert_commits(&sandbox, ".git .gitignore", ".git .gitignore");
 }
 
@@ -32,17 +35,23 @@ fn nothing_is_ignored_by_default() {
 fn patterns_work_as_in_git() {
     let sandbox = Sandbox::mounted();
     sandbox.sh("
-        cd mnt/work && printf '# Note\\n*.o\\n!keep.o\\n/top\\nout/\\n' > .revfsignore
-        mkdir -p d/out && touch top out keep.o d/{top,out/keep.o} && echo object > d/a.o
+        cd mnt/work; printf '# Note\\n*.o\\n!keep.o\\n/top\\nout/\\n' > .revfsignore
+        mkdir -p d/out; touch top out keep.o d/{top,out/keep.o}; echo object > d/a.o
     ");
     assert_commits(
         &sandbox,
         "d d/top keep.o out",
         "d d/a.o d/out d/out/keep.o d/top keep.o out top",
     );
-    assert_eq!(
-        sandbox.sh("echo more >> mnt/work/d/a.o; revfs snapshot | cut -c1; cat mnt/work/d/a.o"),
-        "1\nobject\nmore\n"
+    sandbox.transcript(
+        "
+        $ echo more >> mnt/work/d/a.o
+        $ revfs snapshot
+        1 …
+        $ cat mnt/work/d/a.o
+        object
+        more
+        ",
     );
 }
 
@@ -50,8 +59,8 @@ fn patterns_work_as_in_git() {
 fn a_new_rule_takes_committed_files_out_and_leaves_them_in_work() {
     let sandbox = Sandbox::mounted();
     sandbox.sh("
-        mkdir -p mnt/work/{a/b,out/sub} && echo old | tee mnt/work/{a/b/x.log,a/f,out/sub/g}
-        revfs unmount mnt && revfs mount repo mnt && printf '*.log\\nout\\n' > mnt/work/.revfsignore
+        mkdir -p mnt/work/{a/b,out/sub}; echo old | tee mnt/work/{a/b/x.log,a/f,out/sub/g}
+        revfs unmount mnt; revfs mount repo mnt; printf '*.log\\nout\\n' > mnt/work/.revfsignore
     ");
     let all = "a a/b a/b/x.log a/f out out/sub out/sub/g";
     assert_commits(&sandbox, "a a/b a/f", all);
@@ -64,8 +73,8 @@ fn a_new_rule_takes_committed_files_out_and_leaves_them_in_work() {
 fn moving_a_directory_changes_what_is_ignored_in_it() {
     let sandbox = Sandbox::mounted();
     sandbox.sh("
-        cd mnt/work && echo '/b/*/*.log' > .revfsignore && mkdir -p a/d && touch a/d/{x.log,f}
-        cd ../.. && revfs unmount mnt && revfs mount repo mnt && mv mnt/work/{a,b}
+        cd mnt/work; echo '/b/*/*.log' > .revfsignore; mkdir -p a/d; touch a/d/{x.log,f}
+        cd ../..; revfs unmount mnt; revfs mount repo mnt; mv mnt/work/{a,b}
     ");
     assert_commits(&sandbox, "b b/d b/d/f", "b b/d b/d/f b/d/x.log");
     sandbox.sh("mv mnt/work/{b,c}");
@@ -75,13 +84,21 @@ fn moving_a_directory_changes_what_is_ignored_in_it() {
 #[test]
 fn a_hard_link_with_an_ignored_name_stays_one_file() {
     let sandbox = Sandbox::mounted();
-    sandbox.sh("cd mnt/work && echo '*.tmp' > .revfsignore && echo one > f && ln f f.tmp");
+    sandbox.sh("cd mnt/work; echo '*.tmp' > .revfsignore; echo one > f; ln f f.tmp");
     assert_commits(&sandbox, "f", "f f.tmp");
     sandbox.sh("echo two >> mnt/work/f.tmp");
     assert_commits(&sandbox, "f", "f f.tmp");
-    assert_eq!(
-        sandbox.sh("cat mnt/latest/f mnt/work/f; stat -c %h mnt/work/f"),
-        "one\ntwo\none\ntwo\n2\n"
+    sandbox.transcript(
+        "
+        $ cat mnt/latest/f
+        one
+        two
+        $ cat mnt/work/f
+        one
+        two
+        $ stat -c %h mnt/work/f
+        2
+        ",
     );
 }
 
@@ -89,8 +106,8 @@ fn a_hard_link_with_an_ignored_name_stays_one_file() {
 fn ignored_files_outlast_a_snapshot_of_a_directory() {
     let sandbox = Sandbox::mounted();
     sandbox.sh("
-        mkdir src && echo '*.tmp' | tee src/.revfsignore > mnt/work/.revfsignore
-        touch src/{new,b.tmp} mnt/work/{old,a.tmp} && revfs snapshot && revfs snapshot --from src
+        mkdir src; echo '*.tmp' | tee src/.revfsignore > mnt/work/.revfsignore
+        touch src/{new,b.tmp} mnt/work/{old,a.tmp}; revfs snapshot; revfs snapshot --from src
     ");
     assert_commits(&sandbox, "new", "a.tmp new");
 }
@@ -98,7 +115,7 @@ fn ignored_files_outlast_a_snapshot_of_a_directory() {
 #[test]
 fn the_file_reads_the_same_however_it_was_saved() {
     let sandbox = Sandbox::mounted();
-    sandbox.sh("cd mnt/work && touch first é kept");
+    sandbox.sh("cd mnt/work; touch first é kept");
     for saved in as_editors_save("first\né\n") {
         std::fs::write(sandbox.path("mnt/work/.revfsignore"), saved).unwrap();
         assert_eq!(sandbox.sh("revfs snapshot > /dev/null; ls mnt/latest/"), "kept\n");
@@ -130,12 +147,13 @@ fn commits_the_files_that_git_would() {
     ];
     std::fs::write(sandbox.path("rules"), patterns.join("\n")).unwrap();
     sandbox.sh(r"
-        mkdir -p src/{d/s/t,e} && cp rules src/.revfsignore && cd src
+        mkdir -p src/{d/s/t,e}; cp rules src/.revfsignore; cd src
         touch a b '{a,b}' 'open{' '{x}' x '#h' '!n' sp 'sp ' kept 'kept ' {.,d/s}/deep d/{,s/t/}{z,f.c}
         touch {1,12}.q {m,p}{1,2} e/{in,out}
         git init -q --bare ../git
         git --git-dir ../git --work-tree . ls-files -o -X ../rules | sort > ../expected
-        cd .. && revfs init repo && revfs snapshot --from src && revfs checkout 1 out
-        find out -type f -printf '%P\n' | sort | diff expected - && [ $(wc -l < expected) = 11 ]
+        cd ..; revfs init repo; revfs snapshot --from src; revfs checkout 1 out
+        find out -type f -printf '%P\n' | sort | diff expected -
     ");
+    assert_eq!(sandbox.sh("wc -l < expected"), "11\n");
 }

@@ -1,28 +1,27 @@
 //! Lazy clones.
 
-use crate::remotes::{json, sh};
+use crate::remotes::sandbox_with_data;
 use crate::sandbox::Sandbox;
-use crate::verify::{flip, noise};
+use crate::support::damage::{flip, noise};
 
 /// `full` and its encrypted `remote` hold 40 files of 300 kB, and `repo` is a lazy clone.
 fn lazy_clone(flags: &str) -> (Sandbox, u64) {
-    let sandbox = Sandbox::new();
+    let sandbox = sandbox_with_data();
     sandbox.sh("mkdir -p data/dir; touch data/dir/empty");
-    (1..=40).for_each(|n| _ = noise(&sandbox, &format!("data/{}", "f".repeat(n)), 300_000));
-    let report = json(
-        &sandbox,
-        &format!(
-            "export REVFS_PASSWORD=sesame; revfs init full; save full
+    for n in 1..=40 {
+        noise(&sandbox, &format!("data/{}", "f".repeat(n)), 300_000);
+    }
+    let report = sandbox.json(&format!(
+        "export REVFS_PASSWORD=sesame; revfs init full; save full
         revfs -R full sync remote >&2; revfs clone --lazy --json {flags} remote repo"
-        ),
-    );
+    ));
     (sandbox, report["bytes_received"].as_u64().unwrap())
 }
 
 #[test]
 fn it_fetches_what_is_read_and_works_with_the_remote_away() {
     let (sandbox, cloned) = lazy_clone("");
-    let stats = json(&sandbox, "revfs mount repo mnt; cmp data/f mnt/revs/1/f; revfs stats --json");
+    let stats = sandbox.json("revfs mount repo mnt; cmp data/f mnt/revs/1/f; revfs stats --json");
     let fetched = stats["fetched_bytes"].as_u64().unwrap();
     assert!(cloned < 60_000 && (300_000..700_000).contains(&fetched), "{cloned} {fetched}");
 
@@ -32,14 +31,11 @@ fn it_fetches_what_is_read_and_works_with_the_remote_away() {
     sandbox.sh("echo new > mnt/work/new; mv mnt/work/fffff mnt/work/moved; revfs snapshot
         revfs verify; revfs compact; mv away remote; cmp data/fffff mnt/revs/2/moved");
 
-    sh(
-        &sandbox,
-        "export REVFS_PASSWORD=sesame; revfs sync remote; revfs -R full sync remote
+    sandbox.sh("export REVFS_PASSWORD=sesame; revfs sync remote; revfs -R full sync remote
         revfs -R full verify; revfs -R full checkout latest out; cmp data/fffff out/moved
         echo newer > out/new; revfs -R full snapshot --from out; revfs -R full sync remote
-        revfs sync remote; cmp out/new mnt/work/new; revfs verify",
-    );
-    assert!(json(&sandbox, "revfs stats --json")["stored_size"].as_u64().unwrap() < 3_000_000);
+        revfs sync remote; cmp out/new mnt/work/new; revfs verify");
+    assert!(sandbox.json("revfs stats --json")["stored_size"].as_u64().unwrap() < 3_000_000);
 }
 
 #[test]
@@ -60,10 +56,10 @@ fn the_cache_is_bounded_and_damage_in_it_is_fetched_again() {
 
 #[test]
 fn a_damaged_pack_fails_only_the_files_in_it() {
-    let sandbox = Sandbox::new();
-    sandbox.sh("mkdir data");
-    let [content, _] = ["data/a", "data/b"].map(|name| noise(&sandbox, name, 900_000));
-    sh(&sandbox, "revfs init full; save full; revfs -R full sync remote");
+    let sandbox = sandbox_with_data();
+    let content = noise(&sandbox, "data/a", 900_000);
+    noise(&sandbox, "data/b", 900_000);
+    sandbox.sh("revfs init full; save full; revfs -R full sync remote");
     flip(&sandbox, "remote/revfs/*/v2/*/packs/*", &content[..32]);
     sandbox.sh("revfs clone --lazy remote repo; revfs mount repo mnt; cmp data/b mnt/revs/1/b");
     sandbox.refuses("cat mnt/revs/1/a", 1, "Input/output error");
@@ -74,7 +70,7 @@ fn a_damaged_pack_fails_only_the_files_in_it() {
 #[test]
 fn a_purge_empties_the_cache() {
     let (sandbox, _) = lazy_clone("");
-    let cached = || json(&sandbox, "revfs stats --json")["cached_bytes"].as_u64().unwrap();
+    let cached = || sandbox.json("revfs stats --json")["cached_bytes"].as_u64().unwrap();
     sandbox.sh("revfs checkout 1 out -- ff");
     assert!(cached() >= 300_000);
     sandbox.sh("revfs purge ff");

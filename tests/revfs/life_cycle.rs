@@ -6,20 +6,18 @@ use std::os::unix::net::UnixListener;
 
 use crate::sandbox::Sandbox;
 
-/// Shell functions. `holding` keeps `work/` busy until the script ends or kills `$holder`.
-const PRELUDE: &str = "
+/// `hold` keeps `work/` busy until `release`.
+const FUNCTIONS: &str = "
     daemon() { revfs status --json | jq .daemon_pid; }
-    await() { until eval \"$1\"; do sleep 0.01; done; }
-    holding() {
-        (cd mnt/work; exec sleep 100) & holder=$!
-        trap 'kill $holder 2>/dev/null || true' EXIT
-        await 'grep -q sleep /proc/$holder/comm'
-    }
+    sleep_in_work() { cd mnt/work; exec sleep 100; }
+    holders=()
+    hold() { background sleep_in_work; holders+=($!); eventually grep -q sleep /proc/$!/comm; }
+    release() { for pid in ${holders[@]}; do kill $pid; finish $pid 143; done; }
 ";
 
 #[test]
 fn edits_become_a_commit_however_the_mount_ends() {
-    let sandbox = Sandbox::new();
+    let sandbox = Sandbox::new().with(FUNCTIONS);
     sandbox.sh("revfs init repo");
     let by_signal = |signal| format!("pid=$(daemon); kill -{signal} $pid; flock repo/lock true");
     let endings = [
@@ -29,60 +27,71 @@ fn edits_become_a_commit_however_the_mount_ends() {
         "umount -l mnt".into(),
         by_signal("TERM"),
         by_signal("HUP"),
-        format!("holding; {}", by_signal("TERM")),
+        format!("hold; {}", by_signal("TERM")),
     ];
     for (number, ending) in (1..).zip(endings) {
         // The command that follows at once must wait for the commit, and see it.
-        let seen = sandbox.sh(&format!(
-            "{PRELUDE}
-             revfs mount repo mnt
-             head -c 2M /dev/urandom > mnt/work/file
-             {ending}
-             revfs status --json | jq -c '[.head.number, .changes]'
-             ls -A mnt"
+        println!("{ending}");
+        sandbox.transcript(&format!(
+            "
+            $ revfs mount repo mnt
+            $ head -c 2M /dev/urandom > mnt/work/file
+            $ {ending}
+            $ revfs status --json | jq -c '[.head.number, .changes]'
+            [{number},[]]
+            $ ls -A mnt
+            $ release
+            "
         ));
-        assert_eq!(seen, format!("[{number},[]]\n"), "{ending}");
     }
 }
 
 #[test]
 fn ctrl_c_on_a_busy_mount_commits_and_frees_the_mount_point() {
-    let sandbox = Sandbox::new();
+    let sandbox = Sandbox::new().with(FUNCTIONS);
     // The second time, the mount joins a daemon that is there already.
-    for (number, before) in [(1, "revfs init repo"), (2, "revfs mount --read-only repo other")] {
+    for (number, before, statuses) in
+        [(1, "revfs init repo", "0"), (2, "revfs mount --read-only repo other", "0,130")]
+    {
         sandbox.sh(&format!(
-            "{PRELUDE}
-             {before}
-             env --default-signal=INT revfs mount --foreground repo mnt & front=$!
-             await 'test -d mnt/work'
-             echo {number} > mnt/work/file
-             holding
-             kill -INT $front
-             wait $front || test {number} = 2
-             await '! mountpoint -q mnt && revfs show {number} > /dev/null'
-             revfs mount --read-only repo mnt
-             grep -q {number} mnt/revs/{number}/file
-             revfs unmount mnt"
+            "
+            {before}
+            background env --default-signal=INT revfs mount --foreground repo mnt; front=$!
+            eventually test -d mnt/work
+            echo {number} > mnt/work/file
+            hold
+            kill -INT $front
+            finish $front {statuses}
+            until test $status = 32; do exits 0,1,32 mountpoint -q mnt; sleep 0.01; done
+            eventually revfs show {number}
+            revfs mount --read-only repo mnt
+            grep -q {number} mnt/revs/{number}/file
+            revfs unmount mnt
+            release
+            "
         ));
     }
 }
 
 #[test]
 fn a_busy_mount_names_its_users_and_can_be_left_lazily() {
-    let sandbox = Sandbox::mounted();
-    sandbox.refuses(&format!("{PRELUDE} holding; revfs unmount mnt"), 1, "in use by sleep (pid ");
-    sandbox.sh(&format!(
-        "{PRELUDE}
-         exec 3> mnt/work/file
-         echo before >&3
-         revfs unmount --lazy mnt
-         test ! -e mnt/work
-         echo after >&3
-         exec 3>&-
-         await 'revfs show 2 > /dev/null'
-         revfs mount repo mnt"
-    ));
-    assert_eq!(sandbox.sh("cat mnt/revs/{1,2}/file"), "before\nbefore\nafter\n");
+    let sandbox = Sandbox::mounted().with(FUNCTIONS);
+    let said = sandbox.sh("hold; exits 1 revfs unmount mnt 2>&1 > /dev/null; release");
+    assert!(said.contains("in use by sleep (pid "), "{said}");
+    sandbox.transcript(
+        "
+        $ exec 3> mnt/work/file; echo before >&3
+        $ revfs unmount --lazy mnt; test ! -e mnt/work
+        $ echo after >&3; exec 3>&-
+        $ eventually revfs show 2 > /dev/null
+        $ revfs mount repo mnt
+        $ cat mnt/revs/1/file
+        before
+        $ cat mnt/revs/2/file
+        before
+        after
+        ",
+    );
 }
 
 #[test]
@@ -95,7 +104,14 @@ fn a_dead_mount_fails_until_a_mount_or_unmount_clears_it() {
         sandbox.sh("revfs -R mnt status | grep 'added.*file'");
         sandbox.sh(clear);
     }
-    assert_eq!(sandbox.sh("ls -A mnt; revfs mount repo mnt; cat mnt/revs/1/file"), "two\n");
+    sandbox.transcript(
+        "
+        $ ls -A mnt
+        $ revfs mount repo mnt
+        $ cat mnt/revs/1/file
+        two
+        ",
+    );
 }
 
 #[test]
@@ -109,44 +125,44 @@ fn of_racing_mounts_exactly_one_wins() {
     let sandbox = Sandbox::new();
     sandbox.sh("revfs init repo2");
     for (first, second) in races.into_iter().cycle().take(12) {
-        let outcome = sandbox.sh(&format!(
-            "case '{first}' in --init*) rm -rf repo; esac
-             revfs mount {first} & a=$!
-             revfs mount {second} & b=$!
-             wins=0
-             for pid in $a $b; do wait $pid && wins=$((wins + 1)); done
-             points=$(findmnt -rno TARGET -t fuse.revfs | grep $PWD)
-             echo $wins $(wc -l <<< $points)
-             touch $points/work/file
-             revfs unmount $points
-             rmdir $points"
+        println!("{first} against {second}");
+        if first.starts_with("--init") {
+            sandbox.sh("rm -rf repo");
+        }
+        sandbox.transcript(&format!(
+            "
+            $ background revfs mount {first}; a=$!; background revfs mount {second}; b=$!
+            $ for pid in $a $b; do finish $pid 0,1; echo $status; done > statuses
+            $ grep -cx 0 statuses
+            1
+            $ points=$(findmnt -rno TARGET -t fuse.revfs | grep $PWD)
+            $ wc -l <<< $points
+            1
+            $ touch $points/work/file; revfs unmount $points; rmdir $points
+            "
         ));
-        assert_eq!(outcome, "1 1\n", "{first} against {second}");
     }
 }
 
 #[test]
 fn a_mount_is_ready_when_the_command_returns() {
     let sandbox = Sandbox::mounted();
-    let seen = sandbox.sh("echo ready > mnt/work/file; umount mnt
-         for n in {1..100}; do revfs mount repo mnt && cat mnt/latest/file; umount mnt; done");
-    assert_eq!(seen, "ready\n".repeat(100));
+    sandbox.sh("echo ready > mnt/work/file; umount mnt");
+    let round = "$ revfs mount repo mnt; cat mnt/latest/file; umount mnt\nready\n";
+    sandbox.transcript(&round.repeat(100));
 }
 
 #[test]
 fn a_failed_timed_snapshot_shows_and_keeps_the_edits() {
     let sandbox = Sandbox::new();
-    sandbox.sh(&format!(
-        "{PRELUDE}
-         revfs mount --init --snapshot-every 50ms repo mnt
-         echo '[z-a]' > mnt/work/.revfsignore
-         echo kept > mnt/work/file
-         await 'grep -q \"failed.*revfsignore, line 1\" repo/daemon.log'
-         await '(revfs status || true) 2>&1 | grep \"snapshot at .* failed.*revfsignore\"'
-         rm mnt/work/.revfsignore
-         await 'grep -qs kept mnt/latest/file && ! revfs status | grep failed'
-         revfs status | grep -F $PWD/repo/daemon.log"
-    ));
+    sandbox.sh("revfs mount --init --snapshot-every 50ms repo mnt
+        echo '[z-a]' > mnt/work/.revfsignore
+        echo kept > mnt/work/file
+        eventually grep -q 'failed.*revfsignore, line 1' repo/daemon.log");
+    sandbox.eventually("exits 0,1 revfs status 2>&1 | grep 'snapshot at .* failed.*revfsignore'");
+    sandbox.sh("rm mnt/work/.revfsignore; eventually grep -qs kept mnt/latest/file");
+    sandbox.eventually("revfs status | awk '/failed/ { exit 1 }'");
+    sandbox.sh("revfs status | grep -F $PWD/repo/daemon.log");
 }
 
 #[test]
@@ -187,9 +203,10 @@ fn bad_input_gets_a_hint_and_changes_nothing() {
         sandbox.refuses(&format!("revfs {command}"), 1, "\nhint: ");
         assert_eq!(sandbox.sh(listing), before, "{command}");
     }
-    let without_fuse =
-        "mount -t tmpfs none /dev; revfs mount --init fresh new || { umount /dev; false; }";
-    sandbox.refuses(without_fuse, 1, "hint: load the driver");
+    let without_fuse = sandbox.sh("mount -t tmpfs none /dev
+        exits 1 revfs mount --init fresh new 2>&1 > /dev/null
+        umount /dev");
+    assert!(without_fuse.contains("hint: load the driver"), "{without_fuse}");
     assert_eq!(sandbox.sh(listing), before);
 }
 

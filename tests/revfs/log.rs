@@ -46,35 +46,37 @@ fn log_selects_revisions() {
 #[test]
 fn log_and_show_describe_a_revision_mounted_or_not() {
     let sandbox = story();
-    let script = "revfs log 2 | sed -E 's/[0-9a-f]{40}/ID/'; TZ=EST5 revfs show 3 | tail -n +3";
-    let expected = "\
-revision 2 ID
-Author: Test <test@example.org>
-Date:   2026-03-02 10:00:00+00:00
+    let descriptions = "
+        $ revfs log 2 | sed -E 's/[0-9a-f]{40}/ID/'
+        revision 2 ID
+        Author: Test <test@example.org>
+        Date:   2026-03-02 10:00:00+00:00
 
-    Two
+            Two
 
-revision 1 ID
-Author: Test <test@example.org>
-Date:   2026-03-01 10:00:00+00:00
+        revision 1 ID
+        Author: Test <test@example.org>
+        Date:   2026-03-01 10:00:00+00:00
 
-    One
-    
-    And more
-Date:   2026-03-03 05:00:00-05:00
+            One
+           \x20
+            And more
+        $ TZ=EST5 revfs show 3 | tail -n +3
+        Date:   2026-03-03 05:00:00-05:00
 
-    Three
+            Three
 
-diff --git a/b b/b
-index 6178079..e0b3f1b 100644
---- a/b
-+++ b/b
-@@ -1 +1 @@
--b
-+bb
-";
-    assert_eq!(sandbox.sh(script), expected);
-    assert_eq!(sandbox.sh(&format!("revfs unmount mnt > /dev/null; {script}")), expected);
+        diff --git a/b b/b
+        index 6178079..e0b3f1b 100644
+        --- a/b
+        +++ b/b
+        @@ -1 +1 @@
+        -b
+        +bb
+        ";
+    sandbox.transcript(descriptions);
+    sandbox.sh("revfs unmount mnt");
+    sandbox.transcript(descriptions);
     let json = "revfs show --json | jq -c '[.number, .message, (.changes[] | .old_path, .path)]'";
     assert_eq!(sandbox.sh(json), "[5,\"Five\",\"docs/a\",\"docs/z\"]\n");
     let printed = "revfs show -s \"@$(revfs show 2 | sed -n 's/^Date: *//p')\" --json | jq .number";
@@ -84,7 +86,14 @@ index 6178079..e0b3f1b 100644
 #[test]
 fn nonsense_is_refused_with_a_reason() {
     let sandbox = Sandbox::mounted();
-    assert_eq!(sandbox.sh("revfs log; revfs log --all; revfs diff; revfs find '*'"), "");
+    sandbox.transcript(
+        "
+        $ revfs log
+        $ revfs log --all
+        $ revfs diff
+        $ revfs find '*'
+        ",
+    );
     sandbox.refuses("revfs show", 1, "has no revision yet");
     sandbox.sh("revfs snapshot --time 2026-01-01");
     for (script, status, complaint) in [

@@ -36,23 +36,30 @@ fn a_clean_merge_is_committed_with_both_parents() {
         "sed -i 9s/9/nine/ text; setfattr -n user.b -v 2 text; chmod 755 text; rm -r touched gone
          mkdir both; echo b >both/b; mv old both/moved",
     );
-    let said = sandbox.sh("cd mnt/work; echo pending >pending; cat text >/dev/null
-        revfs merge other --json | jq -c '[.result, .saved, .parent_numbers, .message]'
-        find . -mindepth 1 | sort | xargs; xargs <text; tail -1 both/moved; stat -c %a text
-        getfattr -d text | xargs; diff -r . ../latest/
-        revfs merge other --json | jq -c '[.result, .number]'
-        revfs switch other >/dev/null; revfs merge main --json | jq -c '[.result, .number]'
-        diff -r . ../revs/5; revfs verify >/dev/null");
-    let expected = r#"["merged",[4],[4,2],"Merge other into main"]
-./both ./both/a ./both/b ./both/moved ./pending ./text
-one 2 3 4 5 6 7 8 nine
-21
-755
-# file: text user.a=1 user.b=2
-["up-to-date",5]
-["fast-forward",5]
-"#;
-    assert_eq!(said, expected);
+    sandbox.transcript(
+        r#"
+        $ cd mnt/work; echo pending >pending; cat text >/dev/null
+        $ revfs merge other --json | jq -c '[.result, .saved, .parent_numbers, .message]'
+        ["merged",[4],[4,2],"Merge other into main"]
+        $ find . -mindepth 1 | sort | xargs
+        ./both ./both/a ./both/b ./both/moved ./pending ./text
+        $ xargs <text
+        one 2 3 4 5 6 7 8 nine
+        $ tail -1 both/moved
+        21
+        $ stat -c %a text
+        755
+        $ getfattr -d text | xargs
+        # file: text user.a=1 user.b=2
+        $ diff -r . ../latest/
+        $ revfs merge other --json | jq -c '[.result, .number]'
+        ["up-to-date",5]
+        $ revfs switch other >/dev/null
+        $ revfs merge main --json | jq -c '[.result, .number]'
+        ["fast-forward",5]
+        $ diff -r . ../revs/5; revfs verify >/dev/null
+        "#,
+    );
 }
 
 #[test]
@@ -69,17 +76,28 @@ fn what_markers_cannot_show_is_kept_as_a_copy() {
         type kind kind~main\ncontent link link~other\nmetadata mode mode~other\n\
         removed removed removed~other\n";
     assert_eq!(sandbox.sh(CONFLICTS), expected);
-    let said = sandbox
-        .sh(r"cd mnt/work; cat bin* edited* kind/f kind~main removed* | tr '\0\n' '  '
-        readlink link* | xargs; stat -c %a dir* mode* | xargs");
-    assert_eq!(said, "1 taken 2 1 1 2 1 2 2 1 2\n700 777 600 755\n");
+    sandbox.transcript(
+        r"
+        $ cd mnt/work
+        $ cat bin* edited* kind/f kind~main removed* | tr '\0\n' '  '
+        1 taken 2 1 1 2 1 2 2  (no-eol)
+        $ readlink link* | xargs
+        1 2
+        $ stat -c %a dir* mode* | xargs
+        700 777 600 755
+        ",
+    );
 
     sandbox.refuses("revfs merge --continue", 5, "the conflict in bin is not resolved");
-    let said = sandbox.sh(
-        "cd mnt/work; mv bin~other~2 bin; rm -r {dir,link,mode,removed}~other {edited,kind}~main
-        revfs merge --continue --json | jq -c .parent_numbers; ls ../latest/ | xargs",
+    sandbox.transcript(
+        "
+        $ cd mnt/work; mv bin~other~2 bin; rm -r {dir,link,mode,removed}~other {edited,kind}~main
+        $ revfs merge --continue --json | jq -c .parent_numbers
+        [3,2]
+        $ ls ../latest/ | xargs
+        bin bin~other dir edited kind link mode removed
+        ",
     );
-    assert_eq!(said, "[3,2]\nbin bin~other dir edited kind link mode removed\n");
 }
 
 #[test]
@@ -87,20 +105,25 @@ fn copies_of_odd_names_are_valid_names() {
     let names = r#"for f in "$(printf 'n%.0s' {1..255})" $'\xff'; do"#;
     let write = |digit| format!(r#"{names} printf '{digit}\0' >"$f"; done"#);
     let sandbox = diverged(&write(0), &write(1), &write(2));
-    let said =
-        sandbox.sh("revfs branch feature/x other; revfs merge feature/x --json >out || test $? = 5
-        jq -r '.merge.conflicts | (.[0].copy | length), .[1].path_hex' out
-        cat mnt/work/*~feature_x | tr -d '\\0'");
-    assert_eq!(said, "255\nff\n22");
+    sandbox.transcript(
+        r"
+        $ revfs branch feature/x other; exits 5 revfs merge feature/x --json >out
+        $ jq -r '.merge.conflicts | (.[0].copy | length), .[1].path_hex' out
+        255
+        ff
+        $ cat mnt/work/*~feature_x | tr -d '\0'
+        22 (no-eol)
+        ",
+    );
 }
 
 #[test]
 fn a_conflict_outlives_unmount_timer_and_kill_uncommitted() {
     let sandbox = conflicted();
     sandbox.sh("echo edit >mnt/work/h; revfs unmount mnt
-        revfs mount --snapshot-every 50ms repo mnt
-        until revfs status | grep 'failed: the merge of other is not finished'; do sleep .05; done
-        kill -9 $(revfs status --json | jq .daemon_pid); flock repo/lock true
+        revfs mount --snapshot-every 50ms repo mnt");
+    sandbox.eventually("revfs status | grep 'failed: the merge of other is not finished'");
+    sandbox.sh("kill -9 $(revfs status --json | jq .daemon_pid); flock repo/lock true
         revfs unmount mnt; revfs mount repo mnt; umount mnt; flock repo/lock true
         revfs mount --snapshot-every 50ms repo mnt");
     assert_eq!(sandbox.sh("cat mnt/work/f"), MARKED);
@@ -111,43 +134,75 @@ fn a_conflict_outlives_unmount_timer_and_kill_uncommitted() {
     sandbox.refuses("mkdir src; revfs snapshot --from src", 1, "is not finished");
 
     // Even with the markers gone, only the user may say that it is resolved.
-    let said = sandbox.sh(
-        "echo 12 >mnt/work/f; sleep .3; revfs unmount mnt; revfs mount repo mnt; ls mnt/revs | xargs
-        revfs snapshot --json | jq -c '[.number, .parent_numbers, .message]'
-        cat mnt/latest/{f,g,h}; revfs status --json | jq .merge; revfs verify >/dev/null",
+    sandbox.transcript(
+        r#"
+        $ echo 12 >mnt/work/f; sleep .3; revfs unmount mnt; revfs mount repo mnt
+        $ ls mnt/revs | xargs
+        1 2 3
+        $ revfs snapshot --json | jq -c '[.number, .parent_numbers, .message]'
+        [4,[3,2],"Merge other into main"]
+        $ cat mnt/latest/{f,g,h}
+        12
+        2
+        edit
+        $ revfs status --json | jq .merge
+        null
+        $ revfs verify >/dev/null
+        "#,
     );
-    assert_eq!(said, "1 2 3\n[4,[3,2],\"Merge other into main\"]\n12\n2\nedit\nnull\n");
 }
 
 #[test]
 fn aborting_loses_no_edit() {
     let sandbox = conflicted();
-    let changes = "revfs status --json | jq -c '[.merge, .head.number, [.changes[].path]]'";
-    assert_eq!(sandbox.sh(&format!("revfs merge --abort; {changes}")), "[null,3,[]]\n");
+    sandbox.transcript(
+        "
+        $ revfs merge --abort
+        $ revfs status --json | jq -c '[.merge, .head.number, [.changes[].path]]'
+        [null,3,[]]
+        ",
+    );
     sandbox.refuses("revfs merge --abort", 1, "no merge is in progress");
     sandbox.refuses("revfs merge --continue", 1, "no merge is in progress");
 
-    let said = sandbox.sh(&format!(
-        "revfs merge other >/dev/null || test $? = 5
-        echo half-resolved >mnt/work/f; echo unrelated >mnt/work/h
-        revfs merge --abort --json | jq -c .saved; {changes}
-        cat mnt/work/* mnt/revs/4/f"
-    ));
-    assert_eq!(said, "[4]\n[null,3,[\"h\"]]\n1\n0\nunrelated\nhalf-resolved\n");
+    sandbox.transcript(
+        r#"
+        $ exits 5 revfs merge other >/dev/null
+        $ echo half-resolved >mnt/work/f; echo unrelated >mnt/work/h
+        $ revfs merge --abort --json | jq -c .saved
+        [4]
+        $ revfs status --json | jq -c '[.merge, .head.number, [.changes[].path]]'
+        [null,3,["h"]]
+        $ cat mnt/work/*
+        1
+        0
+        unrelated
+        $ cat mnt/revs/4/f
+        half-resolved
+        "#,
+    );
 }
 
 #[test]
 fn restore_takes_one_side_of_a_conflict() {
     let sandbox =
         diverged(r"echo 0 | tee b >f", r"echo 1 >f; printf '1\0' >b", "echo 2 | tee b >f");
-    let said = sandbox.sh(
-        "cd mnt/work; revfs merge other >/dev/null || test $? = 5
-        echo attempt >>f
-        revfs restore other --json -- b | jq -c .saved; revfs restore main --json -- f | jq -c .saved
-        revfs merge --continue -m Done --json | jq -c '[.parent_numbers, .message]'
-        cat ../latest/*; tail -1 ../revs/4/f",
+    sandbox.transcript(
+        r#"
+        $ cd mnt/work; exits 5 revfs merge other >/dev/null; echo attempt >>f
+        $ revfs restore other --json -- b | jq -c .saved
+        []
+        $ revfs restore main --json -- f | jq -c .saved
+        [4]
+        $ revfs merge --continue -m Done --json | jq -c '[.parent_numbers, .message]'
+        [[3,2],"Done"]
+        $ cat ../latest/*
+        2
+        1
+        $ tail -1 ../revs/4/f
+        attempt
+        "#,
     );
-    assert_eq!(said, "[]\n[4]\n[[3,2],\"Done\"]\n2\n1\nattempt\n");
 }
 
 #[test]
@@ -162,19 +217,26 @@ fn a_waiting_merge_comes_back_with_its_branch() {
 #[test]
 fn crossed_merges_use_all_their_bases() {
     let sandbox = diverged("echo 0 | tee a >b", "echo 1 >a", "echo 1 >b");
-    let said = sandbox.sh("cd mnt/work
-        { revfs merge 2; echo 0 >b; revfs switch other; revfs merge 3; echo 0 >a
-          revfs merge main; } >/dev/null
-        cat a b");
-    assert_eq!(said, "0\n0\n");
+    sandbox.sh("cd mnt/work; revfs merge 2; echo 0 >b
+        revfs switch other; revfs merge 3; echo 0 >a; revfs merge main");
+    assert_eq!(sandbox.sh("cat mnt/work/{a,b}"), "0\n0\n");
 }
 
 #[test]
 fn hard_links_are_counted_afresh() {
     let sandbox = diverged("echo x >a; ln a b; ln a c; ln a d", "rm b", "rm c");
-    let said = sandbox.sh("cd mnt/work; revfs merge other >/dev/null
-        stat -c %h a d ../latest/a; echo y >>a; cat d");
-    assert_eq!(said, "2\n2\n2\nx\ny\n");
+    sandbox.transcript(
+        "
+        $ cd mnt/work; revfs merge other >/dev/null
+        $ stat -c %h a d ../latest/a
+        2
+        2
+        2
+        $ echo y >>a; cat d
+        x
+        y
+        ",
+    );
 }
 
 #[test]
@@ -193,7 +255,7 @@ fn a_forgotten_base_is_warned_of_and_loses_nothing() {
     {
         let base = "echo 0 >f; revfs snapshot; echo shared >g";
         let sandbox = diverged(base, "echo 1 >ours", "echo 2 >theirs");
-        sandbox.refuses(&format!("revfs forget {forgotten}; revfs merge other"), 0, warning);
+        sandbox.warns(&format!("revfs forget {forgotten}; revfs merge other"), warning);
         assert_eq!(sandbox.sh("cat mnt/latest/*"), "0\nshared\n1\n2\n");
     }
 }
@@ -203,11 +265,15 @@ fn upkeep_spares_what_a_waiting_merge_needs() {
     let sandbox = conflicted();
     sandbox.sh("revfs branch -d other; revfs unmount mnt");
     sandbox.refuses("revfs forget 2", 1, "unfinished merge into main");
-    let said = sandbox.sh(
-        "revfs mount repo mnt; echo 12 >mnt/work/f; revfs status >/dev/null; revfs compact >/dev/null
-        revfs unmount mnt; cp -a repo copy
-        revfs merge --continue --json | jq -c .parent_numbers
-        revfs -R copy merge --abort --json | jq -c .saved; revfs -R copy verify >/dev/null",
+    sandbox.sh("revfs mount repo mnt; echo 12 >mnt/work/f; revfs status; revfs compact");
+    sandbox.transcript(
+        "
+        $ revfs unmount mnt; cp -a repo copy
+        $ revfs merge --continue --json | jq -c .parent_numbers
+        [3,2]
+        $ revfs -R copy merge --abort --json | jq -c .saved
+        [4]
+        $ revfs -R copy verify >/dev/null
+        ",
     );
-    assert_eq!(said, "[3,2]\n[4]\n");
 }

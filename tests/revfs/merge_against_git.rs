@@ -64,7 +64,8 @@ impl Generator {
             }
             3 => tree.get_mut(&path).unwrap().is_executable ^= true,
             _ => {
-                let (new, lines) = (self.lines(0..3), &mut tree.get_mut(&path).unwrap().lines);
+                let new = self.lines(0..3);
+                let lines = &mut tree.get_mut(&path).unwrap().lines;
                 let start = self.rng.usize(..=lines.len());
                 lines.splice(start..lines.len().min(start + self.rng.usize(..3)), new);
             }
@@ -74,13 +75,17 @@ impl Generator {
     fn case(&mut self) -> [Tree; 3] {
         self.departures.clear();
         let mut base = Tree::new();
-        (0..self.rng.u8(1..4)).for_each(|_| self.add_file(&mut base));
+        for _ in 0..self.rng.u8(1..4) {
+            self.add_file(&mut base);
+        }
         let mut shared = base.clone();
         if self.rng.u8(..4) == 0 {
             self.edit(&mut shared);
         }
         let [ours, theirs] = [shared.clone(), shared].map(|mut side| {
-            (0..self.rng.u8(1..4)).for_each(|_| self.edit(&mut side));
+            for _ in 0..self.rng.u8(1..4) {
+                self.edit(&mut side);
+            }
             side
         });
         [base, ours, theirs]
@@ -134,9 +139,9 @@ const SCRIPT: &str = r#"
     record theirs
     git -C git switch -q main; revfs switch main
     record ours
-    git -C git merge other >/dev/null || test $? = 1
+    exits 1 git -C git merge other >/dev/null
     git -C git diff --name-only --diff-filter=U > git-conflicts
-    revfs merge other --json > merge.json || test $? = 5
+    exits 5 revfs merge other --json > merge.json
     jq -r '.merge.conflicts[].path' merge.json > revfs-conflicts
 "#;
 

@@ -8,8 +8,8 @@ use std::os::unix::fs::FileExt;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use nix::unistd::{Whence, lseek};
 
-use crate::picture::Picture;
 use crate::sandbox::{Sandbox, count};
+use crate::support::picture::Picture;
 
 const REMOUNT: &str = "revfs unmount mnt; revfs mount repo mnt";
 
@@ -59,7 +59,8 @@ fn every_change_outside_work_fails_with_erofs_even_for_root() {
     for (dir, change) in changes {
         sandbox.refuses(&format!("top=$PWD; cd {dir}; {change}"), 1, "Read-only file system");
     }
-    let (work, stored) = (sandbox.path("mnt/work/file"), sandbox.path("mnt/revs/1/file"));
+    let work = sandbox.path("mnt/work/file");
+    let stored = sandbox.path("mnt/revs/1/file");
     let exchanged = renameat2(AT_FDCWD, &work, AT_FDCWD, &stored, RenameFlags::RENAME_EXCHANGE);
     assert_eq!(exchanged, Err(nix::errno::Errno::EROFS));
     let after = Picture::take(&sandbox.path("mnt/revs/1"), |_| false).unwrap();
@@ -78,7 +79,8 @@ impl Mapping {
     fn new(path: &std::path::Path) -> Self {
         let file = File::options().read(true).write(true).create_new(true).open(path).unwrap();
         file.set_len(Self::LEN as u64).unwrap();
-        let (access, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let fd = file.as_raw_fd();
         // SAFETY: the kernel chooses the address, so nothing else is mapped over.
         let at =
             unsafe { libc::mmap(std::ptr::null_mut(), Self::LEN, access, libc::MAP_SHARED, fd, 0) };
@@ -167,15 +169,15 @@ fn metadata_is_the_same_in_work_in_a_revision_after_a_remount_and_in_a_checkout(
          touch -h -d '1960-01-02 03:04:05.123456789' link second; touch -d 2200-01-01 a
          printf FE > $'\\xfe'; printf FF > $'\\xff'; touch \"$(printf %0255d 0)\" $'new\\nline'");
     let describe = |top: &str| {
-        sandbox.sh(&format!(
-            "cd {top}; find . -mindepth 1 -print0 | sort -z > $HOME/names
-             xargs -0 stat -c '%N %f %u:%g %h %t,%T %y' < $HOME/names
-             xargs -0 getfattr -hd -m- -e hex < $HOME/names
-             cat $'\\xfe' $'\\xff'; test second -ef a/b/file"
-        ))
+        let sandbox = sandbox.with(&format!("cd {top}"));
+        sandbox.sh("find . -mindepth 1 -print0 | sort -z > ~/names; test second -ef a/b/file");
+        assert_eq!(sandbox.sh("cat $'\\xfe' $'\\xff'"), "FEFF", "{top}");
+        let stats = sandbox.sh("xargs -0 stat -c '%N %f %u:%g %h %t,%T %y' < ~/names");
+        let xattrs = sandbox.sh("xargs -0 getfattr -hd -m- -e hex < ~/names");
+        (stats, xattrs)
     };
     let expected = describe("mnt/work");
-    assert!(expected.ends_with("FEFF") && expected.contains("8ded 1:2 2 0,0 1960-01-02"));
+    assert!(expected.0.contains("8ded 1:2 2 0,0 1960-01-02"));
     sandbox.sh(&format!("{REMOUNT}; revfs checkout 1 out"));
     for top in ["mnt/revs/1", "out", "mnt/work"] {
         assert_eq!(describe(top), expected, "{top}");
@@ -190,37 +192,54 @@ fn metadata_is_the_same_in_work_in_a_revision_after_a_remount_and_in_a_checkout(
 fn an_inode_number_outlasts_edits_and_snapshots() {
     let sandbox = Sandbox::mounted();
     sandbox.sh(&format!("mkdir mnt/work/dir; echo text > mnt/work/dir/file; {REMOUNT}"));
-    let numbers = sandbox.sh("cd mnt/work; show() { mount -i -o remount ..; stat -c %i $1; }
-         show dir/file
-         echo more >> dir/file; show dir/file
-         chmod 600 dir/file; show dir/file
-         revfs snapshot >&2; show dir/file
-         ln dir/file link; show link
-         mv dir moved; show moved/file
-         revfs snapshot >&2; rm link; show moved/file");
-    assert_eq!(numbers.lines().collect::<BTreeSet<_>>().len(), 1, "{numbers}");
+    sandbox.sh("
+        cd mnt/work; inode() { mount -i -o remount ..; stat -c %i $1; }
+        first=$(inode dir/file)
+        echo more >> dir/file;   same $first $(inode dir/file)
+        chmod 600 dir/file;      same $first $(inode dir/file)
+        revfs snapshot;          same $first $(inode dir/file)
+        ln dir/file link;        same $first $(inode link)
+        mv dir moved;            same $first $(inode moved/file)
+        revfs snapshot; rm link; same $first $(inode moved/file)
+        ");
 }
 
 #[test]
 fn renames_survive_and_leave_old_revisions_alone() {
-    let sandbox = Sandbox::mounted();
-    let seen = sandbox.sh(&format!(
-        "(cd mnt/work; mkdir old; echo 1 | tee old/sed old/vim > old/mv; revfs snapshot) > /dev/null
-         (cd mnt/work; mv old committed; mkdir new; mv committed new/; mv new top; cd top/committed
-          sed -i s/1/2/ sed; vim -u NONE -i NONE -es -c 'set backup bkc=no' -c s/1/2/ -c wq vim
-          echo 2 > tmp; mv tmp mv; revfs snapshot > /dev/null; readlink $HOME/mnt/latest)
-         {REMOUNT}
-         cd mnt; cat revs/1/old/* revs/2/top/committed/{{mv,sed,vim}}; ls revs/1 | xargs"
-    ));
-    assert_eq!(seen, "revs/2\n1\n1\n1\n2\n2\n2\nold\n");
+    Sandbox::mounted().transcript(
+        "
+        $ cd mnt/work; mkdir old; echo 1 | tee old/sed old/vim > old/mv; revfs snapshot
+        1 …
+        $ mv old committed; mkdir new; mv committed new/; mv new top; cd top/committed
+        $ sed -i s/1/2/ sed; vim -u NONE -i NONE -es -c 'set backup bkc=no' -c s/1/2/ -c wq vim
+        $ echo 2 > tmp; mv tmp mv; revfs snapshot
+        2 …
+        $ readlink ~/mnt/latest
+        revs/2
+        $ cd; revfs unmount mnt; revfs mount repo mnt
+        $ cat mnt/revs/1/old/*
+        1
+        1
+        1
+        $ cat mnt/revs/2/top/committed/{mv,sed,vim}
+        2
+        2
+        2
+        $ ls mnt/revs/1
+        old
+        ",
+    );
 }
 
 #[test]
 fn a_large_directory_lists_each_name_once_while_it_changes() {
-    let (sandbox, entries) = (Sandbox::mounted(), count("ENTRIES", 3000));
+    let sandbox = Sandbox::mounted();
+    let entries = count("ENTRIES", 3000);
     sandbox.sh("mkdir mnt/work/dir; echo text > mnt/work/elsewhere");
     let name = |top: &str, number: u64| sandbox.path(format!("mnt/{top}/dir/{number}"));
-    (0..entries).for_each(|number| fs::write(name("work", number), "").unwrap());
+    for number in 0..entries {
+        fs::write(name("work", number), "").unwrap();
+    }
     sandbox.unmount("revfs unmount mnt");
     sandbox.sh("revfs mount repo mnt");
     for top in ["revs/1", "work"] {

@@ -9,10 +9,6 @@ use serde_json::{Value, json};
 
 use crate::sandbox::Sandbox;
 
-fn parse(text: &str) -> Value {
-    serde_json::from_str(text).unwrap()
-}
-
 #[test]
 fn fossil_rebuilds_a_check_in_from_the_manifest() {
     let sandbox = Sandbox::mounted();
@@ -67,16 +63,24 @@ fn fossil_rebuilds_a_check_in_from_the_manifest() {
 fn info_is_made_only_when_read_and_only_for_the_owner() {
     let sandbox = Sandbox::new();
     sandbox.sh("revfs mount --init --allow-other repo mnt; echo one > mnt/work/a.md; revfs snapshot -m One");
-    assert_eq!(
-        sandbox.sh("cd mnt/info; find . -type f -printf '%p %s\n'; readlink latest main"),
-        "./1/commit.json 0\n./1/digest.json 0\n./1/manifest 0\n1\n1\n"
+    sandbox.transcript(
+        r"
+        $ cd mnt/info
+        $ find . -type f -printf '%p %s\n'
+        ./1/commit.json 0
+        ./1/digest.json 0
+        ./1/manifest 0
+        $ readlink latest main
+        1
+        1
+        ",
     );
-    let mut commit = parse(&sandbox.sh("cat mnt/info/1/commit.json"));
+    let mut commit = sandbox.json("cat mnt/info/1/commit.json");
     assert_eq!(commit.as_object_mut().unwrap().remove("manifest_omits"), Some(json!([])));
-    assert_eq!(commit, parse(&sandbox.sh("revfs status --json"))["head"]);
-    let other = "setpriv --reuid=65534 --regid=65534 --clear-groups";
-    assert_eq!(sandbox.sh(&format!("{other} cat mnt/revs/1/a.md")), "one\n");
-    sandbox.refuses(&format!("{other} cat mnt/info/1/digest.json"), 1, "Permission denied");
+    assert_eq!(commit, sandbox.json("revfs status --json")["head"]);
+    let other = sandbox.as_user("65534", "65534");
+    assert_eq!(other.sh("cat mnt/revs/1/a.md"), "one\n");
+    other.refuses("cat mnt/info/1/digest.json", 1, "Permission denied");
     sandbox.refuses("ls mnt/info/2", 2, "No such file");
 }
 
@@ -84,7 +88,8 @@ fn info_is_made_only_when_read_and_only_for_the_owner() {
 fn files(dir: &Path, prefix: &str) -> BTreeMap<String, (bool, Vec<u8>)> {
     let mut found = BTreeMap::new();
     for entry in fs::read_dir(dir).unwrap().map(Result::unwrap) {
-        let (name, path) = (format!("{prefix}{}", entry.file_name().display()), entry.path());
+        let name = format!("{prefix}{}", entry.file_name().display());
+        let path = entry.path();
         if let Ok(target) = fs::read_link(&path) {
             found.insert(name, (true, target.into_os_string().into_encoded_bytes()));
         } else if path.is_dir() {
@@ -102,7 +107,8 @@ fn edit_at_random(work: &Path, random: &mut fastrand::Rng) {
         let names = ["a", "b.md", "c.ftd", "d"];
         (0..random.usize(1..3)).fold(work.to_owned(), |path, _| path.join(names[random.usize(..4)]))
     };
-    let (path, other) = (pick(), pick());
+    let path = pick();
+    let other = pick();
     let texts: [&[u8]; 4] = [b"", b"# One\n", "\"twö\"\\\n\0".as_bytes(), b"\xff"];
     _ = match random.u8(..10) {
         0..4 => fs::write(path, texts[random.usize(..4)]),
@@ -116,11 +122,15 @@ fn edit_at_random(work: &Path, random: &mut fastrand::Rng) {
 #[test]
 fn the_digest_agrees_with_a_walk_of_every_revision() {
     for seed in 0..3 {
-        let (sandbox, mut random) = (Sandbox::mounted(), fastrand::Rng::with_seed(seed));
-        let (mut before, mut history) = (BTreeMap::new(), BTreeMap::<String, Vec<Value>>::new());
+        let sandbox = Sandbox::mounted();
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut before = BTreeMap::new();
+        let mut history = BTreeMap::<String, Vec<Value>>::new();
         for number in 1..=20 {
-            (0..8).for_each(|_| edit_at_random(&sandbox.path("mnt/work"), &mut random));
-            let revision = parse(&sandbox.sh("revfs snapshot --allow-empty --json"));
+            for _ in 0..8 {
+                edit_at_random(&sandbox.path("mnt/work"), &mut random);
+            }
+            let revision = sandbox.json("revfs snapshot --allow-empty --json");
             let time: jiff::Timestamp = revision["time"].as_str().unwrap().parse().unwrap();
             let now = files(&sandbox.path(format!("mnt/revs/{number}")), "");
             let paths: std::collections::BTreeSet<_> = before.keys().chain(now.keys()).collect();
@@ -143,7 +153,11 @@ fn the_digest_agrees_with_a_walk_of_every_revision() {
                 }
             }
             let digest = fs::read_to_string(sandbox.path(format!("mnt/info/{number}/digest.json")));
-            assert_eq!(parse(&digest.unwrap()), expected, "seed {seed}, revision {number}");
+            assert_eq!(
+                serde_json::from_str::<Value>(&digest.unwrap()).unwrap(),
+                expected,
+                "seed {seed}, revision {number}"
+            );
             before = now;
         }
         let events = json!(history).to_string();
@@ -158,8 +172,9 @@ fn names_that_are_not_utf8_stay_apart() {
         cd mnt/work; touch $'\xfe' $'\xff' '"\377"'
         revfs track $'\xfe' --target $'\xff'; revfs snapshot
     "#);
-    let digest = parse(&sandbox.sh("cat mnt/info/1/digest.json"));
-    let (fe, ff) = (r#""\376""#, r#""\377""#);
+    let digest = sandbox.json("cat mnt/info/1/digest.json");
+    let fe = r#""\376""#;
+    let ff = r#""\377""#;
     assert_eq!(digest["other-files"], json!([r#""\"\\377\"""#, fe, ff, ".revfstracks"]));
     assert_eq!(digest["tracks"], json!({ fe: { ff: { "last-merged-on": null } } }));
 }
@@ -175,7 +190,7 @@ fn a_track_is_out_of_date_once_its_target_changes() {
     let mark = "revfs track de.md --target en.md --up-to-date";
     assert_eq!(state(&format!("revfs snapshot; {mark}; revfs snapshot")), "up to date  \n");
     let merged_on = |number: u32| {
-        let digest = parse(&sandbox.sh(&format!("cat mnt/info/{number}/digest.json")));
+        let digest = sandbox.json(&format!("cat mnt/info/{number}/digest.json"));
         digest["tracks"]["de.md"]["en.md"]["last-merged-on"].clone()
     };
     assert_eq!([2, 3].map(merged_on), [Value::Null, json!(1_577_836_800_000_000_000_i64)]);
@@ -213,7 +228,7 @@ fn track_refuses_what_makes_no_sense() {
         r#"printf '\xef\xbb\xbf{"path":"a","target":"b"}\r\n<<<<<<<\r\n' > mnt/work/.revfstracks"#,
     );
     sandbox.refuses("revfs track b --target a", 1, "line 2 of .revfstracks");
-    sandbox.refuses("revfs status", 0, "line 2 of .revfstracks");
+    sandbox.warns("revfs status", "line 2 of .revfstracks");
     let tracks = sandbox.sh("revfs snapshot > /dev/null; jq -c .tracks mnt/info/1/digest.json");
     assert_eq!(tracks, "{\"a\":{\"b\":{\"last-merged-on\":null}}}\n");
 
@@ -242,7 +257,7 @@ fn the_catalog_follows_the_tags() {
     assert_eq!(sandbox.sh("jq .number mnt/info/rc/1/commit.json"), "3\n");
     let id = sandbox.sh("jq -j .id mnt/info/2/commit.json");
     assert_eq!(
-        parse(&sandbox.sh("cat mnt/catalog/repo/_releases/v9.json")),
+        sandbox.json("cat mnt/catalog/repo/_releases/v9.json"),
         json!({ "releaseName": "v9", "items": { "revfs": format!("revfs:{id}") }, "metadata": {} })
     );
     let check = "diff -r out mnt/catalog; revfs catalog lint mnt/catalog";
@@ -254,8 +269,11 @@ fn the_catalog_follows_the_tags() {
         revfs catalog export out
     ");
     assert_eq!(sandbox.sh(check), "Checked 1 module, 4 releases and 0 replays\n");
-    let two = "revfs catalog export out --module example.org/notes; revfs catalog lint out";
-    assert!(sandbox.sh(two).ends_with("Checked 2 modules, 8 releases and 0 replays\n"));
+    sandbox.sh("revfs catalog export out --module example.org/notes");
+    assert_eq!(
+        sandbox.sh("revfs catalog lint out"),
+        "Checked 2 modules, 8 releases and 0 replays\n"
+    );
     sandbox.refuses("revfs catalog export out --module ../up", 2, "cannot name a module");
 
     sandbox.sh("sed -i 's/\"revfs\"/\"amd64\"/' out/repo/_releases/v9.json");

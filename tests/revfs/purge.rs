@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::sandbox::Sandbox;
-use crate::verify::noise;
+use crate::support::damage::noise;
 
 const SECRET: &str = "the password is swordfish, the password is swordfish";
 
@@ -44,12 +44,22 @@ fn after_compact_no_file_of_a_mounted_repository_holds_the_secret_or_its_name() 
     sandbox.sh("revfs purge etc/credentials; test ! -e mnt/work/etc/credentials; revfs compact");
     assert!(!repository_holds(&sandbox, "swordfish"));
     assert!(!repository_holds(&sandbox, "credentials"));
-    assert_eq!(
-        sandbox.sh(
-            "revfs verify >&2; ls mnt/revs; cat mnt/work/{draft,new}; readlink mnt/revs/{v1,side}
-            revfs status --json | jq -r '.changes[].path'"
-        ),
-        "1\n4\n5\nmine\nnew\n4\n4\nnew\n"
+    sandbox.transcript(
+        "
+        $ revfs verify > /dev/null
+        $ ls mnt/revs
+        1
+        4
+        5
+        $ cat mnt/work/{draft,new}
+        mine
+        new
+        $ readlink mnt/revs/{v1,side}
+        4
+        4
+        $ revfs status --json | jq -r '.changes[].path'
+        new
+        ",
     );
 }
 

@@ -4,23 +4,19 @@ use crate::sandbox::Sandbox;
 
 const PAGE: &str = include_str!("../../docs/recipes.md");
 
+/// The page shows no statuses. These commands end with the one given here, and all others with 0.
+const STATUSES: [(&str, i32); 2] =
+    [("diff history/plan.txt/*_r{1,2}.txt", 1), ("revfs merge cakes", 5)];
+
 #[test]
 fn the_page_is_a_true_transcript() {
     let blocks = PAGE.split("```console\n").skip(1).map(|rest| rest.split("```").next().unwrap());
-    let transcript: Vec<&str> = blocks.flat_map(str::lines).collect();
-    // A command may end with a status other than 0, as `diff` does. An error shows in the output.
-    let mut script = String::from("unset REVFS_REPO; trap - ERR; set +e; exec 2>&1\n");
-    for line in &transcript {
-        if let Some(command) = line.strip_prefix("$ ") {
-            script += &format!("cat <<'END'\n{line}\nEND\n{command}\n");
-        }
+    // The sandbox stops at any failure, so `;` does there what `&&` does for a reader.
+    let mut transcript = blocks.collect::<String>().replace(" && ", "; ");
+    assert!(transcript.lines().count() > 50, "the page's examples were not found");
+    for (command, status) in STATUSES {
+        transcript =
+            transcript.replace(&format!("$ {command}\n"), &format!("$ exits {status} {command}\n"));
     }
-    let printed = Sandbox::new().sh(&script);
-    assert!(transcript.len() > 50, "the page's examples were not found");
-    for (shown, line) in transcript.iter().zip(printed.lines()) {
-        let agrees =
-            shown.strip_suffix('…').map_or(line == *shown, |start| line.starts_with(start));
-        assert!(agrees, "the page shows {shown:?} for {line:?} in:\n{printed}");
-    }
-    assert_eq!(printed.lines().count(), transcript.len(), "{printed}");
+    Sandbox::new().with("unset REVFS_REPO; exec 2>&1").transcript(&transcript);
 }

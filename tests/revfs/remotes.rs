@@ -2,27 +2,24 @@
 
 use std::fs;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::replicas::files_below;
 use crate::sandbox::Sandbox;
-use crate::verify::{flip, noise};
+use crate::support::damage::{flip, noise};
 
 /// Defines `ids REPO`, `save REPO` (a snapshot of `data`) and `state DIR` (its files' hashes).
-pub const SHELL: &str = r#"mkdir -p data
+const FUNCTIONS: &str = r#"
     ids() { revfs -R "$1" log --all --json | jq -r '"\(.number) \(.id) \(.parent_numbers)"'; }
     save() { revfs -R "$1" snapshot --from data "${@:2}" >&2; }
-    state() { find "$1" -type f | sort | xargs sha1sum; }
+    state() { find "$1" -type f | sort | xargs -r sha1sum; }
 "#;
 
-#[track_caller]
-pub fn sh(sandbox: &Sandbox, script: &str) -> String {
-    sandbox.sh(&format!("{SHELL}{script}"))
-}
-
-#[track_caller]
-pub fn json(sandbox: &Sandbox, script: &str) -> Value {
-    serde_json::from_str(&sh(sandbox, script)).unwrap()
+/// A sandbox with those functions, and the empty directory `data`.
+pub fn sandbox_with_data() -> Sandbox {
+    let sandbox = Sandbox::new().with(FUNCTIONS);
+    sandbox.sh("mkdir data");
+    sandbox
 }
 
 fn holds(sandbox: &Sandbox, dir: &str, needle: &[u8]) -> bool {
@@ -35,12 +32,9 @@ fn holds(sandbox: &Sandbox, dir: &str, needle: &[u8]) -> bool {
 
 #[test]
 fn a_clone_of_an_encrypted_remote_replaces_the_original() {
-    let sandbox = Sandbox::new();
-    sandbox.sh("mkdir data");
+    let sandbox = sandbox_with_data();
     let content = noise(&sandbox, "data/confidential-name", 400_000);
-    let ids = sh(
-        &sandbox,
-        r"revfs init repo; save repo --tag confidential-tag
+    let ids = sandbox.sh(r"revfs init repo; save repo --tag confidential-tag
         truncate -s 1T data/sparse; ln -s sparse data/link; touch data/$'\xff'; save repo; rm data/sparse
         revfs branch confidential-branch 1 >&2; revfs switch confidential-branch >&2
         echo side > data/side; save repo; revfs switch main >&2; revfs branch -d confidential-branch >&2
@@ -59,7 +53,7 @@ fn a_clone_of_an_encrypted_remote_replaces_the_original() {
     sandbox.refuses("REVFS_PASSWORD=sesame revfs clone plain repo", 1, "it is not encrypted");
     sandbox.refuses("REVFS_PASSWORD= revfs clone sealed repo", 1, "set, but empty");
     assert!(!sandbox.path("repo").exists());
-    assert_eq!(sh(&sandbox, "REVFS_PASSWORD=sésame revfs clone sealed repo >&2; ids repo"), ids);
+    assert_eq!(sandbox.sh("REVFS_PASSWORD=sésame revfs clone sealed repo >&2; ids repo"), ids);
     sandbox.sh("revfs verify; revfs mount repo mnt; diff -r --no-dereference data mnt/revs/3
         cmp data/confidential-name mnt/tags/confidential-tag/confidential-name
         test -d mnt/branches/confidential-branch/");
@@ -67,7 +61,7 @@ fn a_clone_of_an_encrypted_remote_replaces_the_original() {
 
 #[test]
 fn libdecsync_reads_the_heads_and_follows_changes() {
-    let sandbox = Sandbox::new();
+    let sandbox = sandbox_with_data();
     let reader = "import json, libdecsync\n\
         [collection] = libdecsync.Decsync.list_collections('remote', 'revfs')\n\
         libdecsync.Decsync.check_decsync_info('remote')\n\
@@ -78,43 +72,42 @@ fn libdecsync_reads_the_heads_and_follows_changes() {
         print(json.dumps(found))";
     fs::write(sandbox.path("reader.py"), reader).unwrap();
     let python = std::env::var("REVFS_TEST_DECSYNC_PYTHON").expect("run scripts/test");
-    let read = || json(&sandbox, &format!("'{python}' reader.py | grep '^{{'"));
+    let read = || sandbox.json(&format!("'{python}' reader.py | grep '^{{'"));
     let snapshot = |flags: &str| {
         let script = format!(
             "date +%N > data/a; revfs snapshot --from data --json {flags}; revfs sync remote >&2"
         );
-        json(&sandbox, &script)["id"].clone()
+        sandbox.json(&script)["id"].clone()
     };
     sandbox.sh("revfs init repo");
     let first = snapshot("--tag één");
-    let device = json(&sandbox, "revfs sync --json remote")["device"].as_str().unwrap().to_owned();
-    let (main, tag) = (format!("heads/{device}/main"), format!("tags/{device}/één"));
+    let device = sandbox.json("revfs sync --json remote")["device"].as_str().unwrap().to_owned();
+    let main = format!("heads/{device}/main");
+    let tag = format!("tags/{device}/één");
     assert_eq!(read(), json!({ &main: first, &tag: first }));
     for _ in 0..2 {
         let next = snapshot("");
         assert_eq!(read(), json!({ &main: next }));
     }
-    let report = json(&sandbox, "revfs tag -d één >&2; revfs sync --json remote");
+    let report = sandbox.json("revfs tag -d één >&2; revfs sync --json remote");
     assert_eq!((read(), &report["waiting"]), (json!({ &tag: null }), &json!([])));
 }
 
 #[test]
 fn heads_move_only_where_nothing_is_lost() {
-    let sandbox = Sandbox::new();
-    sh(
-        &sandbox,
-        "echo 1 > data/a; revfs init other; save other; revfs -R other sync remote
-        revfs mount --init repo mnt; revfs sync remote; cmp data/a mnt/work/a",
-    );
+    let sandbox = sandbox_with_data();
+    sandbox.sh("echo 1 > data/a; revfs init other; save other; revfs -R other sync remote
+        revfs mount --init repo mnt; revfs sync remote; cmp data/a mnt/work/a");
     let next = "export REVFS_DEVICE=other; date +%N > data/a; save other; revfs -R other sync remote >&2
         unset REVFS_DEVICE; revfs sync --json remote | jq -r '.updates[] | .name, .outcome' | sed s/-[0-9a-f]*.main//";
-    assert_eq!(sh(&sandbox, &format!("{next}; cmp data/a mnt/work/a")), "main\nfast-forwarded\n");
+    assert_eq!(sandbox.sh(&format!("{next}; cmp data/a mnt/work/a")), "main\nfast-forwarded\n");
 
     sandbox.sh("echo mine > mnt/work/a");
-    assert_eq!(sh(&sandbox, next), "other\npending-edits\n");
-    assert_eq!(sandbox.sh("cat mnt/work/a; cmp data/a mnt/branches/other-*/main/a"), "mine\n");
+    assert_eq!(sandbox.sh(next), "other\npending-edits\n");
+    assert_eq!(sandbox.sh("cat mnt/work/a"), "mine\n");
+    sandbox.sh("cmp data/a mnt/branches/other-*/main/a");
     sandbox.sh("revfs snapshot --tag v1; revfs -R other tag v1 1; revfs -R other branch side 1");
-    let report = sh(&sandbox, next);
+    let report = sandbox.sh(next);
     assert!(
         report.starts_with("other\ndiverged\nside\ncreated\n")
             && report.ends_with("/v1\ndiverged\n"),
@@ -125,20 +118,20 @@ fn heads_move_only_where_nothing_is_lost() {
         "mine\nmine\n1\n"
     );
 
-    let report = json(&sandbox, "revfs branch -d side >&2; revfs sync --json remote");
+    let report = sandbox.json("revfs branch -d side >&2; revfs sync --json remote");
     assert_eq!(report["updates"], json!([]));
-    assert_eq!(json(&sandbox, "revfs sync --json remote")["bytes_sent"], 0);
+    assert_eq!(sandbox.json("revfs sync --json remote")["bytes_sent"], 0);
 }
 
 #[test]
 fn only_what_is_missing_is_sent_and_a_failed_sync_resumes() {
-    let sandbox = Sandbox::new();
-    sandbox.sh("mkdir data small; mount -t tmpfs -o size=30m none small");
+    let sandbox = sandbox_with_data();
+    sandbox.sh("mkdir small; mount -t tmpfs -o size=30m none small");
     noise(&sandbox, "data/large", 34 << 20);
-    sh(&sandbox, "revfs init repo; save repo");
+    sandbox.sh("revfs init repo; save repo");
     sandbox.refuses("revfs sync small/remote", 1, "No space left");
     let sent = |script: &str| {
-        json(&sandbox, &format!("{script}; revfs sync --json small/remote"))["bytes_sent"]
+        sandbox.json(&format!("{script}; revfs sync --json small/remote"))["bytes_sent"]
             .as_u64()
             .unwrap()
     };
@@ -150,18 +143,16 @@ fn only_what_is_missing_is_sent_and_a_failed_sync_resumes() {
 
 #[test]
 fn a_remote_that_is_wrong_changes_nothing() {
-    let sandbox = Sandbox::new();
-    sh(
-        &sandbox,
-        "echo 1 > data/a; revfs init first; save first; revfs -R first sync remote
-        revfs clone remote repo; revfs init stranger; save stranger",
-    );
+    let sandbox = sandbox_with_data();
+    sandbox.sh("echo 1 > data/a; revfs init first; save first; revfs -R first sync remote
+        revfs clone remote repo; revfs init stranger; save stranger");
     let content = noise(&sandbox, "data/b", 9000);
-    sh(&sandbox, "save first; revfs -R first sync remote; rm data/b; date > data/c; save repo");
+    sandbox.sh("save first; revfs -R first sync remote; rm data/b; date > data/c; save repo");
+    let state = || ["state remote", "ids repo", "ids stranger"].map(|command| sandbox.sh(command));
     let unchanged = |command: &str, status, complaint| {
-        let before = sh(&sandbox, "state remote; ids repo; ids stranger");
+        let before = state();
         sandbox.refuses(command, status, complaint);
-        assert_eq!(sh(&sandbox, "state remote; ids repo; ids stranger"), before);
+        assert_eq!(state(), before);
         assert!(!sandbox.path("new").exists());
     };
     unchanged("revfs -R stranger sync remote", 1, "belongs to another repository");
@@ -174,101 +165,86 @@ fn a_remote_that_is_wrong_changes_nothing() {
 
     sandbox.sh("truncate -s 5000 $(find remote -size +8k -name '*.pack')");
     unchanged("revfs clone remote new", 1, "is incomplete");
-    assert_eq!(json(&sandbox, "revfs clone --partial --json remote new")["revisions_received"], 1);
-    assert_eq!(json(&sandbox, "revfs -R first sync --json remote")["revisions_sent"], 1);
+    assert_eq!(sandbox.json("revfs clone --partial --json remote new")["revisions_received"], 1);
+    assert_eq!(sandbox.json("revfs -R first sync --json remote")["revisions_sent"], 1);
     sandbox.refuses("revfs -R first prune remote", 1, "--force");
     sandbox.sh("revfs -R first prune --force remote; revfs sync remote; revfs verify; revfs clone remote last");
 }
 
 #[test]
 fn damage_is_repaired_from_a_remote() {
-    let sandbox = Sandbox::new();
-    sandbox.sh("mkdir data");
+    let sandbox = sandbox_with_data();
     let content = noise(&sandbox, "data/a", 300_000);
-    sh(&sandbox, "revfs init repo; save repo; revfs sync remote");
+    sandbox.sh("revfs init repo; save repo; revfs sync remote");
     flip(&sandbox, "repo/db/*.blob", &content[100..132]);
     sandbox.refuses("revfs verify", 4, "--repair-from");
-    let report = json(&sandbox, "revfs verify --json --repair-from remote");
+    let report = sandbox.json("revfs verify --json --repair-from remote");
     assert!(report["repaired"].as_u64().unwrap() > 0 && report["problems"] == 0, "{report}");
     sandbox.sh("revfs verify; revfs checkout 1 out; diff -r data out");
 }
 
 #[test]
 fn what_was_forgotten_stays_away_and_is_pruned() {
-    let sandbox = Sandbox::new();
-    sh(
-        &sandbox,
+    let sandbox = sandbox_with_data();
+    sandbox.sh(
         "echo 1 > data/a; revfs init repo; save repo; revfs sync remote; revfs clone remote early",
     );
     let content = noise(&sandbox, "data/passing", 50_000);
-    let ids = sh(
-        &sandbox,
-        "save repo; revfs sync remote >&2; rm data/passing; echo 3 > data/a; save repo
-        revfs forget 2 >&2; revfs compact >&2; revfs sync remote >&2; ids repo",
-    );
+    let ids = sandbox
+        .sh("save repo; revfs sync remote >&2; rm data/passing; echo 3 > data/a; save repo
+        revfs forget 2 >&2; revfs compact >&2; revfs sync remote >&2; ids repo");
     assert_eq!(ids.lines().count(), 2);
-    sh(
-        &sandbox,
-        "state remote > before; revfs prune --dry-run remote; state remote | cmp - before",
-    );
+    sandbox.sh("state remote > before; revfs prune --dry-run remote; state remote | cmp - before");
     assert!(holds(&sandbox, "remote", &content[..32]));
     sandbox.sh("revfs prune remote");
     assert!(!holds(&sandbox, "remote", &content[..32]));
     assert_eq!(sandbox.sh("revfs prune remote"), "Nothing to prune\n");
 
-    let report = json(&sandbox, "revfs -R early sync --json remote");
+    let report = sandbox.json("revfs -R early sync --json remote");
     assert_eq!(report["updates"][0]["outcome"], "fast-forwarded");
-    assert_eq!(sh(&sandbox, "revfs -R early verify >&2; ids early"), ids);
-    assert_eq!(
-        sh(&sandbox, "revfs clone remote late >&2; revfs -R late verify >&2; ids late"),
-        ids
-    );
-    sh(&sandbox, "echo 4 > data/a; save late; revfs -R late sync remote");
+    assert_eq!(sandbox.sh("revfs -R early verify >&2; ids early"), ids);
+    assert_eq!(sandbox.sh("revfs clone remote late >&2; revfs -R late verify >&2; ids late"), ids);
+    sandbox.sh("echo 4 > data/a; save late; revfs -R late sync remote");
     sandbox.refuses("revfs prune remote", 1, "revfs sync");
 }
 
 #[test]
 fn what_was_purged_does_not_come_back() {
-    let sandbox = Sandbox::new();
-    sandbox.sh("mkdir data");
+    let sandbox = sandbox_with_data();
     let content = noise(&sandbox, "data/secret", 9000);
-    sh(
-        &sandbox,
-        "revfs init repo; save repo; echo 1 > data/a; save repo; revfs sync remote
-        revfs clone remote other; revfs -R other sync remote; revfs purge secret; revfs compact",
-    );
-    assert_eq!(json(&sandbox, "revfs sync --json remote")["revisions_received"], 0);
+    sandbox.sh("revfs init repo; save repo; echo 1 > data/a; save repo; revfs sync remote
+        revfs clone remote other; revfs -R other sync remote; revfs purge secret; revfs compact");
+    assert_eq!(sandbox.json("revfs sync --json remote")["revisions_received"], 0);
     sandbox.sh("revfs prune remote; revfs clone remote copy; revfs -R copy checkout latest out; test ! -e out/secret");
     assert!(["repo", "remote", "copy"].iter().all(|dir| !holds(&sandbox, dir, &content[..32])));
 }
 
 #[test]
 fn a_pack_that_is_written_during_a_prune_is_sent_again() {
-    let sandbox = Sandbox::new();
-    sh(
-        &sandbox,
+    let sandbox = sandbox_with_data();
+    sandbox.sh(
         "revfs init repo; for n in 1 2; do echo $n > data/$n; save repo; revfs sync remote; done
         revfs clone remote other; cp -a remote before; revfs prune remote
         echo 3 > data/3; save other; device=$(revfs -R other sync --json before | jq -r .device)
         cp -r before/revfs/*/v2/$device remote/revfs/*/v2/",
     );
-    let report = json(&sandbox, "revfs sync --json remote");
+    let report = sandbox.json("revfs sync --json remote");
     assert!(report["revisions_received"] == 0 && report["waiting"] != json!([]), "{report}");
-    let report = json(&sandbox, "revfs -R other sync remote >&2; revfs sync --json remote");
+    let report = sandbox.json("revfs -R other sync remote >&2; revfs sync --json remote");
     assert!(report["revisions_received"] == 1 && report["waiting"] == json!([]), "{report}");
 }
 
 #[test]
 fn devices_that_each_began_an_encrypted_remote_read_each_other() {
-    let sandbox = Sandbox::new();
-    sh(&sandbox, "export REVFS_PASSWORD=sesame; echo 1 > data/a; revfs init repo; save repo; cp -a repo other
+    let sandbox = sandbox_with_data();
+    sandbox.sh("export REVFS_PASSWORD=sesame; echo 1 > data/a; revfs init repo; save repo; cp -a repo other
         echo 2 > data/a; save other; revfs sync one; revfs -R other sync two; cp -r two/revfs one
         revfs sync one; revfs checkout latest out; diff -r data out");
 }
 
 #[test]
 fn remotes_and_bundles_of_the_first_format_still_open() {
-    let sandbox = Sandbox::new();
+    let sandbox = sandbox_with_data();
     let fixtures = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/remote-format-1");
     let expected = fs::read_to_string(format!("{fixtures}/revisions.txt")).unwrap();
     assert_eq!(expected.lines().count(), 2);
@@ -280,17 +256,17 @@ fn remotes_and_bundles_of_the_first_format_still_open() {
     ] {
         let script = format!(
             "rm -rf repo out; F='{fixtures}'; ({receive}; revfs verify; revfs checkout v1 out) >&2
-            seq 40000 | cmp - out/numbers; test $(readlink out/link) = numbers; ids repo"
+            seq 40000 | cmp - out/numbers; same $(readlink out/link) numbers; ids repo"
         );
-        assert_eq!(sh(&sandbox, &script), expected);
+        assert_eq!(sandbox.sh(&script), expected);
     }
 }
 
 #[test]
 fn a_tag_whose_revision_was_forgotten_here_is_reported() {
-    let sandbox = Sandbox::new();
-    sandbox.sh("mkdir data; revfs init repo; revfs snapshot --from data; touch data/new
+    let sandbox = sandbox_with_data();
+    sandbox.sh("revfs init repo; revfs snapshot --from data; touch data/new
         revfs snapshot --from data; revfs sync remote; revfs clone remote other
         revfs -R other tag old 1; revfs -R other sync remote; revfs forget 1");
-    sandbox.refuses("revfs sync remote", 0, "its revision has been forgotten here");
+    sandbox.warns("revfs sync remote", "its revision has been forgotten here");
 }

@@ -13,8 +13,6 @@ const NAMES: [&str; 3] = ["a", "b", "c"];
 /// Each replica has a remote of its own, and the test copies files between those.
 pub struct Replicas<'a> {
     sandbox: &'a Sandbox,
-    /// Shell lines that come before each command.
-    setting: String,
     /// The replica's name completes the address of its remote, and the folder that holds its files.
     address: &'a str,
     folder: &'a str,
@@ -27,27 +25,18 @@ pub struct Replicas<'a> {
 }
 
 impl<'a> Replicas<'a> {
-    pub fn new(
-        sandbox: &'a Sandbox,
-        setting: &str,
-        address: &'a str,
-        folder: &'a str,
-        seed: u64,
-    ) -> Self {
-        let (setting, random) = (setting.to_owned(), fastrand::Rng::with_seed(seed));
-        let (devices, made, syncs_that_waited, divergences) = Default::default();
+    pub fn new(sandbox: &'a Sandbox, address: &'a str, folder: &'a str, seed: u64) -> Self {
         let mut all = Self {
             sandbox,
-            setting,
             address,
             folder,
-            random,
-            devices,
-            made,
-            syncs_that_waited,
-            divergences,
+            random: fastrand::Rng::with_seed(seed),
+            devices: Vec::new(),
+            made: Vec::new(),
+            syncs_that_waited: 0,
+            divergences: 0,
         };
-        all.sh(&format!(
+        sandbox.sh(&format!(
             "revfs mount --init a a.mnt; echo 0 > a.mnt/work/first; revfs -R a snapshot
             revfs -R a sync {address}a; revfs clone {address}a b; cp -a b c
             for it in b c; do cp -r {folder}a {folder}$it; revfs mount $it $it.mnt; done"
@@ -58,12 +47,9 @@ impl<'a> Replicas<'a> {
         all
     }
 
-    fn sh(&self, script: &str) -> String {
-        self.sandbox.sh(&format!("{}\n{script}", self.setting))
-    }
-
     pub fn step(&mut self) {
-        let (one, shift) = (self.random.usize(..3), self.random.usize(1..3));
+        let one = self.random.usize(..3);
+        let shift = self.random.usize(1..3);
         match self.random.u8(..10) {
             0..3 => {
                 self.edit(one);
@@ -79,19 +65,20 @@ impl<'a> Replicas<'a> {
     }
 
     pub fn edit(&mut self, replica: usize) {
-        let (name, file) = (NAMES[replica], format!("file-{}", self.made.len()));
-        let head =
-            self.sh(&format!("echo {file} > {name}.mnt/work/{file}; revfs -R {name} snapshot"));
+        let name = NAMES[replica];
+        let file = format!("file-{}", self.made.len());
+        let head = self
+            .sandbox
+            .sh(&format!("echo {file} > {name}.mnt/work/{file}; revfs -R {name} snapshot"));
         self.made.push((head.split_whitespace().nth(1).unwrap().to_owned(), file));
     }
 
     /// Whatever has arrived, what a sync takes is complete.
     fn sync(&mut self, replica: usize) -> Value {
-        let (name, address) = (NAMES[replica], self.address);
-        let report = self.sh(&format!(
-            "revfs -R {name} sync --json {address}{name}; revfs -R {name} verify >&2"
-        ));
-        let report: Value = serde_json::from_str(&report).unwrap();
+        let name = NAMES[replica];
+        let address = self.address;
+        let report = self.sandbox.json(&format!("revfs -R {name} sync --json {address}{name}"));
+        self.sandbox.sh(&format!("revfs -R {name} verify"));
         let updates = report["updates"].as_array().unwrap();
         self.divergences += updates.iter().filter(|update| update["outcome"] == "diverged").count();
         self.syncs_that_waited += usize::from(report["waiting"] != serde_json::json!([]));
@@ -100,7 +87,7 @@ impl<'a> Replicas<'a> {
 
     fn merge(&self, replica: usize) {
         let name = NAMES[replica];
-        self.sh(&format!(
+        self.sandbox.sh(&format!(
             "shopt -s nullglob
             for it in {name}.mnt/branches/*/main; do revfs -R {name} merge ${{it#*/branches/}}; done"
         ));
@@ -116,8 +103,8 @@ impl<'a> Replicas<'a> {
             {
                 continue;
             }
-            let (mut bytes, copy) =
-                (fs::read(&file).unwrap(), target.join(file.strip_prefix(&source).unwrap()));
+            let mut bytes = fs::read(&file).unwrap();
+            let copy = target.join(file.strip_prefix(&source).unwrap());
             if badly && self.random.u8(..5) == 0 {
                 bytes.truncate(self.random.usize(..bytes.len()));
             }
@@ -131,22 +118,28 @@ impl<'a> Replicas<'a> {
         self.exchange_all();
         self.merge(0);
         self.exchange_all();
-        let state = |name: &str| {
-            self.sh(&format!(
-                "revfs -R {name} log --all --json | jq -r .id | sort
-                echo head $(revfs -R {name} log --json | jq -rs '.[0].id'); cat {name}.mnt/work/file-*"
-            ))
-        };
-        let [a, b, c] = NAMES.map(state);
-        assert_eq!((&a, &a), (&b, &c));
-        let on_main = self.sh("revfs -R c log --json | jq -r .id");
+        self.agreed("revfs -R $it log --all --json | jq -r .id | sort");
+        self.agreed("revfs -R $it log --json | jq -ers '.[0].id'");
+        let files = self.agreed("cat $it.mnt/work/file-*");
+        let on_main = self.sandbox.sh("revfs -R c log --json | jq -r .id");
         for (id, file) in &self.made {
-            assert!(on_main.contains(id) && a.lines().any(|line| line == file), "{id} {file}\n{a}");
+            assert!(on_main.contains(id), "{id} is not in:\n{on_main}");
+            assert!(files.lines().any(|line| line == file), "{file} is not in:\n{files}");
         }
     }
 
+    /// What a command prints, which must be the same with each replica as `$it`.
+    fn agreed(&self, command: &str) -> String {
+        let [a, b, c] = NAMES.map(|name| self.sandbox.sh(&format!("it={name}; {command}")));
+        assert_eq!(a, b, "{command}");
+        assert_eq!(a, c, "{command}");
+        a
+    }
+
     fn exchange_all(&mut self) {
-        (0..3).for_each(|replica| _ = self.sync(replica));
+        for replica in 0..3 {
+            self.sync(replica);
+        }
         for (from, shift) in (0..3).flat_map(|from| [(from, 1), (from, 2)]) {
             self.copy(from, (from + shift) % 3, false);
         }
@@ -168,11 +161,14 @@ pub fn files_below(dir: &Path) -> Vec<PathBuf> {
 
 #[test]
 fn replicas_converge_through_folders_that_are_copied_partly_and_out_of_order() {
-    let (mut waits, mut divergences) = (0, 0);
+    let mut waits = 0;
+    let mut divergences = 0;
     for seed in 0..count("REPLICA_SEEDS", 2) {
         let sandbox = Sandbox::new();
-        let mut replicas = Replicas::new(&sandbox, "", "folder-", "folder-", seed);
-        (0..50).for_each(|_| replicas.step());
+        let mut replicas = Replicas::new(&sandbox, "folder-", "folder-", seed);
+        for _ in 0..50 {
+            replicas.step();
+        }
         replicas.converge();
         waits += replicas.syncs_that_waited;
         divergences += replicas.divergences;

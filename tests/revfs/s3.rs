@@ -5,11 +5,9 @@ use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
-
 use crate::replicas::{Replicas, files_below};
 use crate::sandbox::Sandbox;
-use crate::verify::noise;
+use crate::support::damage::noise;
 
 const SECRET: &str = "the-secret-of-the-test";
 
@@ -41,14 +39,12 @@ impl<'a> Server<'a> {
         process
     }
 
-    fn setting(&self) -> String {
+    /// Runs scripts with this server's address and keys.
+    fn client(&self) -> Sandbox {
         let endpoint = format!("AWS_ENDPOINT_URL=http://127.0.0.1:{}", self.port);
-        format!("export {endpoint} AWS_ACCESS_KEY_ID=tester AWS_SECRET_ACCESS_KEY={SECRET}\n")
-    }
-
-    #[track_caller]
-    fn sh(&self, script: &str) -> String {
-        self.sandbox.sh(&(self.setting() + script))
+        self.sandbox.with(&format!(
+            "export {endpoint} AWS_ACCESS_KEY_ID=tester AWS_SECRET_ACCESS_KEY={SECRET}"
+        ))
     }
 
     fn kill(&mut self) {
@@ -62,9 +58,9 @@ impl<'a> Server<'a> {
 
     /// Runs a script that must fail, because the server is killed as soon as `is_time`.
     fn kill_during(&mut self, script: &str, is_time: impl FnMut() -> bool) {
-        let (sandbox, script) = (self.sandbox, self.setting() + script);
+        let client = self.client();
         let outcome = std::thread::scope(|scope| {
-            let running = scope.spawn(|| sandbox.run(&script));
+            let running = scope.spawn(|| client.run(script));
             wait_until(is_time);
             self.kill();
             running.join().unwrap()
@@ -104,12 +100,17 @@ fn wait_until(mut is_done: impl FnMut() -> bool) {
 fn replicas_converge_although_the_server_is_killed_in_a_multipart_upload() {
     let sandbox = Sandbox::new();
     let mut server = Server::start(&sandbox);
-    let mut replicas = Replicas::new(&sandbox, &server.setting(), "s3://bucket/", "s3/bucket/", 3);
-    (0..20).for_each(|_| replicas.step());
+    let client = server.client();
+    let mut replicas = Replicas::new(&client, "s3://bucket/", "s3/bucket/", 3);
+    for _ in 0..20 {
+        replicas.step();
+    }
     noise(&sandbox, "b.mnt/work/large", 9 << 20);
     replicas.edit(1);
     server.kill_during("revfs -R b sync s3://bucket/b", || Server::has_parts(&sandbox));
-    (0..10).for_each(|_| replicas.step());
+    for _ in 0..10 {
+        replicas.step();
+    }
     replicas.converge();
     assert!(replicas.syncs_that_waited > 0 && replicas.divergences > 0);
     sandbox.sh("cmp a.mnt/latest/large b.mnt/latest/large");
@@ -122,10 +123,10 @@ fn listings_of_over_a_thousand_keys_are_read_to_the_end() {
     // These sort before any repository's folder, so its files are all on the second page.
     sandbox.sh("mkdir -p s3/bucket/deep/prefix/revfs/0 data; touch s3/bucket/deep/prefix/revfs/0/{1..1005}");
     assert_eq!(files_below(&sandbox.path("s3/bucket")).len(), 1005);
-    let report = server.sh("export REVFS_PASSWORD=sesame; echo one > data/a; revfs init repo
+    let report = server.client().json("export REVFS_PASSWORD=sesame; echo one > data/a; revfs init repo
         revfs snapshot --from data >&2; revfs sync s3://bucket/deep/prefix >&2; rm -r repo
         revfs clone --json s3://bucket/deep/prefix/ repo; revfs checkout 1 out >&2; diff -r data out");
-    assert_eq!(serde_json::from_str::<Value>(&report).unwrap()["revisions_received"], 1);
+    assert_eq!(report["revisions_received"], 1);
 }
 
 #[test]
@@ -133,8 +134,11 @@ fn a_lazy_clone_outlives_its_server_and_a_remote_is_pruned() {
     let sandbox = Sandbox::new();
     let mut server = Server::start(&sandbox);
     sandbox.sh("mkdir data");
-    ["data/a", "data/b"].iter().for_each(|name| _ = noise(&sandbox, name, 600_000));
-    server.sh("revfs init full; revfs -R full snapshot --from data; revfs -R full sync s3://bucket
+    noise(&sandbox, "data/a", 600_000);
+    noise(&sandbox, "data/b", 600_000);
+    server
+        .client()
+        .sh("revfs init full; revfs -R full snapshot --from data; revfs -R full sync s3://bucket
         revfs clone --lazy s3://bucket repo");
     // The daemon is started without credentials.
     sandbox.sh("revfs mount repo mnt; cmp data/a mnt/revs/1/a");
@@ -142,7 +146,9 @@ fn a_lazy_clone_outlives_its_server_and_a_remote_is_pruned() {
     sandbox.refuses("cat mnt/revs/1/b > /dev/null", 1, "Input/output error");
     sandbox.sh("revfs unmount mnt; revfs mount repo mnt; cmp data/a mnt/revs/1/a");
     server.restart();
-    server.sh("date > data/c; revfs -R full snapshot --from data; revfs -R full sync s3://bucket
+    server
+        .client()
+        .sh("date > data/c; revfs -R full snapshot --from data; revfs -R full sync s3://bucket
         revfs -R full prune s3://bucket; cmp data/b mnt/revs/1/b");
     assert_eq!(sandbox.sh("find s3/bucket -name '*.pack' | wc -l"), "1\n");
 }
@@ -164,7 +170,7 @@ fn bad_settings_are_refused_without_showing_a_secret() {
         ),
         ("revfs sync s3://missing", 1, "NoSuchBucket"),
     ] {
-        let outcome = sandbox.run(&format!("{}{command} || exit", server.setting()));
+        let outcome = server.client().run(command);
         assert!(outcome.stderr.contains(complaint), "{command}\n{}", outcome.stderr);
         assert!(!outcome.stderr.contains("hush-hush") && !outcome.stderr.contains(SECRET));
         assert_eq!(outcome.status, status, "{command}");

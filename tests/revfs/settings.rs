@@ -2,9 +2,6 @@
 
 use crate::sandbox::Sandbox;
 
-/// Defines `eventually COMMAND`, which tries it until it succeeds. The sandbox limits the time.
-pub const EVENTUALLY: &str = "eventually() { until \"$@\"; do sleep 0.02; done; }\n";
-
 /// `text` as editors save it: with a byte-order mark, with CRLF, and in UTF-16 of either order.
 pub fn as_editors_save(text: &str) -> [Vec<u8>; 5] {
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
@@ -20,15 +17,18 @@ pub fn as_editors_save(text: &str) -> [Vec<u8>; 5] {
 #[test]
 fn settings_read_the_same_however_they_were_saved() {
     let sandbox = Sandbox::new();
-    sandbox.sh("revfs init repo && mkdir src && touch src/{kept,é.tmp}");
+    sandbox.sh("revfs init repo; mkdir src; touch src/{kept,é.tmp}");
     let settings = "author = \"Zoë <z@example.org>\"\n# Scratch\nexclude = [\n  \"é.*\",\n]\n";
     for saved in as_editors_save(settings) {
         std::fs::write(sandbox.path("repo/config.toml"), saved).unwrap();
-        let seen = sandbox.sh("
-            REVFS_AUTHOR= revfs snapshot --from src --allow-empty --json | jq -r .author
-            rm -rf out && revfs checkout latest out && ls out
-        ");
-        assert_eq!(seen, "Zoë <z@example.org>\nkept\n");
+        sandbox.transcript(
+            "
+            $ REVFS_AUTHOR= revfs snapshot --from src --allow-empty --json | jq -r .author
+            Zoë <z@example.org>
+            $ rm -rf out; revfs checkout latest out; ls out
+            kept
+            ",
+        );
     }
     let author = sandbox.sh("revfs snapshot --allow-empty --json | jq -r .author");
     assert_eq!(author, "Test <test@example.org>\n");
@@ -64,42 +64,37 @@ fn a_mistake_names_its_line_and_the_likely_fix() {
 #[test]
 fn a_mistake_does_not_keep_an_unmount_from_committing() {
     let sandbox = Sandbox::mounted();
-    let outcome = sandbox.run(
-        "
-        echo edit > mnt/work/f && echo nonsense > repo/config.toml
-        REVFS_AUTHOR= revfs unmount mnt && revfs checkout 1 out && cat out/f
-    ",
-    );
-    assert_eq!(outcome.stdout, "edit\n");
-    assert!(outcome.stderr.contains("config.toml: line 1"), "{}", outcome.stderr);
+    sandbox.sh("echo edit > mnt/work/f; echo nonsense > repo/config.toml");
+    sandbox.warns("REVFS_AUTHOR= revfs unmount mnt", "config.toml: line 1");
+    assert_eq!(sandbox.sh("revfs checkout 1 out; cat out/f"), "edit\n");
 }
 
 #[test]
 fn timed_snapshots_commit_edits_and_add_nothing_otherwise() {
-    let seen = Sandbox::new().sh(&format!(
-        "{EVENTUALLY}
-        revfs init repo && echo 'snapshot-every = \"50ms\"' > repo/config.toml
-        revfs mount repo mnt && sleep 0.3 && ls mnt/revs
-        mkdir mnt/work/one && eventually test -d mnt/revs/1/one && sleep 0.3 && ls mnt/revs
-        revfs unmount mnt && revfs mount repo mnt --snapshot-every never
-        mkdir mnt/work/two && sleep 0.3 && ls mnt/revs
-        revfs unmount --no-snapshot mnt && rm repo/config.toml
-        revfs mount repo mnt --snapshot-every 50ms && eventually test -d mnt/revs/2/two
-    "
-    ));
-    assert_eq!(seen, "1\n1\n");
+    Sandbox::new().transcript(
+        r#"
+        $ revfs init repo; echo 'snapshot-every = "50ms"' > repo/config.toml
+        $ revfs mount repo mnt; sleep 0.3
+        $ ls mnt/revs
+        $ mkdir mnt/work/one; eventually test -d mnt/revs/1/one; sleep 0.3
+        $ ls mnt/revs
+        1
+        $ revfs unmount mnt; revfs mount repo mnt --snapshot-every never
+        $ mkdir mnt/work/two; sleep 0.3
+        $ ls mnt/revs
+        1
+        $ revfs unmount --no-snapshot mnt; rm repo/config.toml
+        $ revfs mount repo mnt --snapshot-every 50ms; eventually test -d mnt/revs/2/two
+        "#,
+    );
 }
 
 #[test]
 fn a_failed_timed_snapshot_shows_and_keeps_the_edits() {
     let sandbox = Sandbox::new();
-    sandbox.sh(&format!(
-        "{EVENTUALLY}
-        revfs mount --init repo mnt --snapshot-every 50ms
-        echo '[z-a]' > mnt/work/.revfsignore && echo edit > mnt/work/f
-        eventually grep -q 'edits stay pending: .revfsignore, line 1' repo/daemon.log
-    "
-    ));
+    sandbox.sh("revfs mount --init repo mnt --snapshot-every 50ms
+        echo '[z-a]' > mnt/work/.revfsignore; echo edit > mnt/work/f
+        eventually grep -q 'edits stay pending: .revfsignore, line 1' repo/daemon.log");
     let status = sandbox.run("revfs status");
     assert!(
         status.stdout.contains("failed: .revfsignore, line 1"),
@@ -107,11 +102,6 @@ fn a_failed_timed_snapshot_shows_and_keeps_the_edits() {
         status.stdout,
         status.stderr
     );
-    sandbox.sh(&format!(
-        "{EVENTUALLY}
-        rm mnt/work/.revfsignore && eventually grep -qs edit mnt/latest/f
-        is_clear() {{ revfs status --json | jq -e '.mounts[0].failure == null'; }}
-        eventually is_clear
-    "
-    ));
+    sandbox.sh("rm mnt/work/.revfsignore; eventually grep -qs edit mnt/latest/f");
+    sandbox.eventually("revfs status --json | jq -e '.mounts[0].failure == null'");
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::backup::AS_USER;
+use crate::backup::as_ordinary_user;
 use crate::sandbox::Sandbox;
 
 const UNIT: &str = include_str!("../../scripts/packaging/revfs@.service");
@@ -40,25 +40,37 @@ fn options_work_as_in_fstab() {
 
 #[test]
 fn uid_and_gid_change_what_is_shown_and_not_what_is_stored() {
-    let seen = Sandbox::new().sh("
-        revfs init repo && mkdir -m 700 src && echo secret > src/f && chown -R 501:20 src
-        revfs snapshot --from src > /dev/null && revfs mount repo mnt -o allow_other,uid=1000,gid=root
-        stat -c %u:%g mnt/{work,revs/1}/f
-        setpriv --reuid 1000 --regid 1000 --clear-groups sh -c 'cat mnt/revs/1/f >> mnt/work/f'
-        if setpriv --reuid 501 --regid 20 --clear-groups cat mnt/revs/1/f; then false; fi
-        revfs unmount mnt && revfs mount repo mnt && stat -c %u:%g:%s mnt/revs/2/f
-    ");
-    assert_eq!(seen, "1000:0\n1000:0\n501:20:14\n");
+    let sandbox = Sandbox::new();
+    sandbox.transcript(
+        "
+        $ revfs init repo; mkdir -m 700 src; echo secret > src/f; chown -R 501:20 src
+        $ revfs snapshot --from src
+        1 …
+        $ revfs mount repo mnt -o allow_other,uid=1000,gid=root
+        $ stat -c %u:%g mnt/{work,revs/1}/f
+        1000:0
+        1000:0
+        ",
+    );
+    sandbox.as_user("1000", "1000").sh("cat mnt/revs/1/f >> mnt/work/f");
+    sandbox.as_user("501", "20").refuses("cat mnt/revs/1/f", 1, "Permission denied");
+    sandbox.transcript(
+        "
+        $ revfs unmount mnt; revfs mount repo mnt
+        $ stat -c %u:%g:%s mnt/revs/2/f
+        501:20:14
+        ",
+    );
 }
 
 #[test]
 fn the_helper_takes_the_flags_of_mount() {
     let sandbox = Sandbox::new();
-    sandbox.sh("revfs init repo && ln -s $(command -v revfs) mount.fuse.revfs");
-    sandbox.sh("./mount.fuse.revfs repo mnt -f -o rw && [ ! -e mnt ]");
+    sandbox.sh("revfs init repo; ln -s $(command -v revfs) mount.fuse.revfs");
+    sandbox.sh("./mount.fuse.revfs repo mnt -f -o rw; [ ! -e mnt ]");
     sandbox.refuses("./mount.fuse.revfs missing mnt", 32, "not a repository");
     sandbox.refuses("./mount.fuse.revfs repo mnt -o rw,strange", 32, "strange");
-    sandbox.sh("./mount.fuse.revfs repo mnt -snv -o rw,strange -t fuse.revfs && [ -d mnt/work ]");
+    sandbox.sh("./mount.fuse.revfs repo mnt -snv -o rw,strange -t fuse.revfs; [ -d mnt/work ]");
 }
 
 /// Plays systemd: runs the unit's command, waits to hear that it is ready, and stops it.
@@ -87,14 +99,15 @@ fn the_unit_says_when_it_is_ready_and_commits_when_stopped() {
         let mut service = sandbox.command("bash");
         service.args(["-c", &format!("exec {command} 2> journal")]).env("NOTIFY_SOCKET", name);
         service.envs([("REPOSITORY", "repo"), ("MOUNT_POINT", "mnt"), ("OPTIONS", "allow_other")]);
-        let (mut service, mut message) = (service.spawn().unwrap(), [0; 64]);
+        let mut service = service.spawn().unwrap();
+        let mut message = [0; 64];
         let length = manager.recv(&mut message).unwrap();
         assert_eq!(&message[..length], b"READY=1\n");
         sandbox.sh(&format!("touch mnt/work/{revision}"));
         kill(Pid::from_raw(service.id() as i32), Signal::SIGTERM).unwrap();
         assert!(service.wait().unwrap().success());
         sandbox.sh(&format!(
-            "[ ! -e mnt/work ] && revfs checkout {revision} out{revision} -- {revision}"
+            "[ ! -e mnt/work ]; revfs checkout {revision} out{revision} -- {revision}"
         ));
     }
 }
@@ -104,25 +117,27 @@ fn the_documented_cron_script_is_quiet_until_something_is_wrong() {
     let page = include_str!("../../docs/backups.md");
     let script = page.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
     let sandbox = Sandbox::new();
-    std::fs::write(sandbox.path("backup"), script).unwrap();
-    let cron = "SOURCE=$PWD/src sh backup 2>&1";
-    sandbox.sh("mkdir -p src/.cache && echo one | tee src/f > src/.cache/junk");
-    sandbox.refuses("SOURCE=src sh backup", 1, "is not a repository");
+    std::fs::write(sandbox.path("from-the-page"), script).unwrap();
+    sandbox.sh("install from-the-page backup
+        mkdir -p src/.cache; echo one | tee src/f > src/.cache/junk");
+    sandbox.refuses("SOURCE=src ./backup", 1, "is not a repository");
 
-    assert_eq!(
-        sandbox.sh(&format!("revfs init repo; {cron}; echo two > src/f; {cron}; {cron}")),
-        ""
-    );
-    let restored =
-        sandbox.sh("test -f repo.checked && revfs checkout 2 out && ls -A out && cat out/f");
-    assert_eq!(restored, "f\ntwo\n");
-
-    let unreadable = format!(
+    sandbox.transcript(
         "
-        touch src/g && chmod 0 src/f && {AS_USER}
-        chown 1000 repo.* && PATH=$PWD/home:$PATH SOURCE=src as_user sh backup
-    "
+        $ revfs init repo; export SOURCE=$PWD/src
+        $ ./backup 2>&1
+        $ echo two > src/f
+        $ ./backup 2>&1
+        $ ./backup 2>&1
+        $ test -f repo.checked; revfs checkout 2 out
+        $ ls -A out
+        f
+        $ cat out/f
+        two
+        ",
     );
-    sandbox.refuses(&unreadable, 3, "f: Permission denied");
+
+    sandbox.sh("touch src/g; chmod 0 src/f; chown 1000 repo.*");
+    as_ordinary_user(&sandbox).refuses("SOURCE=src ./backup", 3, "f: Permission denied");
     sandbox.sh("revfs checkout 3 third -- g");
 }

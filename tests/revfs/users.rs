@@ -20,53 +20,46 @@ fn owned_sandbox() -> Sandbox {
     sandbox
 }
 
-fn by(user: &str, script: &str) -> String {
-    let switch = format!("setpriv --reuid {user} --regid {user} --clear-groups");
-    format!("PATH=$PWD/tools:/usr/bin:/bin {switch} bash -euo pipefail <<'END'\n{script}\nEND")
+fn by(sandbox: &Sandbox, user: &str) -> Sandbox {
+    sandbox.as_user(user, user).with("PATH=$PWD/tools:/usr/bin:/bin")
 }
 
 #[test]
 fn the_first_minute_runs_for_an_ordinary_user() {
     let sandbox = owned_sandbox();
-    let outcome = sandbox.run(&by(OWNER, first_minute::SCRIPT));
-    assert_eq!(outcome.status, 1, "{}", outcome.stderr);
-    first_minute::assert_output(&outcome.stdout);
+    first_minute::assert_runs(&by(&sandbox, OWNER));
     sandbox.sh("findmnt -no OPTIONS notes | grep 'nosuid,nodev.*user_id=1,.*default_permissions'");
-    sandbox.refuses(&by(OWNER, "cd notes/work; revfs unmount .."), 1, "in use by");
+    by(&sandbox, OWNER).refuses("cd notes/work; revfs unmount ..", 1, "in use by");
 
     // A dead mount is cleared, and a path may hold what `fusermount3` takes for syntax.
-    sandbox.sh(&by(
-        OWNER,
-        "kill -9 $(revfs -R notes status --json | jq .daemon_pid)
+    by(&sandbox, OWNER).sh("kill -9 $(revfs -R notes status --json | jq .daemon_pid)
          flock notes.revfs/lock revfs --version
          mv notes.revfs 'a,b\\ c'
          revfs mount 'a,b\\ c' notes
          revfs -R notes status | grep 'revision 2'
-         revfs unmount notes",
-    ));
+         revfs unmount notes");
 }
 
 #[test]
 fn another_user_can_neither_enter_the_mount_nor_command_the_daemon() {
     let sandbox = owned_sandbox();
-    sandbox.sh(&by(OWNER, "revfs mount --init repo mnt; touch mnt/work/file"));
-    sandbox.refuses(&by(OTHER, "ls mnt/work"), 2, "Permission denied");
-    sandbox.refuses(&by(OTHER, "revfs snapshot"), 1, "only its owner and root");
+    by(&sandbox, OWNER).sh("revfs mount --init repo mnt; touch mnt/work/file");
+    by(&sandbox, OTHER).refuses("ls mnt/work", 2, "Permission denied");
+    by(&sandbox, OTHER).refuses("revfs snapshot", 1, "only its owner and root");
     sandbox.sh("chmod 755 repo");
-    sandbox.refuses(&by(OTHER, "revfs snapshot"), 1, "another user");
+    by(&sandbox, OTHER).refuses("revfs snapshot", 1, "another user");
     sandbox.sh("chmod 666 repo/control.sock");
-    sandbox.refuses(&by(OTHER, "revfs snapshot"), 1, "takes commands only from user 1 and root");
-    sandbox.refuses(&by(OTHER, "revfs unmount mnt"), 1, "takes commands only from");
-    assert_eq!(sandbox.sh("revfs status --json | jq .head; revfs unmount mnt"), "null\n");
+    by(&sandbox, OTHER).refuses("revfs snapshot", 1, "takes commands only from user 1 and root");
+    by(&sandbox, OTHER).refuses("revfs unmount mnt", 1, "takes commands only from");
+    assert_eq!(sandbox.sh("revfs status --json | jq .head"), "null\n");
+    sandbox.sh("revfs unmount mnt");
 }
 
 #[test]
 fn other_users_get_what_modes_and_acls_allow() {
     let sandbox = owned_sandbox();
-    sandbox.sh(&by(
-        OWNER,
-        &format!(
-            "revfs mount --init --allow-other repo mnt; cd mnt/work
+    by(&sandbox, OWNER).sh(&format!(
+        "revfs mount --init --allow-other repo mnt; cd mnt/work
              mkdir -m 700 closed; mkdir -m 1777 shared; mkdir inheriting
              setfacl -d -m u:{OTHER}:r,o::- inheriting
              for name in open secret granted denied closed/file shared/file inheriting/file; do
@@ -75,22 +68,21 @@ fn other_users_get_what_modes_and_acls_allow() {
              chmod 600 secret granted
              setfacl -m u:{OTHER}:r granted; setfacl -m u:{OTHER}:- denied
              revfs snapshot"
-        ),
     ));
     for _ in 0..2 {
         for top in ["mnt/work", "mnt/revs/1"] {
-            sandbox.sh(&by(OTHER, &format!("cd {top}; cat open granted inheriting/file")));
+            by(&sandbox, OTHER).sh(&format!("cd {top}; cat open granted inheriting/file"));
             for name in ["secret", "denied", "closed/file"] {
-                sandbox.refuses(&by(OTHER, &format!("cat {top}/{name}")), 1, "Permission denied");
+                by(&sandbox, OTHER).refuses(&format!("cat {top}/{name}"), 1, "Permission denied");
             }
         }
         for change in ["echo >> open", "touch new", "rm -f granted"] {
-            sandbox.refuses(&by(OTHER, &format!("cd mnt/work; {change}")), 1, "Permission denied");
+            by(&sandbox, OTHER).refuses(&format!("cd mnt/work; {change}"), 1, "Permission denied");
         }
-        sandbox.refuses(&by(OTHER, "rm -f mnt/work/shared/file"), 1, "not permitted");
+        by(&sandbox, OTHER).refuses("rm -f mnt/work/shared/file", 1, "not permitted");
         let own = "cd mnt/work/shared; touch own; stat -c %U own";
-        assert_eq!(sandbox.sh(&by(OTHER, own)), format!("{OTHER}\n"));
-        sandbox.sh(&by(OWNER, "revfs unmount mnt; revfs mount --allow-other repo mnt"));
+        assert_eq!(by(&sandbox, OTHER).sh(own), format!("{OTHER}\n"));
+        by(&sandbox, OWNER).sh("revfs unmount mnt; revfs mount --allow-other repo mnt");
     }
 }
 
@@ -108,31 +100,29 @@ fn any_change_of_contents_by_another_user_drops_setuid_and_setgid() {
     ] {
         sandbox.sh("echo text > mnt/work/file; chmod 6777 mnt/work/file");
         let script = format!("cd mnt/work; {change}; stat --cached=never -c %a file");
-        assert_eq!(sandbox.sh(&by(OTHER, &script)), "777\n", "{change}");
+        assert_eq!(by(&sandbox, OTHER).sh(&script), "777\n", "{change}");
     }
 }
 
 #[test]
 fn root_leaves_a_repository_usable_for_its_owner() {
     let sandbox = owned_sandbox();
-    sandbox.sh(&by(OWNER, "revfs init repo; mkdir mnt"));
+    by(&sandbox, OWNER).sh("revfs init repo; mkdir mnt");
     let by_root =
         "umask 077; revfs mount repo mnt; echo root >> mnt/work/log; chmod 666 mnt/work/log";
-    let by_owner = by(
-        OWNER,
-        "revfs mount repo mnt; echo owner >> mnt/work/log; revfs unmount mnt; revfs verify",
-    );
+    let by_owner =
+        "revfs mount repo mnt; echo owner >> mnt/work/log; revfs unmount mnt; revfs verify";
 
     sandbox.sh(by_root);
-    sandbox.refuses(&by(OWNER, "revfs status"), 1, "another user");
+    by(&sandbox, OWNER).refuses("revfs status", 1, "another user");
     sandbox.daemon().kill();
     sandbox.sh("umount -l mnt");
-    sandbox.sh(&by_owner);
+    by(&sandbox, OWNER).sh(by_owner);
 
     sandbox
         .sh(&format!("{by_root}; revfs snapshot; revfs unmount mnt; revfs snapshot --allow-empty"));
     assert_eq!(sandbox.sh(&format!("find repo ! -user {OWNER}")), "");
-    sandbox.sh(&by_owner);
+    by(&sandbox, OWNER).sh(by_owner);
     let log = sandbox.sh("revfs mount repo mnt; cat mnt/latest/log");
     assert_eq!(log, "root\nowner\n".repeat(2));
 }

@@ -1,30 +1,7 @@
 //! `verify` on sound and on damaged repositories.
 
-use std::fs;
-
 use crate::sandbox::Sandbox;
-
-/// Writes `name`, whose bytes do not compress and so can be found in the repository's files.
-pub fn noise(sandbox: &Sandbox, name: &str, len: usize) -> Vec<u8> {
-    let mut random = fastrand::Rng::with_seed(name.bytes().map(u64::from).sum());
-    let bytes: Vec<u8> = (0..len).map(|_| random.u8(..)).collect();
-    fs::write(sandbox.path(name), &bytes).unwrap();
-    bytes
-}
-
-/// Flips a byte of `needle` in the files that the shell pattern `files` names.
-pub fn flip(sandbox: &Sandbox, files: &str, needle: &[u8]) {
-    let mut flipped = 0;
-    for name in sandbox.sh(&format!("ls {files}")).lines() {
-        let mut bytes = fs::read(sandbox.path(name)).unwrap();
-        if let Some(at) = bytes.windows(needle.len()).position(|window| window == needle) {
-            bytes[at] ^= 1;
-            fs::write(sandbox.path(name), bytes).unwrap();
-            flipped += 1;
-        }
-    }
-    assert!(flipped > 0, "nothing in {files} holds the bytes");
-}
+use crate::support::damage::{flip, noise};
 
 #[test]
 fn damage_under_a_live_mount_is_named_and_storing_the_content_again_repairs_it() {
@@ -34,15 +11,21 @@ fn damage_under_a_live_mount_is_named_and_storing_the_content_again_repairs_it()
         cp b mnt/work/b; revfs snapshot; mv mnt/work/d mnt/work/e; rm mnt/work/b; revfs snapshot
         cmp a mnt/revs/1/d/a");
     assert!(sandbox.sh("revfs verify").ends_with("in 3 revisions: no damage\n"));
-    [first, second].iter().for_each(|bytes| flip(&sandbox, "repo/db/*.blob", &bytes[100..132]));
+    for bytes in [first, second] {
+        flip(&sandbox, "repo/db/*.blob", &bytes[100..132]);
+    }
 
     let outcome = sandbox.run("revfs verify");
     assert_eq!(outcome.status, 4);
     for line in ["d/a in revisions 1-2", "e/a in revision 3 and work/ of main", "b in revision 2"] {
         assert!(outcome.stdout.contains(&format!("\n  {line}\n")), "{}", outcome.stdout);
     }
-    let paths = "(revfs verify --json || true) | jq -c '[.damaged[].affects[] | [.path, .revisions]] | sort'";
-    assert_eq!(sandbox.sh(paths), "[[\"b\",[2]],[\"d/a\",[1,2]],[\"e/a\",[3]]]\n");
+    sandbox.transcript(
+        r#"
+        $ exits 4 revfs verify --json | jq -c '[.damaged[].affects[] | [.path, .revisions]] | sort'
+        [["b",[2]],["d/a",[1,2]],["e/a",[3]]]
+        "#,
+    );
     sandbox.sh("cp a b mnt/work/; revfs snapshot; revfs verify; cmp b mnt/revs/2/b");
 }
 
@@ -75,9 +58,10 @@ fn a_damaged_object_index_is_rebuilt() {
     let sandbox = Sandbox::mounted();
     let id = sandbox.sh("echo one > mnt/work/a; revfs snapshot | cut -c3-42; revfs unmount mnt");
     // Only the index is stored uncompressed, and only it has a filter.
-    let index = "$(grep -l fullfilter repo/db/*.sst)";
-    flip(&sandbox, index, &hex::decode(id.trim()).unwrap()[4..]);
+    let index = sandbox.sh("grep -l fullfilter repo/db/*.sst | xargs");
+    flip(&sandbox, &index, &hex::decode(id.trim()).unwrap()[4..]);
     sandbox.refuses("revfs verify >&2", 4, "the object index cannot be read");
-    sandbox.run("revfs verify --rebuild-indexes");
+    // The damaged file is only replaced at the next start.
+    sandbox.refuses("revfs verify --rebuild-indexes >&2", 4, "the object index cannot be read");
     assert_eq!(sandbox.sh("revfs verify >&2; revfs mount repo mnt; cat mnt/revs/1/a"), "one\n");
 }

@@ -5,9 +5,9 @@ use std::process::{Child, Stdio};
 
 use serde_json::json;
 
-use crate::browser::Browser;
 use crate::sandbox::Sandbox;
-use crate::verify::{flip, noise};
+use crate::support::browser::Browser;
+use crate::support::damage::{flip, noise};
 
 /// A running `revfs serve`.
 struct Served<'a> {
@@ -66,7 +66,8 @@ fn a_browser_goes_from_the_timeline_to_an_old_file_to_its_diff() {
         echo '<svg xmlns="http://www.w3.org/2000/svg" id="calm" onload="this.id = 1"/>' > picture.svg
         revfs snapshot -m Third
     "#);
-    let (served, mut browser) = (Served::new(&sandbox), Browser::new(&sandbox));
+    let served = Served::new(&sandbox);
+    let mut browser = Browser::new(&sandbox);
     browser.open(&served.url);
     assert_eq!(
         browser.texts(".timeline .subject a"),
@@ -98,8 +99,8 @@ fn nothing_is_shown_without_the_token() {
     let served = Served::new(&sandbox);
     assert!(served.url.starts_with("http://127.0.0.1:"));
     let site = served.sh("get -o /dev/null -w '%{url_effective}' ${url}site/1/");
-    let (origin, key) =
-        (served.url.split(served.token()).next().unwrap(), site.split('/').nth(5).unwrap());
+    let origin = served.url.split(served.token()).next().unwrap();
+    let key = site.split('/').nth(5).unwrap();
     let cases = [
         ("$url".into(), "200"),
         (site.clone(), "200"),
@@ -143,7 +144,7 @@ fn downloads_have_the_stored_bytes() {
         get -OJ ${url}tar/1/dir; tar xf dir.tar
         diff -r --no-dereference -x pipe dir mnt/revs/1/dir
         list() { (cd $1; find . -printf '%p %M %Ts %n\n' | sort); }
-        diff <(list dir) <(list mnt/revs/1/dir)
+        same "$(list dir)" "$(list mnt/revs/1/dir)"
         get -0 ${url}tar/1/ | tar t | grep -x repo-1/digits
     "#);
     for (options, expected) in [
@@ -169,7 +170,8 @@ fn a_download_of_damaged_data_fails() {
     let served = Served::new(&sandbox);
     assert_eq!(served.status("${url}tree/1/file"), "500");
     for route in ["raw/1/file", "tar/1/"] {
-        served.sh(&format!("if get --fail -o out ${{url}}{route}; then exit 1; fi"));
+        // The connection is cut short (18), or the status is an error (22).
+        served.sh(&format!("exits 18,22 curl -sSL --fail -o out ${{url}}{route}"));
     }
     assert!(served.get("tree/1/").contains(">file<"));
 }
@@ -223,7 +225,8 @@ fn long_lists_are_paged() {
         ("diff/1/", "?page=2", ">file050<", ">file051<"),
         ("diff/1/lines", "?lines=2", "</span>1999<", "</span>2000<"),
     ] {
-        let (one, two) = (served.get(route), served.get(&format!("{route}{next}")));
+        let one = served.get(route);
+        let two = served.get(&format!("{route}{next}"));
         assert!(one.contains(&format!("rel=\"next\" href=\"{next}\"")), "{route}");
         assert!(one.contains(last) && !one.contains(first_of_next), "{route}");
         assert!(two.contains(first_of_next) && !two.contains(last), "{route}{next}");

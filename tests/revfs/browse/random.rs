@@ -50,7 +50,8 @@ impl Item {
 fn walk(dir: &Path) -> Tree {
     let mut tree = Tree::new();
     for entry in fs::read_dir(dir).unwrap().map(Result::unwrap) {
-        let (name, path) = (entry.file_name().into_string().unwrap(), entry.path());
+        let name = entry.file_name().into_string().unwrap();
+        let path = entry.path();
         let stat = fs::symlink_metadata(&path).unwrap();
         let item = if stat.is_dir() {
             tree.extend(
@@ -73,25 +74,26 @@ fn files(mut tree: Tree) -> Tree {
     tree
 }
 
-/// A command that changes `work/`. It may fail, as when a file is where it wants a directory.
+/// A command that changes `work/`. It may do nothing, as when a file is where it wants a directory.
 fn random_edit(rng: &mut Rng) -> String {
-    let mut path =
+    let mut any_path =
         || (0..rng.usize(1..4)).map(|_| NAMES[rng.usize(..3)]).collect::<Vec<_>>().join("/");
-    let (path, other) = (path(), path());
+    let path = any_path();
+    let other = any_path();
     let lines: String = (0..rng.usize(..6)).map(|_| format!("line {}\\n", rng.u8(..4))).collect();
-    let clear = format!("rm -rf {path}; mkdir -p $(dirname {path})");
+    let clear = format!("rm -rf {path}; exits 0,1 mkdir -p $(dirname {path})");
     match rng.u8(..14) {
-        0..4 => format!("{clear}; printf '{lines}' > {path}"),
-        4..6 => {
-            format!("for f in $(find . -type f | sort | head -2); do printf '{lines}' >> $f; done")
-        }
-        6 => format!("{clear}; printf '\\0{lines}' > {path}"),
-        7 => format!("{clear}; ln -s nowhere{} {path}", rng.u8(..2)),
-        8 => format!("{clear}; mkdir {path}"),
+        0..4 => format!("{clear}; printf '{lines}' | exits 0,1 tee {path}"),
+        4..6 => format!(
+            "for f in $(find . -type f | sort | sed -n 1,2p); do printf '{lines}' >> $f; done"
+        ),
+        6 => format!("{clear}; printf '\\0{lines}' | exits 0,1 tee {path}"),
+        7 => format!("{clear}; exits 0,1 ln -s nowhere{} {path}", rng.u8(..2)),
+        8 => format!("{clear}; exits 0,1 mkdir {path}"),
         9 => format!("rm -rf {path}"),
         10 => "find . -type f | sort | tail -1 | xargs -r chmod +x".to_owned(),
         11 => "find . -type f -exec touch {} +".to_owned(),
-        _ => format!("mv -T {} {other}", NAMES[rng.usize(..3)]),
+        _ => format!("exits 0,1 mv -T {} {other}", NAMES[rng.usize(..3)]),
     }
 }
 
@@ -103,12 +105,14 @@ fn random_script(rng: &mut Rng) -> String {
         let branch = ["main", "x", "y"][rng.usize(..3)];
         script += &match rng.u8(..10) {
             0..2 => format!("revfs switch {branch}\n"),
-            2..5 => format!("revfs merge --no-ff {branch} || {{ test $? = 5; {RESOLVE} }}\n"),
+            2..5 => format!(
+                "exits 0,5 revfs merge --no-ff {branch}; if test $status = 5; then {RESOLVE} fi\n"
+            ),
             _ => String::new(),
         };
         let edits: Vec<String> = (0..rng.usize(1..4)).map(|_| random_edit(rng)).collect();
         let time = format!("2020-01-{:02}T{:02}:30:00Z", 2 + step / 4, step % 4 * 5);
-        script += &format!("({}) || true\nrevfs snapshot --time {time}\n", edits.join("; "));
+        script += &format!("{}\nrevfs snapshot --time {time}\n", edits.join("; "));
     }
     script
 }
@@ -154,7 +158,8 @@ impl Walked {
     }
 
     fn check_history(&self) {
-        let (ancestry, mut expected) = (self.ancestry(usize::MAX), Tree::new());
+        let ancestry = self.ancestry(usize::MAX);
+        let mut expected = Tree::new();
         for ((path, number), item) in self.versions() {
             if ancestry.contains(&number) {
                 expected.insert(path.to_owned(), Item::Dir);
@@ -207,7 +212,7 @@ impl Walked {
         let copy = old.map_or("mkdir copy".into(), |old| format!("cp -a mnt/revs/{old} copy"));
         self.sandbox.sh(&format!(
             "rm -rf copy; {copy}; cd copy; find . -mindepth 1 -type d -empty -delete
-            if [ -s ../mnt/changes/{name}/patch ]; then git apply ../mnt/changes/{name}/patch; fi"
+            if test -s ../mnt/changes/{name}/patch; then git apply ../mnt/changes/{name}/patch; fi"
         ));
         assert_eq!(files(walk(&self.sandbox.path("copy"))), after, "the patch of {name}");
     }
@@ -231,7 +236,8 @@ impl Walked {
     }
 
     fn check_searches(&self) {
-        let (mut found, mut matched) = (String::new(), String::new());
+        let mut found = String::new();
+        let mut matched = String::new();
         for ((path, number), item) in self.versions() {
             if !path.ends_with('c') {
                 found += &format!("{number}:{path}\n");
@@ -255,7 +261,8 @@ fn views_and_searches_agree_with_a_walk() {
     let mut merges = 0;
     for seed in 0..count("HISTORIES", 2) {
         println!("seed {seed}");
-        let (sandbox, mut rng) = (Sandbox::mounted(), Rng::with_seed(seed));
+        let sandbox = Sandbox::mounted();
+        let mut rng = Rng::with_seed(seed);
         sandbox.sh(&random_script(&mut rng));
         let walked = Walked::new(sandbox);
         walked.check_history();

@@ -13,16 +13,45 @@ fn unmounted() -> Sandbox {
 #[test]
 fn work_at_the_top_is_an_ordinary_directory() {
     let sandbox = unmounted();
-    sandbox.sh(r#"revfs mount --root work repo mnt; cd mnt; unset REVFS_REPO
-        test "$(ls -A) $(ls .revfs/revs | xargs) $(cat .revfs/{work,tags/v1}/d/e/f | xargs)" = 'd 1 2 2 1'
-        echo new > g; chmod 750 .; revfs snapshot
-        test "$(ls .revfs/revs | xargs) $(cat .revfs/latest/g) $(stat -c %a .revfs/revs/3)" = '1 2 3 new 750'
-        revfs restore 1; test "$(ls -A) $(cat d/e/f) $(stat -c %a .)" = 'd 1 755'; test ! -e g
-        revfs restore 3; test "$(ls | xargs) $(cat g)" = 'd g new'
-        for dir in d .revfs/revs/1/d .revfs/history/d; do
-            test "$(cd $dir; revfs log --oneline 3 -- e/f | cut -d' ' -f1 | xargs)" = '2 1'
-        done
-        mkdir spare"#);
+    sandbox.transcript(
+        "
+        $ revfs mount --root work repo mnt; cd mnt; unset REVFS_REPO
+        $ ls -A
+        d
+        $ ls .revfs/revs | xargs
+        1 2
+        $ cat .revfs/{work,tags/v1}/d/e/f | xargs
+        2 1
+        $ echo new > g; chmod 750 .; revfs snapshot
+        3 …
+        $ ls .revfs/revs | xargs
+        1 2 3
+        $ cat .revfs/latest/g
+        new
+        $ stat -c %a .revfs/revs/3
+        750
+        $ revfs restore 1 > /dev/null; test ! -e g
+        $ ls -A
+        d
+        $ cat d/e/f
+        1
+        $ stat -c %a .
+        755
+        $ revfs restore 3 > /dev/null
+        $ ls | xargs
+        d g
+        $ cat g
+        new
+        $ log_in() { (cd $1; revfs log --oneline 3 -- e/f | cut -d' ' -f1 | xargs); }
+        $ log_in d
+        2 1
+        $ log_in .revfs/revs/1/d
+        2 1
+        $ log_in .revfs/history/d
+        2 1
+        $ mkdir spare
+        ",
+    );
     for change in ["rmdir .revfs", "mv .revfs x", "mv -T spare .revfs", "touch .revfs/x"] {
         sandbox.refuses(&format!("cd mnt; {change}"), 1, "Read-only file system");
     }
@@ -35,7 +64,8 @@ fn a_snapshot_catches_a_mapping_under_any_root() {
         sandbox.sh(&format!("revfs mount --root {root} repo mnt"));
         let file =
             std::fs::File::options().read(true).write(true).open(sandbox.path("mnt").join(file));
-        let (file, access) = (file.unwrap(), libc::PROT_READ | libc::PROT_WRITE);
+        let file = file.unwrap();
+        let access = libc::PROT_READ | libc::PROT_WRITE;
         let fd = std::os::fd::AsRawFd::as_raw_fd(&file);
         // SAFETY: this makes a new mapping of an open file, and touches no memory that is in use.
         let page = unsafe { libc::mmap(std::ptr::null_mut(), 1, access, libc::MAP_SHARED, fd, 0) };
@@ -62,17 +92,37 @@ fn any_directory_can_be_the_top() {
         ("work/d", "e/f", "2"),
         (".", "revs/1/d/e/f", "1"),
     ] {
+        // The usual top needs no `.revfs`.
+        let tops = if root == "." { "mnt/" } else { "mnt/ mnt/.revfs" };
         // Walking both, twice, would show up a directory that had two names.
-        let script = format!(
-            "revfs mount --root {root} repo mnt
-            for _ in 1 2; do find mnt/ $(ls -d mnt/.revfs) -ls > /dev/null; done
-            test $(ls -A mnt | grep -c revfs) = 0; cat mnt/{file}; revfs unmount mnt > /dev/null"
-        );
-        assert_eq!(sandbox.sh(&script).trim(), content, "{root}");
+        println!("--root {root}");
+        sandbox.transcript(&format!(
+            "
+            $ revfs mount --root {root} repo mnt
+            $ for _ in 1 2; do find {tops} -ls > /dev/null; done
+            $ ls -A mnt | exits 1 grep revfs
+            $ cat mnt/{file}
+            {content}
+            $ revfs unmount mnt
+            "
+        ));
     }
-    let script = "revfs mount --root revs repo mnt; ls mnt; echo 3 > mnt/.revfs/work/g
-        revfs snapshot > /dev/null; ls mnt; cat mnt/.revfs/latest/g";
-    assert_eq!(sandbox.sh(script), "1\n2\n1\n2\n3\n3\n");
+    sandbox.transcript(
+        "
+        $ revfs mount --root revs repo mnt
+        $ ls mnt
+        1
+        2
+        $ echo 3 > mnt/.revfs/work/g; revfs snapshot
+        3 …
+        $ ls mnt
+        1
+        2
+        3
+        $ cat mnt/.revfs/latest/g
+        3
+        ",
+    );
 }
 
 #[test]

@@ -23,10 +23,10 @@ fn options_narrow_a_search() {
         ("grep caf --json | jq -r .text_hex", "636166e920616263\n"),
         ("grep -n '[^#]*x' -- src", "1:src/deep/f.rs:3:-x\n"),
         ("grep '' -- top.RS", "1:top.RS:1:abc\n"),
-        (r"grep 'c\sA|^$' || echo $?", "1\n"),
     ] {
         assert_eq!(sandbox.sh(&format!("revfs {command}")), expected, "{command}");
     }
+    assert_eq!(sandbox.sh(r"exits 1 revfs grep 'c\sA|^$'"), "");
 }
 
 #[test]

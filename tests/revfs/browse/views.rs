@@ -5,39 +5,73 @@ use crate::sandbox::Sandbox;
 #[test]
 fn a_file_deleted_500_revisions_ago_comes_back() {
     let sandbox = Sandbox::mounted();
-    let listed = sandbox.sh("cd mnt; snap() { revfs snapshot \"$@\" > /dev/null; }
-        mkdir work/old; echo draft > work/old/plan.txt; snap --time 2026-01-01T09:00Z
-        echo final > work/old/plan.txt; snap --time 2026-01-02T09:00Z
-        rm -r work/old
-        for n in {1..500}; do echo $n > work/counter; snap; done
-        ls history history/old/plan.txt
-        cp history/old/plan.txt/*_r2.txt work/plan.txt; cat work/plan.txt
-        cat history/counter/* | sort -u | wc -l; ls history/counter changes dates/* | grep -c '[0-9]$'");
-    let expected = "history:\ncounter\nold\n\nhistory/old/plan.txt:\n\
-        2026-01-01T09.00.00Z_r1.txt\n2026-01-02T09.00.00Z_r2.txt\nfinal\n500\n1504\n";
-    assert_eq!(listed, expected);
+    sandbox.sh("
+        cd mnt/work; mkdir old
+        echo draft > old/plan.txt; revfs snapshot --time 2026-01-01T09:00Z
+        echo final > old/plan.txt; revfs snapshot --time 2026-01-02T09:00Z
+        rm -r old
+        for n in {1..500}; do echo $n > counter; revfs snapshot; done
+        ");
+    sandbox.transcript(
+        "
+        $ cd mnt
+        $ ls history
+        counter
+        old
+        $ ls history/old/plan.txt
+        2026-01-01T09.00.00Z_r1.txt
+        2026-01-02T09.00.00Z_r2.txt
+        $ cp history/old/plan.txt/*_r2.txt work/plan.txt; cat work/plan.txt
+        final
+        $ cat history/counter/* | sort -u | wc -l
+        500
+        $ ls history/counter changes dates/* | grep -c '[0-9]$'
+        1504
+        ",
+    );
 }
 
 #[test]
 fn names_follow_history_at_once() {
-    Sandbox::mounted().sh(r#"cd mnt
-        is() { test "$(realpath -e "$1")" = "$PWD/revs/$2"; }
-        absent() { for path; do test ! -e "$path"; done; }
-        test -z "$(find tags branches dates at history changes -mindepth 1)"
-        absent tags/v1 revs/v1 revs/fix branches/main history/f changes/1 at/now changes/1..latest
-        echo 1 > work/f; id=$(revfs snapshot --tag v1 | cut -d' ' -f2)
-        for name in tags/v1 revs/{v1,main,latest,@now,$id,${id::7}} branches/main at/now; do is $name 1; done
-        test "$(ls history/f | wc -l) $(ls changes) $(cat changes/latest/added/f)" = '1 1 1'
-        exec 3< history/f
-        echo 2 > work/f; revfs snapshot; revfs branch fix/deep/typo; revfs tag fix/done 1
-        test "$(ls /dev/fd/3/ | wc -l) $(ls changes/latest/added)$(cat changes/v1..latest/modified/f)" = '2 2'
-        for name in {branches,revs}/{main,fix/deep/typo} at/today; do is $name 2; done
-        for name in revs/{main~1,2~,fix/deep/typo~1,fix/done} tags/fix/done; do is $name 1; done
-        test "$(find branches tags -type l | sort | xargs)" = 'branches/fix/deep/typo branches/main tags/fix/done tags/v1'
-        test "$(ls -A revs at | xargs)" = 'at: revs: 1 2'
-        revfs branch -d fix/deep/typo; revfs tag -d fix/done; absent branches/fix revs/fix
-        revfs tag fix 1; is revs/fix 1
-        revfs switch -c old 1; is at/now 1; test $(ls history/f | wc -l) = 1"#);
+    Sandbox::mounted().transcript(
+        r#"
+        $ cd mnt
+        $ is() { same "$(realpath -e "$1")" "$PWD/revs/$2"; }
+        $ absent() { for path; do test ! -e "$path"; done; }
+        $ find tags branches dates at history changes -mindepth 1
+        $ absent tags/v1 revs/v1 revs/fix branches/main history/f changes/1 at/now changes/1..latest
+        $ echo 1 > work/f; id=$(revfs snapshot --tag v1 | cut -d' ' -f2)
+        $ for name in tags/v1 revs/{v1,main,latest,@now,$id,${id::7}} branches/main at/now; do
+        >     is $name 1
+        > done
+        $ ls history/f | wc -l
+        1
+        $ ls changes
+        1
+        $ cat changes/latest/added/f
+        1
+        $ exec 3< history/f; echo 2 > work/f; revfs snapshot
+        2 …
+        $ revfs branch fix/deep/typo; revfs tag fix/done 1
+        $ ls /dev/fd/3/ | wc -l
+        2
+        $ ls changes/latest/added
+        $ cat changes/v1..latest/modified/f
+        2
+        $ for name in {branches,revs}/{main,fix/deep/typo} at/today; do is $name 2; done
+        $ for name in revs/{main~1,2~,fix/deep/typo~1,fix/done} tags/fix/done; do is $name 1; done
+        $ find branches tags -type l | sort | xargs
+        branches/fix/deep/typo branches/main tags/fix/done tags/v1
+        $ ls -A revs at | xargs
+        at: revs: 1 2
+        $ revfs branch -d fix/deep/typo > /dev/null; revfs tag -d fix/done > /dev/null
+        $ absent branches/fix revs/fix
+        $ revfs tag fix 1; is revs/fix 1
+        $ revfs switch -c old 1 > /dev/null; is at/now 1
+        $ ls history/f | wc -l
+        1
+        "#,
+    );
 }
 
 #[test]
@@ -51,7 +85,7 @@ fn nonsense_is_enoent() {
             changes/{0,2,1..2,..1,1..,1...1,1..1..1,1/x,1/removed/f.txt} tags/{x,$'\xff'} branches/ma \
             history/{x,Z_r1,f.txt/x,f.txt/2026-01-01T09.00.00Z_r1,f.txt/2026-01-01T09.00.00Z_r2.txt}
         do
-            { stat "./$path" 2>&1 || true; } | grep -q 'No such file' || { echo "$path"; exit 1; }
+            echo "$path"; exits 1 stat "./$path" 2>&1 | grep 'No such file'
         done"#);
 }
 
@@ -88,9 +122,20 @@ fn a_new_mtime_is_no_change() {
     let sandbox = Sandbox::mounted();
     sandbox.sh("cd mnt/work; mkdir -p d/e; echo 1 > d/e/f; echo 1 > d/g; revfs snapshot
         touch d/e d/e/f; echo 2 > d/g; revfs snapshot; chmod 700 d/e; revfs snapshot");
-    let listed = sandbox.sh("cd mnt/changes; find 2 3 -mindepth 2; wc -c < 3/patch");
-    assert_eq!(listed, "2/modified/d\n2/modified/d/g\n3/modified/d\n3/modified/d/e\n0\n");
-    assert_eq!(sandbox.sh("ls mnt/history/d/e/f | wc -l"), "1\n");
+    sandbox.transcript(
+        "
+        $ cd mnt/changes
+        $ find 2 3 -mindepth 2
+        2/modified/d
+        2/modified/d/g
+        3/modified/d
+        3/modified/d/e
+        $ wc -c < 3/patch
+        0
+        $ ls ../history/d/e/f | wc -l
+        1
+        ",
+    );
 }
 
 #[test]
@@ -99,7 +144,7 @@ fn a_patch_reads_whole_on_any_mount_and_nothing_can_be_changed() {
     sandbox.sh("seq 300000 > mnt/work/f; revfs snapshot; revfs mount --read-only repo ro
         revfs show --binary | sed -n '/^diff/,$p' > expected
         for mount in mnt ro; do
-            test $(stat -c %s $mount/changes/1/patch) = $(stat -c %s expected)
+            same $(stat -c %s $mount/changes/1/patch) $(stat -c %s expected)
             cmp $mount/changes/1/patch expected
         done");
     for change in [
@@ -117,9 +162,10 @@ fn a_patch_reads_whole_on_any_mount_and_nothing_can_be_changed() {
 
 #[test]
 fn other_users_see_nothing_that_revs_hides() {
-    Sandbox::new().sh("revfs mount --init --allow-other repo mnt
-        other() { setpriv --reuid 1000 --regid 1000 --clear-groups \"$@\"; }
-        denied() { { other \"$@\" 2>&1 || true; } | grep -q 'Permission denied'; }
+    Sandbox::new().sh(r#"
+        revfs mount --init --allow-other repo mnt
+        other='setpriv --reuid 1000 --regid 1000 --clear-groups'
+        denied() { exits 1,2 $other "$@" 2>&1 | grep 'Permission denied'; }
         cd mnt/work; mkdir -m 700 closed; echo SECRET > closed/SECRET; echo public > open
         (umask 077; echo SECRET > own); revfs snapshot --tag v1; echo SECRET >> own; revfs snapshot
         cd ../..
@@ -132,9 +178,11 @@ fn other_users_see_nothing_that_revs_hides() {
             grep -q SECRET $path; denied cat $path
         done
         denied ls part; denied ls past; denied stat mnt/history/absent
-        other grep -qx public mnt/tags/v1/open
-        { other find mnt part past; other grep -R . mnt part past; } > seen 2> /dev/null || true
-        grep -q public seen; test $(grep -c SECRET seen) = 0");
+        $other grep -qx public mnt/tags/v1/open
+        exits 1 $other find mnt part past > seen
+        exits 2 $other grep -R . mnt part past >> seen
+        grep -q public seen; exits 1 grep SECRET seen
+        "#);
 }
 
 #[test]
@@ -142,19 +190,54 @@ fn views_follow_when_revisions_are_forgotten() {
     let sandbox = Sandbox::mounted();
     sandbox.sh("cd mnt/work; snap() { revfs snapshot --time 2026-01-0$1T00:00Z; }
         echo 1 > f; snap 1; echo 2 > f; echo g > g; echo brief > h; snap 2; rm h; echo 3 > f; snap 3");
-    let survey = "cd mnt; { find changes/3 history dates ! -type d | sort; grep '^[-+][0-9]' changes/3/patch
-        readlink at/2026-01-02; ls changes; revfs find g; } | sed 's/2026-01-0.T00.00.00Z_//' | xargs";
-    assert_eq!(
-        sandbox.sh(survey),
-        "changes/3/modified/f changes/3/patch changes/3/removed/h dates/2026-01-01/00.00.00Z_r1 \
-         dates/2026-01-02/00.00.00Z_r2 dates/2026-01-03/00.00.00Z_r3 history/f/r1 history/f/r2 \
-         history/f/r3 history/g/r2 history/h/r2 -2 +3 ../revs/2 1 2 3 2:g\n"
-    );
-    sandbox.sh("revfs forget 2; for path in changes/2 history/h dates/2026-01-02; do test ! -e mnt/$path; done");
-    assert_eq!(
-        sandbox.sh(survey),
-        "changes/3/added/g changes/3/modified/f changes/3/patch dates/2026-01-01/00.00.00Z_r1 \
-         dates/2026-01-03/00.00.00Z_r3 history/f/r1 history/f/r3 history/g/r3 -1 +3 ../revs/1 1 3 3:g\n"
+    let sandbox = sandbox.with("
+        cd mnt
+        survey() { find changes/3 history dates ! -type d | sort | sed 's/2026-01-0.T00.00.00Z_//'; }
+        ");
+    sandbox.transcript(
+        "
+        $ survey
+        changes/3/modified/f
+        changes/3/patch
+        changes/3/removed/h
+        dates/2026-01-01/00.00.00Z_r1
+        dates/2026-01-02/00.00.00Z_r2
+        dates/2026-01-03/00.00.00Z_r3
+        history/f/r1
+        history/f/r2
+        history/f/r3
+        history/g/r2
+        history/h/r2
+        $ grep '^[-+][0-9]' changes/3/patch
+        -2
+        +3
+        $ readlink at/2026-01-02
+        ../revs/2
+        $ ls changes | xargs
+        1 2 3
+        $ revfs find g
+        2:g
+        $ revfs forget 2 > /dev/null
+        $ for path in changes/2 history/h dates/2026-01-02; do test ! -e $path; done
+        $ survey
+        changes/3/added/g
+        changes/3/modified/f
+        changes/3/patch
+        dates/2026-01-01/00.00.00Z_r1
+        dates/2026-01-03/00.00.00Z_r3
+        history/f/r1
+        history/f/r3
+        history/g/r3
+        $ grep '^[-+][0-9]' changes/3/patch
+        -1
+        +3
+        $ readlink at/2026-01-02
+        ../revs/1
+        $ ls changes | xargs
+        1 3
+        $ revfs find g
+        3:g
+        ",
     );
 }
 

@@ -11,7 +11,7 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, RenameFlags, fallocate};
 
 use super::generator::{Edit, Target};
-use crate::picture::{c_path, read_uncached};
+use crate::support::picture::{c_path, read_uncached};
 
 pub struct Directory {
     pub root: PathBuf,
@@ -91,9 +91,12 @@ fn options(flags: i32) -> fs::OpenOptions {
 }
 
 fn copy(from: &File, range: &Range<u64>, to: &File, offset: u64) -> nix::Result<()> {
-    let (mut read, mut written) = (range.start as i64, offset as i64);
+    let mut read = range.start as i64;
+    let mut written = offset as i64;
     loop {
-        let (from, to, left) = (from.as_raw_fd(), to.as_raw_fd(), range.end - read as u64);
+        let from = from.as_raw_fd();
+        let to = to.as_raw_fd();
+        let left = range.end - read as u64;
         // SAFETY: both files are open, and both offsets outlive the call.
         let len = unsafe { libc::copy_file_range(from, &mut read, to, &mut written, left as _, 0) };
         if Errno::result(len)? == 0 || read as u64 == range.end {
@@ -103,7 +106,8 @@ fn copy(from: &File, range: &Range<u64>, to: &File, offset: u64) -> nix::Result<
 }
 
 fn set_xattr(path: &Path, name: &std::ffi::CStr, value: Option<u8>) -> nix::Result<()> {
-    let (path, name) = (c_path(path), name.as_ptr());
+    let path = c_path(path);
+    let name = name.as_ptr();
     // SAFETY: both strings end in NUL, and the value is as long as it is said to be.
     let status = unsafe {
         match value.map(|len| vec![len; len.into()]) {

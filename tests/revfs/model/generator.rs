@@ -88,8 +88,10 @@ impl Generator {
 
     fn of_names(&mut self, known: &Known) -> Edit {
         let flags = [0, 0, 0, libc::RENAME_NOREPLACE, libc::RENAME_EXCHANGE];
-        let (flags, new) = (self.0.choice(flags).unwrap(), self.any_name(known));
-        let (file, dir) = (self.among(&known.files), self.among(&known.dirs));
+        let flags = self.0.choice(flags).unwrap();
+        let new = self.any_name(known);
+        let file = self.among(&known.files);
+        let dir = self.among(&known.dirs);
         match self.0.u8(..21) {
             0..4 => Edit::Create(new),
             4..7 => Edit::MakeDir(new),
@@ -106,7 +108,8 @@ impl Generator {
     }
 
     fn of_files(&mut self, known: &Known) -> Edit {
-        let (target, file) = (self.target(known), self.among(&known.files));
+        let target = self.target(known);
+        let file = self.among(&known.files);
         let node = if self.0.bool() { file.clone() } else { self.among(&known.dirs) };
         let xattr = self.0.choice([c"user.a", c"user.b"]).unwrap();
         match self.0.u8(..20) {
@@ -114,7 +117,8 @@ impl Generator {
             6..8 => Edit::Truncate(target, self.size()),
             8..10 => Edit::Punch(target, self.range()),
             10..13 => {
-                let (to, offset) = (self.target(known), self.size());
+                let to = self.target(known);
+                let offset = self.size();
                 Edit::Copy { from: target, range: self.range(), to, offset }
             }
             13 => Edit::Chmod(node, self.0.u32(..=0o7777)),

@@ -11,8 +11,8 @@ use nix::mount::{MsFlags, mount};
 
 use self::directory::Directory;
 use self::generator::{Edit, Ending, Generator, Known, Step};
-use crate::picture::Picture;
 use crate::sandbox::{Sandbox, count};
+use crate::support::picture::Picture;
 
 const STEPS: usize = 400;
 
@@ -28,14 +28,10 @@ struct Harness {
 #[test]
 fn work_and_revisions_match_a_plain_directory() {
     for seed in 0..count("SEEDS", 3) {
-        let (mut generator, mut harness) =
-            (Generator(fastrand::Rng::with_seed(seed)), Harness::new());
+        let mut generator = Generator(fastrand::Rng::with_seed(seed));
+        let mut harness = Harness::new();
         let mut steps = Vec::new();
-        let outcome = (0..STEPS).try_for_each(|_| {
-            steps.push(generator.step(&harness.known()));
-            harness.take(steps.last().unwrap())
-        });
-        if let Err(difference) = outcome.and_then(|()| harness.finish()) {
+        if let Err(difference) = harness.run(&mut generator, &mut steps) {
             let steps: String = steps.iter().map(|step| format!("{step:?}\n")).collect();
             panic!("{steps}seed {seed}: {difference}");
         }
@@ -48,6 +44,15 @@ impl Harness {
         sandbox.sh("mkdir -m 755 model");
         let [work, model] = ["mnt/work", "model"].map(|path| Directory::new(sandbox.path(path)));
         Self { work, model, revisions: BTreeMap::new(), blind_steps: 0, sandbox }
+    }
+
+    /// Leaves in `steps` all that it took, up to the first difference.
+    fn run(&mut self, generator: &mut Generator, steps: &mut Vec<Step>) -> Result<(), String> {
+        for _ in 0..STEPS {
+            steps.push(generator.step(&self.known()));
+            self.take(steps.last().unwrap())?;
+        }
+        self.finish()
     }
 
     fn known(&self) -> Known {
@@ -70,7 +75,8 @@ impl Harness {
                 self.record_revision();
             }
             Step::Forget => {
-                let (point, none) = (self.sandbox.path("mnt"), None::<&str>);
+                let point = self.sandbox.path("mnt");
+                let none = None::<&str>;
                 mount(none, &point, none, MsFlags::MS_REMOUNT, none).unwrap();
             }
             Step::Restart(ending) => self.restart(*ending),
@@ -86,7 +92,8 @@ impl Harness {
     }
 
     fn restart(&mut self, ending: Ending) {
-        (self.work.held, self.model.held) = Default::default();
+        self.work.held = [None, None];
+        self.model.held = [None, None];
         match ending {
             Ending::Unmount => self.sandbox.unmount("revfs unmount mnt"),
             Ending::UnmountWithNoSnapshot => {

@@ -6,8 +6,8 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill};
 
 use super::load::Load;
-use crate::disk::Disk;
 use crate::sandbox::{Daemon, Sandbox, count};
+use crate::support::disk::Disk;
 
 /// After this many rounds the repository is verified, and a new one takes its place.
 const ROUNDS_IN_A_REPOSITORY: u64 = 20;
@@ -19,7 +19,9 @@ fn batches(rounds: u64) -> impl Iterator<Item = u64> {
 
 #[test]
 fn kills_lose_nothing_that_had_returned() {
-    let (rounds, mut rng, mut edits) = (count("KILLS", 6), super::seeded(), 0);
+    let rounds = count("KILLS", 6);
+    let mut rng = super::seeded();
+    let mut edits = 0;
     for batch in batches(rounds) {
         let sandbox = Sandbox::new();
         let load = Load::new(&sandbox, 4);
@@ -32,7 +34,8 @@ fn kills_lose_nothing_that_had_returned() {
             sandbox.refuses("ls mnt/work", 2, "");
             // Some kills also cut short the recovery, or the commit that follows it.
             if rng.u8(..4) == 0 {
-                sandbox.run(&format!("timeout -s KILL 0.0{:02} revfs unmount mnt", rng.u8(1..60)));
+                let delay = rng.u8(1..60);
+                sandbox.sh(&format!("exits 0,137 timeout -s KILL 0.0{delay:02} revfs unmount mnt"));
             }
             sandbox.sh("revfs mount repo mnt");
             assert_eq!(load.check(&load.returned()), 0);
@@ -46,16 +49,22 @@ fn kills_lose_nothing_that_had_returned() {
 
 #[test]
 fn power_cuts_lose_nothing_that_was_synced() {
-    let (rounds, mut rng, mut lost) = (count("CUTS", 5), super::seeded(), 0);
+    let rounds = count("CUTS", 5);
+    let mut rng = super::seeded();
+    let mut lost = 0;
     for batch in batches(rounds) {
         let sandbox = Sandbox::new();
         let mut disk = Disk::new(&sandbox, 512);
         let load = Load::new(&sandbox, 3);
         for _ in 0..batch {
-            let (daemon, mut durable, mut finished) = (sandbox.daemon(), load.returned(), 0);
+            let daemon = sandbox.daemon();
+            let mut durable = load.returned();
+            let mut finished = 0;
             load.write_until_crash(rng.u64(..), |doom| {
                 stop(daemon);
-                durable.iter_mut().zip(load.durable()).for_each(|(old, new)| *old = new.max(*old));
+                for (old, new) in durable.iter_mut().zip(load.durable()) {
+                    *old = new.max(*old);
+                }
                 finished = load.unchecked.lock().len();
                 if rng.bool() {
                     write_back_one_file(&sandbox, &mut rng);

@@ -9,7 +9,9 @@ use crate::sandbox::{Sandbox, count};
 
 #[test]
 fn a_flipped_byte_is_never_served_and_verify_names_it() {
-    let (rounds, mut rng, sandbox) = (count("FLIPS", 8), super::seeded(), Sandbox::new());
+    let rounds = count("FLIPS", 8);
+    let mut rng = super::seeded();
+    let sandbox = Sandbox::new();
     let expected = fill_repository(&sandbox);
     let files =
         sandbox.sh("cd intact; find db work -type f -size +0 -printf '%s %p\\n' | sort -rn");
@@ -47,7 +49,9 @@ fn fill_repository(sandbox: &Sandbox) -> Vec<(String, State)> {
                 std::thread::sleep(Duration::from_millis(1));
             }
         });
-        assert!(round == 3 || load.snapshot().is_ok());
+        if round < 3 {
+            assert!(load.snapshot().is_ok());
+        }
     }
     load.check(&load.returned());
     let dirs = sandbox.sh("ls -d mnt/revs/*/* mnt/work/*");

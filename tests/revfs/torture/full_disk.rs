@@ -3,14 +3,15 @@
 use std::time::Duration;
 
 use super::load::Load;
-use crate::disk::Disk;
 use crate::sandbox::{Sandbox, count};
+use crate::support::disk::Disk;
 
 const NO_SPACE: &str = "No space left on device";
 
 #[test]
 fn a_full_disk_loses_nothing_and_work_resumes() {
-    let (rounds, mut rng) = (count("FULL", 1), super::seeded());
+    let rounds = count("FULL", 1);
+    let mut rng = super::seeded();
     for _ in 0..rounds {
         for filler in ["mnt/work/filler", "disk/filler"] {
             let sandbox = Sandbox::new();
@@ -22,7 +23,8 @@ fn a_full_disk_loses_nothing_and_work_resumes() {
 }
 
 fn fill_and_free(load: &Load, filler: &str, rng: &mut fastrand::Rng) {
-    let (sandbox, pause) = (load.sandbox, Duration::from_millis(2));
+    let sandbox = load.sandbox;
+    let pause = Duration::from_millis(2);
     let work_normally = |seed| {
         let errors = load.write(seed, pause, || {
             load.snapshot().unwrap_or_else(|outcome| panic!("{}", outcome.stderr));
@@ -55,8 +57,10 @@ fn fill_and_free(load: &Load, filler: &str, rng: &mut fastrand::Rng) {
         sandbox.sh("revfs mount repo mnt");
     }
     // The log gives back its dead space within a second or so.
-    sandbox
-        .sh("until head -c 8M /dev/zero > mnt/work/room; do sleep 0.1; (( SECONDS < 30 )); done");
+    sandbox.sh("
+        fill() { exits 0,1 dd if=/dev/zero of=mnt/work/room bs=8K count=1K; }
+        fill; until test $status = 0; do sleep 0.1; test $SECONDS -lt 30; fill; done
+        ");
     work_normally(rng.u64(..));
     load.check(&load.returned());
     sandbox.sh("cmp pending mnt/latest/pending");

@@ -34,8 +34,13 @@ impl<'a> Load<'a> {
         let script = format!("revfs mount --init repo mnt; mkdir mnt/work/w{{1..{writers}}}");
         sandbox.sh(&format!("{script}; revfs snapshot"));
         let writers = (1..=writers).map(|number| Writer::new(format!("w{number}"))).collect();
-        let (unchecked, ids, is_stopping) = Default::default();
-        Self { sandbox, writers, unchecked, ids, is_stopping }
+        Self {
+            sandbox,
+            writers,
+            unchecked: Mutex::default(),
+            ids: Mutex::default(),
+            is_stopping: AtomicBool::new(false),
+        }
     }
 
     /// Runs the writers, with `pause` between their actions, until `meanwhile` returns. Each stops
@@ -51,7 +56,8 @@ impl<'a> Load<'a> {
         };
         self.is_stopping.store(false, SeqCst);
         std::thread::scope(|scope| {
-            let (mut seeds, stop) = (Rng::with_seed(seed), StopOnDrop(&self.is_stopping));
+            let mut seeds = Rng::with_seed(seed);
+            let stop = StopOnDrop(&self.is_stopping);
             let rngs = self.writers.iter().map(|writer| (writer, seeds.fork()));
             let threads: Vec<_> = rngs.map(|(w, rng)| scope.spawn(move || run(w, rng))).collect();
             meanwhile();
@@ -64,7 +70,8 @@ impl<'a> Load<'a> {
     /// It is given a function to call just before, as no failure is expected until then.
     pub fn write_until_crash(&self, seed: u64, crash: impl FnOnce(&dyn Fn())) {
         let mut rng = Rng::with_seed(seed);
-        let (is_doomed, has_snapshots) = (AtomicBool::new(false), rng.u8(..4) > 0);
+        let is_doomed = AtomicBool::new(false);
+        let has_snapshots = rng.u8(..4) > 0;
         let take_snapshots = || {
             while has_snapshots && !is_doomed.load(SeqCst) {
                 if let Err(outcome) = self.snapshot() {
@@ -126,7 +133,8 @@ impl<'a> Load<'a> {
     pub fn check(&self, oldest: &[usize]) -> usize {
         self.check_snapshots();
         let check = |(writer, oldest): (&Writer, &usize)| {
-            let (mut journal, work) = (writer.journal.lock(), self.sandbox.path("mnt/work"));
+            let mut journal = writer.journal.lock();
+            let work = self.sandbox.path("mnt/work");
             let found = journal.find(&work.join(&writer.name), *oldest..=journal.begun());
             let lost = journal.returned.saturating_sub(found);
             journal.rewind(found);

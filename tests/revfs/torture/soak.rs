@@ -13,12 +13,16 @@ const LEVEL_AFTER: Duration = Duration::from_secs(300);
 
 #[test]
 fn a_long_load_neither_hangs_nor_grows() {
-    let (length, sandbox) = (Duration::from_secs(count("SOAK", 3)), Sandbox::new());
-    let (load, mut memory) = (Load::new(&sandbox, 8), Vec::new());
-    let (daemon, start) = (sandbox.daemon(), Instant::now());
+    let length = Duration::from_secs(count("SOAK", 3));
+    let sandbox = Sandbox::new();
+    let load = Load::new(&sandbox, 8);
+    let mut memory = Vec::new();
+    let daemon = sandbox.daemon();
+    let start = Instant::now();
     let errors = load.write(super::seeded().u64(..), Duration::from_millis(2), || {
         while start.elapsed() < length {
-            let (due, before) = (Instant::now() + SNAPSHOT_EVERY, load.returned());
+            let due = Instant::now() + SNAPSHOT_EVERY;
+            let before = load.returned();
             load.snapshot().unwrap_or_else(|outcome| panic!("{}", outcome.stderr));
             load.check_snapshots();
             for (writer, number) in load.writers.iter().zip(before) {
@@ -36,7 +40,8 @@ fn a_long_load_neither_hangs_nor_grows() {
             memory.iter().filter(|(at, _)| (4. * at.div_duration_f64(length)) as u32 == quarter);
         samples.map(|(_, size)| *size).max().unwrap_or(0)
     };
-    let (peaks, edits) = ([0, 1, 2, 3].map(peak_in), load.returned().iter().sum::<usize>());
+    let peaks = [0, 1, 2, 3].map(peak_in);
+    let edits = load.returned().iter().sum::<usize>();
     println!("{edits} edits, {} snapshots; peak MiB in each quarter: {peaks:?}", memory.len());
     assert!(memory.iter().all(|(_, size)| *size <= MAX_MEBIBYTES));
     assert!(length < LEVEL_AFTER || peaks[3] <= peaks[1].max(peaks[2]) * 11 / 10);

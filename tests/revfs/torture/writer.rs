@@ -14,7 +14,7 @@ use std::sync::{Arc, LazyLock};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use crate::picture::read_uncached;
+use crate::support::picture::read_uncached;
 
 const PAGE: usize = 4096;
 const MAX_WRITE: usize = 64 << 10;
@@ -60,7 +60,8 @@ impl Journal {
     /// Carries on from an earlier state, as if the later edits had never been tried.
     pub fn rewind(&mut self, number: usize) {
         self.states.truncate(number - self.first + 1);
-        (self.returned, self.synced) = (number, self.synced.min(number));
+        self.returned = number;
+        self.synced = self.synced.min(number);
     }
 
     pub fn forget_before(&mut self, number: usize) {
@@ -132,7 +133,9 @@ impl Writer {
 
     fn edit(&self, next: State, edit: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         self.journal.lock().states.push_back(next);
-        edit().map(|()| self.journal.lock().returned += 1)
+        edit()?;
+        self.journal.lock().returned += 1;
+        Ok(())
     }
 
     /// Syncing one file makes all the earlier edits durable too.

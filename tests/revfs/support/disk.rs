@@ -31,7 +31,8 @@ impl<'a> Disk<'a> {
     /// Keeps what is on the image at one instant. Whatever writes to it should be stopped.
     pub fn cut_power(&self) {
         let device = fs::metadata(self.sandbox.path("disk")).unwrap().dev();
-        let (major, minor) = (libc::major(device), libc::minor(device));
+        let major = libc::major(device);
+        let minor = libc::minor(device);
         // The sectors written and the requests in flight; see the kernel's `block/stat.rst`.
         let activity = || {
             let stat = fs::read_to_string(format!("/sys/dev/block/{major}:{minor}/stat")).unwrap();
@@ -49,7 +50,8 @@ impl<'a> Disk<'a> {
 
     /// Mounts what `cut_power` kept in place of the disk.
     pub fn restore_power(&mut self) {
-        let (old, new) = (self.image, self.image + 1);
+        let old = self.image;
+        let new = self.image + 1;
         self.sandbox
             .sh(&format!("umount -l disk; rm image{old}; mount -o {OPTIONS} image{new} disk"));
         self.image = new;

@@ -32,7 +32,8 @@ impl Picture {
     /// Reads the tree at `root`, less the names that `skip` picks. Data comes from the filesystem
     /// and not from the kernel's cache.
     pub fn take(root: &Path, skip: impl Fn(&OsString) -> bool) -> io::Result<Self> {
-        let (mut picture, mut first_names) = (BTreeMap::new(), HashMap::new());
+        let mut picture = BTreeMap::new();
+        let mut first_names = HashMap::new();
         let mut wanted = vec![PathBuf::new()];
         while let Some(relative) = wanted.pop() {
             let path = root.join(&relative);
@@ -69,7 +70,9 @@ impl Picture {
     }
 
     pub fn without_times(mut self) -> Self {
-        self.0.values_mut().for_each(|facts| facts.mtime = (0, 0));
+        for facts in self.0.values_mut() {
+            facts.mtime = (0, 0);
+        }
         self
     }
 
@@ -97,7 +100,8 @@ impl std::fmt::Display for Facts {
 pub fn read_uncached(file: &mut File) -> io::Result<Vec<u8>> {
     posix_fadvise(&*file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
     let mut bytes = Vec::new();
-    file.read_to_end(&mut bytes).map(|_| bytes)
+    file.read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 pub fn c_path(path: &Path) -> CString {
@@ -105,12 +109,15 @@ pub fn c_path(path: &Path) -> CString {
 }
 
 fn xattrs(path: &Path) -> io::Result<BTreeMap<CString, Vec<u8>>> {
-    let (path, mut names, mut found) = (c_path(path), [0u8; 1024], BTreeMap::new());
+    let path = c_path(path);
+    let mut names = [0u8; 1024];
+    let mut found = BTreeMap::new();
     // SAFETY: the path ends in NUL, and the buffer is as long as it is said to be.
     let len = unsafe { libc::llistxattr(path.as_ptr(), names.as_mut_ptr().cast(), names.len()) };
     let names = names[..Errno::result(len)? as usize].split(|byte| *byte == 0);
     for name in names.filter(|name| name.starts_with(b"user.")) {
-        let (name, mut value) = (CString::new(name).unwrap(), [0u8; 1024]);
+        let name = CString::new(name).unwrap();
+        let mut value = [0u8; 1024];
         // SAFETY: as above.
         let len = unsafe {
             libc::lgetxattr(path.as_ptr(), name.as_ptr(), value.as_mut_ptr().cast(), value.len())

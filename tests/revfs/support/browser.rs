@@ -51,7 +51,8 @@ impl Browser {
         ));
         self.load(|browser| {
             for kind in ["mousePressed", "mouseReleased"] {
-                let (x, y) = (&point[0], &point[1]);
+                let x = &point[0];
+                let y = &point[1];
                 let event =
                     json!({ "type": kind, "x": x, "y": y, "button": "left", "clickCount": 1 });
                 browser.call("Input.dispatchMouseEvent", event);
@@ -85,7 +86,9 @@ impl Browser {
 
     fn call(&mut self, method: &str, parameters: Value) -> Value {
         let mut request = json!({ "id": 1, "method": method, "params": parameters });
-        self.session.iter().for_each(|session| request["sessionId"] = session.clone());
+        if let Some(session) = &self.session {
+            request["sessionId"] = session.clone();
+        }
         write!(self.process.stdin.as_ref().unwrap(), "{request}\0").unwrap();
         let mut answer = std::iter::repeat_with(|| self.receive()).find(|m| m["id"] == 1).unwrap();
         assert!(answer["error"].is_null(), "{request}\n{answer}");

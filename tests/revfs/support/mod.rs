@@ -1,0 +1,6 @@
+//! What tests of several subjects use, beside the sandbox.
+
+pub mod browser;
+pub mod damage;
+pub mod disk;
+pub mod picture;
