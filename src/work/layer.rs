@@ -108,11 +108,12 @@ impl Work {
         self.state.lock().tree.release(id, count);
     }
 
-    /// Refuses a file that the kernel reached by a name which it is about to be told to forget.
-    /// On `ESTALE` it looks the name up again. Call this once the watcher reports the writer.
+    /// Refuses to open for writing a file that has lost its name to a change of the base, since
+    /// what was written to it would be kept nowhere. The kernel may have resolved the name any time
+    /// ago, and on `ESTALE` looks it up again. Call this once the watcher reports the writer.
     pub fn require_current(&self, node: NodeId) -> Result<()> {
         let state = self.state.lock();
-        if state.is_ahead_of_mounts && state.tree.path(node).is_none() {
+        if state.tree.slot(node)?.was_replaced && state.tree.path(node).is_none() {
             return Err(Errno::ESTALE.into());
         }
         Ok(())

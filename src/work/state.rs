@@ -15,7 +15,7 @@ use super::tree::nodes::Tree;
 use super::update::merging::Merging;
 use crate::error::Result;
 use crate::history::{History, RefName};
-use crate::object::{Encoder, Entry};
+use crate::object::{Encoder, Entry, TreePath};
 
 /// Room for the operations of a usual record, so that encoding them allocates once.
 const USUAL_OPS_BYTES: usize = 192;
@@ -36,8 +36,8 @@ pub(super) struct LayerState {
     pub cleaning: CleaningLimits,
     /// Set once the branch is deleted, or has been handed to another layer.
     pub is_discarded: bool,
-    /// Set from a change of the base until the mounts have been told of it.
-    pub is_ahead_of_mounts: bool,
+    /// The files that the last change of the base replaced while they were open for writing.
+    pub stranded_files: Vec<TreePath>,
 }
 
 impl LayerState {

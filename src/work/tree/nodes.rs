@@ -30,13 +30,21 @@ pub(in crate::work) struct Slot {
     pub dentries: Vec<Dentry>,
     /// How many references mounts hold: FUSE's lookup count.
     pub references: u64,
+    /// Whether a change of the base has taken a name from it, or from a directory above it.
+    pub was_replaced: bool,
     /// For a directory, the names in it that have been looked up or listed.
     pub listing: Option<Box<Listing>>,
 }
 
 impl Slot {
     fn new(node: Node) -> Self {
-        Self { node: Arc::new(node), dentries: Vec::new(), references: 0, listing: None }
+        Self {
+            node: Arc::new(node),
+            dentries: Vec::new(),
+            references: 0,
+            was_replaced: false,
+            listing: None,
+        }
     }
 
     fn add_dentry(&mut self, dir: NodeId, name: Name) {

@@ -66,12 +66,11 @@ pub(in crate::work) fn with_invalidation<T>(
     let mut stale = Vec::new();
     let outcome = change(&mut stale);
     // The kernel waits for requests here, so `change` must have let go of the locks that they need.
-    // Until it is done it may open a replaced file by its old name, which `require_current`
+    // It may still open a replaced file by its old name, even afterwards, which `require_current`
     // refuses.
     for watcher in lock.work.watchers() {
         watcher.invalidate(&stale);
     }
-    lock.work.state.lock().is_ahead_of_mounts = false;
     outcome
 }
 
@@ -84,7 +83,7 @@ pub(in crate::work) fn commit_base<T>(
 ) -> Result<T> {
     let history = &lock.work.history;
     let watchers = lock.work.watchers();
-    let mut state = lock_between_writers(lock.work, &watchers, &base.root)?;
+    let (mut state, still_open) = lock_between_writers(lock.work, &watchers, &base.root)?;
     let mut transaction = Transaction::begin(history)?;
     // This may refuse, so it runs while the layer is still untouched. If the next step refuses, the
     // transaction is dropped, and history is untouched too.
@@ -98,6 +97,7 @@ pub(in crate::work) fn commit_base<T>(
         swap_base(&mut state, &*history.store, old_base, stale)?;
         return Err(error);
     }
+    state.stranded_files = still_open;
     state.follow_head(history)?;
     Ok(value)
 }
@@ -113,7 +113,6 @@ fn swap_base(
     let plan = plan_rebase(&state.tree, source, &state.staged, &new.root)?;
     // The old checkpoint and the log no longer lead to this tree.
     state.checkpointed = None;
-    state.is_ahead_of_mounts = true;
     stale.extend(apply_rebase(&mut state.tree, plan)?);
     Ok(LayerBase {
         branch: replace(&mut state.branch, new.branch),

@@ -160,7 +160,7 @@ fn replace_name(
     stale: &mut Vec<Stale>,
 ) -> Result<()> {
     if let Some(displaced) = tree.set_child(dir, &name, None)? {
-        mark_held_dirs_stale(tree, displaced, stale);
+        mark_replaced(tree, displaced, stale);
         tree.reap(displaced);
     }
     // The scan would never find a name behind it, so that is loaded now, which gives it an offset.
@@ -173,12 +173,13 @@ fn replace_name(
     Ok(())
 }
 
-/// A directory that loses its name, or lies below one that does, may be some process's current
-/// directory, with its listing cached.
-fn mark_held_dirs_stale(tree: &Tree, top: NodeId, stale: &mut Vec<Stale>) {
+/// Marks a node that loses its name, and all below it. A file among them may be about to be opened,
+/// and a directory may be some process's current one, with its listing cached.
+fn mark_replaced(tree: &mut Tree, top: NodeId, stale: &mut Vec<Stale>) {
     let mut nodes = vec![top];
     while let Some(id) = nodes.pop() {
-        let Some(slot) = tree.slots.get(&id) else { continue };
+        let Some(slot) = tree.slots.get_mut(&id) else { continue };
+        slot.was_replaced = true;
         if slot.references > 0 && slot.node.as_dir().is_some() {
             stale.push(Stale::Directory(id));
         }

@@ -1,6 +1,6 @@
 //! Keeping the user's edits safe while a command changes `work/` under them.
 
-use super::writers::{files_being_written, warn_of_replaced};
+use super::writers::warn_of_stranded;
 use crate::error::{ErrorKind, Result};
 use crate::history::{RevNo, Transaction};
 use crate::object::Entry;
@@ -65,13 +65,13 @@ impl<'a> Rescue<'a> {
     ) -> Result<T> {
         let work = lock.work;
         let old_rules = read_ignore_rules(work)?;
+        // Any that are there are from an earlier update.
+        work.state.lock().stranded_files.clear();
         let mut attempt = 1;
         loop {
-            // Their paths have to be read now, since a replaced file has none.
-            let written_files = files_being_written(work);
             match update(self) {
                 Ok(value) => {
-                    warn_of_replaced(work, &written_files, self.progress);
+                    warn_of_stranded(work, self.progress);
                     self.warn_of_exposed(work, &old_rules);
                     return Ok(value);
                 }

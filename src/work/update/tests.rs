@@ -215,7 +215,58 @@ fn a_file_that_is_replaced_while_open_keeps_its_content_and_is_warned_of() {
     assert_eq!(read_file(&repo.main, "a").unwrap(), "old");
     assert_eq!(*mount.stale_names.lock(), ["a"]);
     assert!(mount.was_refused.load(Relaxed));
-    repo.main.require_current(mount.file).unwrap();
+    assert!(warnings.0.lock()[0].starts_with("a was open for writing and has been replaced"));
+}
+
+#[test]
+fn a_replaced_file_is_never_opened_for_writing_and_an_unlinked_one_may_be() {
+    let repo = TwoBranches::new();
+    write_file(&repo.main, "dir/c", b"new");
+    commit_file(&repo.main, "a", b"new");
+    // The kernel has resolved these names, and its `open` arrives only after the updates.
+    let replaced = hold(&repo.main, "a");
+    let below_replaced = hold(&repo.main, "dir/c");
+    let unlinked = hold(&repo.main, "b");
+    repo.restore("a", &mut rescue()).unwrap();
+    repo.restore("dir", &mut rescue()).unwrap();
+    remove_file(&repo.main, "b");
+
+    assert!(repo.main.require_current(replaced).unwrap_err().is(Errno::ESTALE));
+    assert!(repo.main.require_current(below_replaced).unwrap_err().is(Errno::ESTALE));
+    repo.main.require_current(unlinked).unwrap();
+    repo.main.require_current(hold(&repo.main, "a")).unwrap();
+}
+
+/// A mount whose one file is closed as soon as it has been replaced.
+struct LateWriter {
+    file: NodeId,
+    is_closed: AtomicBool,
+}
+
+impl Watcher for LateWriter {
+    fn flush_mappings(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn invalidate(&self, _: &[Stale]) {
+        self.is_closed.store(true, Relaxed);
+    }
+
+    fn open_for_writing(&self) -> Vec<NodeId> {
+        if self.is_closed.load(Relaxed) { Vec::new() } else { vec![self.file] }
+    }
+}
+
+#[test]
+fn a_writer_that_closes_just_after_its_file_is_replaced_is_still_warned_of() {
+    let repo = TwoBranches::new();
+    commit_file(&repo.main, "a", b"new");
+    let mount =
+        Arc::new(LateWriter { file: hold(&repo.main, "a"), is_closed: AtomicBool::new(false) });
+    let watcher: Weak<LateWriter> = Arc::downgrade(&mount);
+    repo.main.watch(watcher);
+    let warnings = RecordedWarnings::default();
+    repo.restore("a", &mut Rescue::new(CommitNote::default(), &warnings)).unwrap();
     assert!(warnings.0.lock()[0].starts_with("a was open for writing and has been replaced"));
 }
 

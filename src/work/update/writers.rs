@@ -12,73 +12,60 @@ use crate::object::{Entry, Source, TreePath};
 use crate::progress::Progress;
 use crate::work::layer::{Watcher, Work};
 use crate::work::state::LayerState;
-use crate::work::tree::node::NodeId;
 
 /// How long an update waits for writers to close the files that it replaces.
 const WRITER_TIMEOUT: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
-/// A file that is open for writing.
-pub(super) struct WrittenFile {
-    id: NodeId,
-    path: TreePath,
-}
-
 /// Locks the layer once no file that `new_root` replaces is open for writing, or the time is up.
+/// Also returns the files that are still open then.
 pub(super) fn lock_between_writers<'a>(
     work: &'a Work,
     watchers: &[Arc<dyn Watcher>],
     new_root: &Entry,
-) -> Result<MutexGuard<'a, LayerState>> {
+) -> Result<(MutexGuard<'a, LayerState>, Vec<TreePath>)> {
     let start = Instant::now();
     loop {
         // An `open` reports itself before it asks for this lock in `require_current`. So it is
         // either seen here, or finds out there that its file has been replaced.
         let state = work.state.lock();
-        let is_busy = replaces_open_file(&state, work.store(), watchers, new_root)?;
-        if !is_busy || start.elapsed() > WRITER_TIMEOUT {
-            return Ok(state);
+        let still_open = open_files_replaced(&state, work.store(), watchers, new_root)?;
+        if still_open.is_empty() || start.elapsed() > WRITER_TIMEOUT {
+            return Ok((state, still_open));
         }
         drop(state);
         std::thread::sleep(POLL_INTERVAL);
     }
 }
 
-fn replaces_open_file(
+fn open_files_replaced(
     state: &LayerState,
     source: &dyn Source,
     watchers: &[Arc<dyn Watcher>],
     new_root: &Entry,
-) -> Result<bool> {
-    let mut replaces_any = false;
+) -> Result<Vec<TreePath>> {
+    let mut paths = Vec::new();
     for watcher in watchers {
         for id in watcher.open_for_writing() {
             let Some(path) = state.tree.path(id) else { continue };
-            replaces_any |= state.staged.find(source, &path)? != new_root.find(source, &path)?;
+            if state.staged.find(source, &path)? != new_root.find(source, &path)? {
+                paths.push(path);
+            }
         }
     }
-    Ok(replaces_any)
+    paths.sort();
+    paths.dedup();
+    Ok(paths)
 }
 
-/// The files that are open for writing and have a path.
-pub(super) fn files_being_written(work: &Work) -> Vec<WrittenFile> {
-    let with_path = |id| Some(WrittenFile { id, path: work.path(id)? });
-    open_for_writing(work).into_iter().filter_map(with_path).collect()
-}
-
-/// Warns of those of `files` that are still open, and have lost their paths.
-pub(super) fn warn_of_replaced(work: &Work, files: &[WrittenFile], progress: &dyn Progress) {
-    let still_open = open_for_writing(work);
-    for WrittenFile { id, path } in files {
-        if still_open.contains(id) && work.path(*id).is_none() {
-            progress.warn(&format!(
-                "{path} was open for writing and has been replaced; what is written to it \
-                 before it is opened again will be lost"
-            ));
-        }
+/// Names each file that was open for writing at the instant when it was replaced. One that has
+/// been closed since is named too, since it may have been written to in between.
+pub(super) fn warn_of_stranded(work: &Work, progress: &dyn Progress) {
+    let paths = std::mem::take(&mut work.state.lock().stranded_files);
+    for path in paths {
+        progress.warn(&format!(
+            "{path} was open for writing and has been replaced; what is written to it \
+             before it is opened again will be lost"
+        ));
     }
-}
-
-fn open_for_writing(work: &Work) -> Vec<NodeId> {
-    work.watchers().iter().flat_map(|watcher| watcher.open_for_writing()).collect()
 }
