@@ -10,6 +10,7 @@ use crate::view::View;
 use crate::work::testing::{commit, new_branches, reopen_with_hash, write_file};
 
 #[test]
+#[ignore = "it needs a mount; `scripts/test` without --unit runs it"]
 fn a_panic_fails_one_request_and_not_the_mount() {
     let (branches, dir) = new_branches();
     let branch = RefName::main();
