@@ -59,7 +59,7 @@ pub(crate) fn snapshot_directory(
     let is_new = old_head.is_none() || !is_unchanged;
     let head = match old_head {
         Some(head) if is_unchanged => keep_head(branches, &writer, head, note)?,
-        parent => commit(work, &lock, &writer, &root, parent.as_ref(), note)?,
+        parent => commit(work, &lock, &writer, &root, parent.as_ref(), note, progress)?,
     };
 
     // A kill before this leaves the old rows, which can only have files read again.
@@ -94,6 +94,7 @@ fn commit(
     root: &Entry,
     parent: Option<&Revision>,
     note: &CommitNote,
+    progress: &dyn Progress,
 ) -> Result<Revision> {
     let id = writer.put_commit(&note.commit(root, parent)?)?;
     let parent_root = parent.map(|_| work.committed());
@@ -102,7 +103,7 @@ fn commit(
     // crash leaves either all of the snapshot or only garbage.
     writer.flush()?;
     let branch = work.branch();
-    replace_tree(lock, root, |transaction| {
+    replace_tree(lock, root, progress, |transaction| {
         let revision = transaction.add_revision(id, Some(events))?;
         transaction.set_head(&branch, revision.number)?;
         note.set_tag(transaction, Some(&revision))?;

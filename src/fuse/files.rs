@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::object::Owner;
 use crate::store::Store;
 use crate::view::{Ino, View};
-use crate::work::{AttrChange, Stat, ops};
+use crate::work::{AttrChange, NodeId, Stat, ops};
 
 /// Stands in for the caller's capabilities, where the kernel does not pass on its own verdict.
 pub(super) fn is_root(request: &Request) -> bool {
@@ -31,15 +31,23 @@ pub(super) fn open(
         view.open(ino)?;
         return Ok((READING, caching));
     }
-    let node = view.writable(ino)?;
+    Ok((open_in_work(connection, view.writable(ino)?, flags)?, caching))
+}
+
+/// Counts a handle of a file in `work/`, unless the file has been replaced.
+pub(super) fn open_in_work(
+    connection: &Connection,
+    node: NodeId,
+    flags: i32,
+) -> Result<FileHandle> {
     // The writer is counted before the check. So a rebase either sees it and waits, or has
     // already replaced the file, which the check then notices.
     let handle = connection.open_files.open(node, flags);
-    if let Err(error) = view.work().require_current(node) {
+    if let Err(error) = connection.view.work().require_current(node) {
         connection.open_files.close(node, handle);
         return Err(error);
     }
-    Ok((handle, caching))
+    Ok(handle)
 }
 
 /// `SEEK_DATA` knows nothing of stores through a mapping until the kernel writes them back, and

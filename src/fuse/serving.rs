@@ -10,6 +10,7 @@ use fuser::{
 
 use super::connection::Connection;
 use super::directories::create;
+use super::files::open_in_work;
 use super::prefill::Prefill;
 use super::replies::{Refuse, attributes, errno, lifetime};
 use crate::error::Result;
@@ -95,7 +96,14 @@ impl Requests {
         };
         self.answer(reply, send, |view| {
             let found = create(view, dir, name, new)?;
-            Ok((found, self.connection.open_files.open(view.writable(found.ino)?, flags)))
+            match open_in_work(&self.connection, view.writable(found.ino)?, flags) {
+                Ok(handle) => Ok((found, handle)),
+                Err(error) => {
+                    // The kernel never learns of this node, and so will never forget it.
+                    view.forget(found.ino, 1);
+                    Err(error)
+                }
+            }
         });
     }
 }

@@ -126,6 +126,7 @@ impl Tracks {
         lock: &BranchLock,
         staged: &Entry,
         owner: Owner,
+        progress: &dyn Progress,
     ) -> Result<()> {
         let text: String =
             self.marks.iter().map(|(track, mark)| format!("{}\n", track.to_json(*mark))).collect();
@@ -151,7 +152,7 @@ impl Tracks {
         let mut root = Entry { content: Content::Dir(dir), ..staged.clone() };
         root.attrs.mtime = now;
         writer.flush()?;
-        replace_tree(lock, &root, |_| Ok(()))
+        replace_tree(lock, &root, progress, |_| Ok(()))
     }
 }
 

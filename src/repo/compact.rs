@@ -47,7 +47,7 @@ pub(crate) fn compact(
         return Ok(Compacted { collected, size_before, size_after });
     }
     repo.store.require_writable()?;
-    // The roots are read only now. From here on, whatever a writer puts or finds is spared, and
+    // The roots are read only now. From here on, whatever a writer puts is spared, and
     // the earlier writers have named what they relied on.
     let collection = begin_collection(&maintenance, progress)?;
     let roots = roots(repo, &held_by_mounts(repo), settle_objects_in_use, &BTreeSet::new())?;

@@ -59,7 +59,7 @@ pub(crate) fn edit_track(
     }
     let after = tracks.marks.get(track).copied();
     if after != before {
-        tracks.save(&repo.history, &lock, &staged, owner)?;
+        tracks.save(&repo.history, &lock, &staged, owner, progress)?;
     }
     require_unignored(repo, &tracks, &stage(&lock, progress)?)?;
     drop(lock);

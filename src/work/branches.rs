@@ -96,7 +96,7 @@ impl Branches {
         self.require_head(branch, from)?;
         require_no_edits(&lock, progress)?;
         // An edit that comes after that check stays pending, or fails the move if it is in the way.
-        move_to(&lock, to)
+        move_to(&lock, to, progress)
     }
 
     fn require_head(&self, branch: &RefName, expected: Option<RevNo>) -> Result<()> {
@@ -192,10 +192,10 @@ impl Branches {
             // An edit that is newer than this commit comes along to the target. If it is in the
             // way there, nothing below happens, and the next attempt commits it too.
             rescue.commit(&lock)?;
-            with_invalidation(&lock, |stale| {
+            with_invalidation(&lock, rescue.progress, |effects| {
                 // Held from before the batch, so that nobody is handed a layer by its old name.
                 let mut layers = self.layers.lock();
-                commit_base(&lock, base.clone(), leave_old_branch, stale)?;
+                commit_base(&lock, base.clone(), leave_old_branch, effects)?;
                 target_work.state.lock().discard();
                 layers.remove(&old_branch);
                 layers.insert(target.clone(), work.clone());

@@ -15,7 +15,7 @@ use super::tree::nodes::Tree;
 use super::update::merging::Merging;
 use crate::error::Result;
 use crate::history::{History, RefName};
-use crate::object::{Encoder, Entry, TreePath};
+use crate::object::{Encoder, Entry};
 
 /// Room for the operations of a usual record, so that encoding them allocates once.
 const USUAL_OPS_BYTES: usize = 192;
@@ -36,8 +36,6 @@ pub(super) struct LayerState {
     pub cleaning: CleaningLimits,
     /// Set once the branch is deleted, or has been handed to another layer.
     pub is_discarded: bool,
-    /// The files that the last change of the base replaced while they were open for writing.
-    pub stranded_files: Vec<TreePath>,
 }
 
 impl LayerState {

@@ -30,7 +30,8 @@ const ROWS_PER_BATCH: usize = 4096;
 /// Unless repacking would leave this much free, the garbage is freed before it as well as after.
 const HEADROOM_BYTES: u64 = 64 << 20;
 
-/// A collection that has begun. Nothing that a writer puts or finds from now on is removed by it.
+/// A collection that has begun. It removes nothing that is put, or asked after with
+/// [`Store::contains`], from now on.
 pub(crate) struct Collection<'a> {
     store: &'a Store,
     sparing: Sparing<'a>,

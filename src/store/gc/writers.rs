@@ -1,7 +1,7 @@
 //! The writers that are alive, and the objects that they rely on.
 //!
 //! A writer relies on objects that no root leads to yet. A collection waits for the writers that
-//! began before it, and is told of each object that the later ones put or find.
+//! began before it, and is told of each object that the later ones put or ask after.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -23,7 +23,7 @@ pub(in crate::store) struct WriterNo(u64);
 #[derive(Default)]
 pub(in crate::store) struct LiveWriters {
     numbers: Mutex<WriterNumbers>,
-    /// During a collection, every id that has been put or looked for since it began.
+    /// During a collection, every id that has been put, or given to `contains`, since it began.
     spared: Mutex<Option<FxHashSet<Id>>>,
 }
 

@@ -45,7 +45,6 @@ fn without_edits(branch: &RefName, committed: Entry, log: Log) -> LayerState {
         cleaning: CleaningLimits::after_checkpoint(&log, 0),
         log,
         is_discarded: false,
-        stranded_files: Vec::new(),
     }
 }
 

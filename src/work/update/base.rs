@@ -12,7 +12,8 @@ use super::rebase::{apply_rebase, plan_rebase};
 use super::writers::lock_between_writers;
 use crate::error::Result;
 use crate::history::{RefName, Revision, Transaction};
-use crate::object::{Entry, Source};
+use crate::object::{Entry, Source, TreePath};
+use crate::progress::Progress;
 use crate::work::branch_lock::BranchLock;
 use crate::work::layer::Stale;
 use crate::work::log::checkpoint::write_checkpoint;
@@ -27,6 +28,14 @@ pub(in crate::work) struct LayerBase {
     pub merging: Option<Arc<Merging>>,
 }
 
+/// What others must hear of once the layer is unlocked again.
+#[derive(Default)]
+pub(in crate::work) struct BaseEffects {
+    stale: Vec<Stale>,
+    /// The files that were open for writing at the instant when they were replaced.
+    stranded: Vec<TreePath>,
+}
+
 /// Makes `work/` show `root` in place of the root that `stage` or `snapshot` last stored, in one
 /// durable step with whatever `change_history` does. The objects must have been flushed.
 ///
@@ -35,41 +44,56 @@ pub(in crate::work) struct LayerBase {
 pub(crate) fn replace_tree<T>(
     lock: &BranchLock,
     root: &Entry,
+    progress: &dyn Progress,
     change_history: impl FnOnce(&mut Transaction) -> Result<T>,
 ) -> Result<T> {
     let work = lock.work;
     let base = LayerBase { branch: work.branch(), root: root.clone(), merging: work.merging() };
-    set_base(lock, base, change_history)
+    set_base(lock, base, progress, change_history)
 }
 
 /// Makes `head` the branch's newest revision, and what `work/` shows.
-pub(in crate::work) fn move_to(lock: &BranchLock, head: &Revision) -> Result<()> {
+pub(in crate::work) fn move_to(
+    lock: &BranchLock,
+    head: &Revision,
+    progress: &dyn Progress,
+) -> Result<()> {
     let branch = lock.work.branch();
     let root = lock.work.history.root(head)?;
-    replace_tree(lock, &root, |transaction| transaction.set_head(&branch, head.number))
+    replace_tree(lock, &root, progress, |transaction| transaction.set_head(&branch, head.number))
 }
 
 /// As [`replace_tree`], for any part of the base.
 pub(super) fn set_base<T>(
     lock: &BranchLock,
     base: LayerBase,
+    progress: &dyn Progress,
     change_history: impl FnOnce(&mut Transaction) -> Result<T>,
 ) -> Result<T> {
-    with_invalidation(lock, |stale| commit_base(lock, base, change_history, stale))
+    with_invalidation(lock, progress, |effects| commit_base(lock, base, change_history, effects))
 }
 
-/// Runs `change`, and then tells the mounts what it made stale, even if it failed.
+/// Runs `change`. Even if it fails, the mounts are then told what it made stale, and the user which
+/// writers it stranded.
 pub(in crate::work) fn with_invalidation<T>(
     lock: &BranchLock,
-    change: impl FnOnce(&mut Vec<Stale>) -> T,
+    progress: &dyn Progress,
+    change: impl FnOnce(&mut BaseEffects) -> T,
 ) -> T {
-    let mut stale = Vec::new();
-    let outcome = change(&mut stale);
+    let mut effects = BaseEffects::default();
+    let outcome = change(&mut effects);
     // The kernel waits for requests here, so `change` must have let go of the locks that they need.
     // It may still open a replaced file by its old name, even afterwards, which `require_current`
     // refuses.
     for watcher in lock.work.watchers() {
-        watcher.invalidate(&stale);
+        watcher.invalidate(&effects.stale);
+    }
+    // One that has been closed since is named too, since it may have been written to in between.
+    for path in &effects.stranded {
+        progress.warn(&format!(
+            "{path} was open for writing and has been replaced; what is written to it \
+             before it is opened again will be lost"
+        ));
     }
     outcome
 }
@@ -79,7 +103,7 @@ pub(in crate::work) fn commit_base<T>(
     lock: &BranchLock,
     base: LayerBase,
     change_history: impl FnOnce(&mut Transaction) -> Result<T>,
-    stale: &mut Vec<Stale>,
+    effects: &mut BaseEffects,
 ) -> Result<T> {
     let history = &lock.work.history;
     let watchers = lock.work.watchers();
@@ -88,16 +112,21 @@ pub(in crate::work) fn commit_base<T>(
     // This may refuse, so it runs while the layer is still untouched. If the next step refuses, the
     // transaction is dropped, and history is untouched too.
     let value = change_history(&mut transaction)?;
-    let old_base = swap_base(&mut state, &*history.store, base, stale)?;
+    let old_base = swap_base(&mut state, &*history.store, base, &mut effects.stale)?;
+    for file in still_open {
+        // A hard link may have kept another of its names.
+        if state.tree.path(file.id).is_none() {
+            effects.stranded.push(file.path);
+        }
+    }
 
     // A crash before this batch leaves the old base, with the old checkpoint and the whole log. One
     // after it leaves the new base together with the change of history.
     if let Err(error) = write_checkpoint(&mut state, transaction) {
         // The head has not moved, so `work/` must go back. No writer has got in since the swap.
-        swap_base(&mut state, &*history.store, old_base, stale)?;
+        swap_base(&mut state, &*history.store, old_base, &mut effects.stale)?;
         return Err(error);
     }
-    state.stranded_files = still_open;
     state.follow_head(history)?;
     Ok(value)
 }

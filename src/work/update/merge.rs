@@ -56,7 +56,7 @@ pub(crate) fn merge(
                 return merge_three_way(lock, &ours, request, rescue.progress);
             }
         }
-        move_to(lock, theirs)?;
+        move_to(lock, theirs, rescue.progress)?;
         Ok(Merged::FastForward(theirs.clone()))
     })
 }
@@ -83,15 +83,16 @@ fn merge_three_way(
         writer.flush()?;
         // One checkpoint holds both, so no crash leaves conflict markers with no merge to abort.
         let base = LayerBase { branch, root, merging: Some(merging.clone()) };
-        set_base(lock, base, |_| Ok(()))?;
+        set_base(lock, base, progress, |_| Ok(()))?;
         return Ok(Merged::Conflicted(merging));
     }
 
     let note = CommitNote { other_parents: vec![theirs.id], ..request.note.clone() };
     let commit = write_commit(lock, &writer, &note, &root)?;
     writer.flush()?;
-    let revision =
-        replace_tree(lock, &root, |transaction| commit.add_as_head(transaction, &branch))?;
+    let revision = replace_tree(lock, &root, progress, |transaction| {
+        commit.add_as_head(transaction, &branch)
+    })?;
     Ok(Merged::Committed(revision))
 }
 
@@ -125,6 +126,6 @@ pub(crate) fn abort_merge(lock: &BranchLock, rescue: &mut Rescue) -> Result<()> 
             rescue.set_aside(lock, &staged)?;
         }
         let base = LayerBase { branch: work.branch(), root: undone.root, merging: None };
-        set_base(lock, base, |_| Ok(()))
+        set_base(lock, base, rescue.progress, |_| Ok(()))
     })
 }

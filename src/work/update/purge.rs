@@ -24,7 +24,7 @@ pub(crate) fn purge_path(
     let root = tree_without(&writer, &staged, path)?;
     writer.flush()?;
     if root != staged {
-        replace_tree(lock, &root, |_| Ok(()))?;
+        replace_tree(lock, &root, progress, |_| Ok(()))?;
     }
     let branch = work.branch();
     if shows_path(work, path)? {

@@ -1,6 +1,5 @@
 //! Keeping the user's edits safe while a command changes `work/` under them.
 
-use super::writers::warn_of_stranded;
 use crate::error::{ErrorKind, Result};
 use crate::history::{RevNo, Transaction};
 use crate::object::Entry;
@@ -54,7 +53,7 @@ impl<'a> Rescue<'a> {
     }
 
     /// Runs an update of what `work/` shows, again if newer edits were in its way. Then warns of
-    /// what it has done to open files and to ignored ones.
+    /// files that it has stopped ignoring.
     ///
     /// `update` must stage or commit the edits itself, so that each attempt takes in the newer
     /// ones.
@@ -65,13 +64,10 @@ impl<'a> Rescue<'a> {
     ) -> Result<T> {
         let work = lock.work;
         let old_rules = read_ignore_rules(work)?;
-        // Any that are there are from an earlier update.
-        work.state.lock().stranded_files.clear();
         let mut attempt = 1;
         loop {
             match update(self) {
                 Ok(value) => {
-                    warn_of_stranded(work, self.progress);
                     self.warn_of_exposed(work, &old_rules);
                     return Ok(value);
                 }

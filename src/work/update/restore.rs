@@ -55,7 +55,7 @@ pub(crate) fn restore(
         let staged = work.state.lock().staged.clone();
         let root = graft_paths(&writer, &staged, &old_root, &restored_paths)?;
         writer.flush()?;
-        replace_tree(lock, &root, |_| Ok(()))?;
+        replace_tree(lock, &root, rescue.progress, |_| Ok(()))?;
         Ok(true)
     })
 }

@@ -271,6 +271,21 @@ fn a_writer_that_closes_just_after_its_file_is_replaced_is_still_warned_of() {
 }
 
 #[test]
+fn a_fast_forward_by_sync_or_import_warns_of_a_writer_too() {
+    let repo = TwoBranches::new();
+    let theirs = commit_file(&repo.side, "a", b"theirs");
+    let mount =
+        Arc::new(LateWriter { file: hold(&repo.main, "a"), is_closed: AtomicBool::new(false) });
+    let watcher: Weak<LateWriter> = Arc::downgrade(&mount);
+    repo.main.watch(watcher);
+    let warnings = RecordedWarnings::default();
+    repo.branches
+        .advance(&repo.main.branch(), Some(repo.first.number), &theirs, &warnings)
+        .unwrap();
+    assert!(warnings.0.lock()[0].starts_with("a was open for writing and has been replaced"));
+}
+
+#[test]
 fn a_restore_of_the_rules_warns_of_files_that_are_no_longer_ignored() {
     let repo = TwoBranches::new();
     commit_file(&repo.main, IgnoreRules::FILE, b"secret");
@@ -290,7 +305,7 @@ fn an_update_whose_checkpoint_fails_is_taken_back() {
     let theirs = commit_file(&repo.side, "dir/c", b"theirs");
     // This has the checkpoint refused, after the tree in memory has changed.
     repo.main.state.lock().is_discarded = true;
-    assert!(move_to(&BranchLock::take(&repo.main), &theirs).is_err());
+    assert!(move_to(&BranchLock::take(&repo.main), &theirs, &NoProgress).is_err());
     repo.main.state.lock().is_discarded = false;
 
     assert_eq!(repo.head(), repo.first);

@@ -9,13 +9,20 @@ use std::time::{Duration, Instant};
 use crate::error::Result;
 use crate::lock::MutexGuard;
 use crate::object::{Entry, Source, TreePath};
-use crate::progress::Progress;
 use crate::work::layer::{Watcher, Work};
 use crate::work::state::LayerState;
+use crate::work::tree::node::NodeId;
 
 /// How long an update waits for writers to close the files that it replaces.
 const WRITER_TIMEOUT: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
+
+/// A file that is open for writing.
+#[derive(PartialEq, Eq)]
+pub(super) struct WrittenFile {
+    pub id: NodeId,
+    pub path: TreePath,
+}
 
 /// Locks the layer once no file that `new_root` replaces is open for writing, or the time is up.
 /// Also returns the files that are still open then.
@@ -23,7 +30,7 @@ pub(super) fn lock_between_writers<'a>(
     work: &'a Work,
     watchers: &[Arc<dyn Watcher>],
     new_root: &Entry,
-) -> Result<(MutexGuard<'a, LayerState>, Vec<TreePath>)> {
+) -> Result<(MutexGuard<'a, LayerState>, Vec<WrittenFile>)> {
     let start = Instant::now();
     loop {
         // An `open` reports itself before it asks for this lock in `require_current`. So it is
@@ -43,29 +50,17 @@ fn open_files_replaced(
     source: &dyn Source,
     watchers: &[Arc<dyn Watcher>],
     new_root: &Entry,
-) -> Result<Vec<TreePath>> {
-    let mut paths = Vec::new();
+) -> Result<Vec<WrittenFile>> {
+    let mut files = Vec::new();
     for watcher in watchers {
         for id in watcher.open_for_writing() {
             let Some(path) = state.tree.path(id) else { continue };
-            if state.staged.find(source, &path)? != new_root.find(source, &path)? {
-                paths.push(path);
+            let is_replaced = state.staged.find(source, &path)? != new_root.find(source, &path)?;
+            let file = WrittenFile { id, path };
+            if is_replaced && !files.contains(&file) {
+                files.push(file);
             }
         }
     }
-    paths.sort();
-    paths.dedup();
-    Ok(paths)
-}
-
-/// Names each file that was open for writing at the instant when it was replaced. One that has
-/// been closed since is named too, since it may have been written to in between.
-pub(super) fn warn_of_stranded(work: &Work, progress: &dyn Progress) {
-    let paths = std::mem::take(&mut work.state.lock().stranded_files);
-    for path in paths {
-        progress.warn(&format!(
-            "{path} was open for writing and has been replaced; what is written to it \
-             before it is opened again will be lost"
-        ));
-    }
+    Ok(files)
 }
