@@ -105,12 +105,17 @@ impl RepoDir {
         let mut marker = Vec::new();
         let read = File::open(path.join("format"))
             .and_then(|file| file.take(MAX_MARKER_BYTES).read_to_end(&mut marker));
-        // After any other failure the marker is empty or cut short, which is reported below.
-        if let Err(error) = read
-            && error.kind() == ErrorKind::PermissionDenied
-        {
-            let error = Error::from(error).during(action());
-            return Err(error.with_hint("only its owner and root can use a repository"));
+        if let Err(error) = read {
+            match error.kind() {
+                // There is no marker, which is reported below.
+                ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory => {}
+                ErrorKind::PermissionDenied => {
+                    let error = Error::from(error).during(action());
+                    return Err(error.with_hint("only its owner and root can use a repository"));
+                }
+                // A marker that cannot be read, as on a failing disk, may well be intact.
+                _ => return Err(error).context(action),
+            }
         }
         if !marker.starts_with(b"revfs ") && !path.join("db/CURRENT").exists() {
             return Err(Error::not_found(format!("{} is not a repository", path.display()))
@@ -209,6 +214,18 @@ fn parse_marker(text: &str) -> Result<RepoId> {
 mod tests {
     use super::*;
     use crate::error::ErrorKind;
+
+    #[test]
+    fn a_marker_that_cannot_be_read_is_not_called_damaged() {
+        let scratch = tempfile::tempdir().unwrap();
+        RepoDir::create(scratch.path(), RepoId([0; 16])).unwrap();
+        let marker = scratch.path().join("format");
+        std::fs::remove_file(&marker).unwrap();
+        let open = || RepoDir::open(scratch.path()).err().unwrap().kind();
+        assert_eq!(open(), ErrorKind::Damage);
+        std::os::unix::fs::symlink("format", &marker).unwrap();
+        assert_eq!(open(), ErrorKind::Os(libc::ELOOP));
+    }
 
     #[test]
     fn a_newer_format_is_told_from_a_damaged_marker() {
