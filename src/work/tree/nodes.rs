@@ -159,6 +159,12 @@ impl Tree {
         Some(path)
     }
 
+    /// The path of each of a node's names that has been loaded.
+    pub fn paths(&self, id: NodeId) -> impl Iterator<Item = TreePath> {
+        let dentries = self.slots.get(&id).into_iter().flat_map(|slot| &slot.dentries);
+        dentries.filter_map(|dentry| Some(self.path(dentry.dir)?.join(&dentry.name)))
+    }
+
     /// The node that a name is known to lead to. It may have been dropped from memory since.
     pub fn known_child(&self, dir: NodeId, name: &Name) -> Option<NodeId> {
         self.slots.get(&dir)?.listing.as_ref()?.get(name)

@@ -109,8 +109,9 @@ fn in_the_way(tree: &Tree, dir: NodeId, name: Option<&Name>) -> Error {
         path.push(name);
     }
     let message = format!("work/{path} would be overwritten, and is in no revision");
-    Error::new(ErrorKind::PendingEdits, message)
-        .with_hint("it is ignored or being written to; move it away, or try again")
+    Error::new(ErrorKind::PendingEdits, message).with_hint(
+        "it or a hard link to it is ignored or being written to; move that away, or try again",
+    )
 }
 
 /// Carries out a plan, and returns what the kernel must forget.

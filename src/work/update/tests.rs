@@ -12,7 +12,7 @@ use super::base::move_to;
 use crate::error::{ErrorKind, Result};
 use crate::history::{RefName, RevNo, Revision};
 use crate::lock::{Mutex, Rank};
-use crate::object::TreePath;
+use crate::object::{Name, TreePath};
 use crate::progress::{NoProgress, Progress, Unit};
 use crate::work::testing::{
     AfterFreeze, commit, files, files_in, hold, new_branches, open, read_file, remove_file,
@@ -283,6 +283,22 @@ fn a_fast_forward_by_sync_or_import_warns_of_a_writer_too() {
         .advance(&repo.main.branch(), Some(repo.first.number), &theirs, &warnings)
         .unwrap();
     assert!(warnings.0.lock()[0].starts_with("a was open for writing and has been replaced"));
+}
+
+#[test]
+fn a_stranded_hard_link_is_warned_of_by_each_name() {
+    let repo = TwoBranches::new();
+    let file = hold(&repo.main, "a");
+    ops::link(&repo.main, file, NodeId::ROOT, &Name::new("c").unwrap()).unwrap();
+    commit_file(&repo.main, "a", b"new");
+    let mount = Arc::new(LateWriter { file, is_closed: AtomicBool::new(false) });
+    let watcher: Weak<LateWriter> = Arc::downgrade(&mount);
+    repo.main.watch(watcher);
+    let warnings = RecordedWarnings::default();
+    repo.restore("c", &mut Rescue::new(CommitNote::default(), &warnings)).unwrap();
+    let warnings = warnings.0.lock();
+    let named: Vec<_> = warnings.iter().map(|it| it.split_once(" was open").unwrap().0).collect();
+    assert_eq!(named, ["a", "c"]);
 }
 
 #[test]

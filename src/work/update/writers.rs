@@ -54,11 +54,14 @@ fn open_files_replaced(
     let mut files = Vec::new();
     for watcher in watchers {
         for id in watcher.open_for_writing() {
-            let Some(path) = state.tree.path(id) else { continue };
-            let is_replaced = state.staged.find(source, &path)? != new_root.find(source, &path)?;
-            let file = WrittenFile { id, path };
-            if is_replaced && !files.contains(&file) {
-                files.push(file);
+            // Nothing says by which of a hard link's names it was opened.
+            for path in state.tree.paths(id) {
+                let is_replaced =
+                    state.staged.find(source, &path)? != new_root.find(source, &path)?;
+                let file = WrittenFile { id, path };
+                if is_replaced && !files.contains(&file) {
+                    files.push(file);
+                }
             }
         }
     }
