@@ -49,10 +49,11 @@ need_crate() {
         env -u CARGO_TARGET_DIR cargo install --quiet --root "$cache/tools" "$1@$2" "${@:3}" >&2
 }
 
-# Cargo starts a compiler for each core, whatever the memory.
+# Cargo starts a compiler for each core, whatever the memory. Most take well under 1100 MiB,
+# and 2 GiB then get the one job that the largest need.
 fit_jobs_to_memory() {
     local jobs
-    jobs=$(fitting_in_memory 1000)
+    jobs=$(fitting_in_memory 1100)
     if [ -z "${CARGO_BUILD_JOBS:-}" ] && [ "$jobs" -lt "$(nproc)" ]; then
         export CARGO_BUILD_JOBS=$jobs
     fi
