@@ -17,6 +17,7 @@ cargo_with_progress() (
 show_progress() {
     local start=$SECONDS last_shown='' steps='' running='' line='' piece status
     local bar='^ *Building \[.*\] +([0-9]+/[0-9]+):? *(.*[^ ])?'
+    local download_bar='^ *(Fetch \[|Downloading [0-9]+ crate)'
     while true; do
         status=0
         IFS= read -r -t 1 piece || status=$?
@@ -32,6 +33,8 @@ show_progress() {
         if [[ $line =~ $bar ]]; then
             steps=${BASH_REMATCH[1]}
             running=${BASH_REMATCH[2]}
+        elif [[ $line =~ $download_bar ]]; then
+            running=downloads
         elif [[ $line =~ ^\ +Finished\  ]]; then
             steps=''
             [ -z "$last_shown" ] || show_step "$line"
