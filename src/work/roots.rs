@@ -29,7 +29,12 @@ pub(crate) fn settle_objects_in_use(work: &Work) -> Result<Vec<UsedObject>> {
     work.sync()?;
     let mut state = work.state.lock();
     let mut unused_segments = Vec::new();
-    if !state.is_checkpoint_current() && has_checkpoint(work.store(), &state.branch)? {
+    // A switch may have handed the branch to another layer, whose checkpoint that now is. The caller
+    // may have read that layer before the switch, so what it took over is still listed here.
+    if !state.is_discarded
+        && !state.is_checkpoint_current()
+        && has_checkpoint(work.store(), &state.branch)?
+    {
         unused_segments = write_checkpoint(&mut state, Transaction::begin(&work.history)?)?;
     }
     let objects = objects_of(&state);
