@@ -20,6 +20,7 @@ use nix::errno::Errno;
 
 use super::directories::{self, bare, creation, name, rename_mode, special_content};
 use super::files::{self, is_root};
+use super::open_files::READING;
 use super::replies::{send_disk, send_xattr};
 use super::serving::Requests;
 use crate::object::{Content, DirRef, FileRef, SeekTarget, Time};
@@ -78,7 +79,7 @@ impl Filesystem for Requests {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _ctime: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _crtime: Option<SystemTime>,
         _chgtime: Option<SystemTime>,
         _bkuptime: Option<SystemTime>,
@@ -99,6 +100,7 @@ impl Filesystem for Requests {
             atime: atime.map(time),
             mtime: mtime.map(time),
             drop_setid,
+            is_by_writer: handle.is_some_and(|handle| handle != READING),
         };
         let send = |reply, stat| self.send_attr(reply, Found { stat, ..bare(ino) });
         self.answer(reply, send, |_| files::set_attrs(&self.connection, ino, uid, gid, change));

@@ -5,8 +5,6 @@
 
 use std::sync::{Arc, Weak};
 
-use nix::errno::Errno;
-
 use super::log::checkpoint::write_checkpoint;
 use super::log::op::{Action, Binding};
 use super::log::recovery::recover;
@@ -108,15 +106,10 @@ impl Work {
         self.state.lock().tree.release(id, count);
     }
 
-    /// Refuses to open for writing a file that has lost its name to a change of the base, since
-    /// what was written to it would be kept nowhere. The kernel may have resolved the name any time
-    /// ago, and on `ESTALE` looks it up again. Call this once the watcher reports the writer.
+    /// Refuses to open for writing a file that has been replaced. Call this once the watcher reports
+    /// the writer.
     pub fn require_current(&self, node: NodeId) -> Result<()> {
-        let state = self.state.lock();
-        if state.tree.slot(node)?.was_replaced && state.tree.path(node).is_none() {
-            return Err(Errno::ESTALE.into());
-        }
-        Ok(())
+        self.state.lock().tree.require_current(node)
     }
 
     /// Makes every change so far survive a power cut.

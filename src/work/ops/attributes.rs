@@ -28,6 +28,8 @@ pub(crate) struct AttrChange {
     pub mtime: Option<Time>,
     /// The caller may not keep setuid and setgid bits.
     pub drop_setid: bool,
+    /// It comes through a handle that is open for writing, and not by a path.
+    pub is_by_writer: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +44,10 @@ pub(crate) enum XattrMode {
 /// `chmod`, `chown`, `truncate` and `utimens`, in any combination.
 pub(crate) fn set_attrs(work: &Work, id: NodeId, change: &AttrChange) -> Result<Stat> {
     let state = &mut *work.state.lock();
+    // A writer was checked when it opened the file, and has been warned if that was replaced since.
+    if !change.is_by_writer {
+        state.tree.require_current(id)?;
+    }
     let node = state.tree.node(id)?;
     let now = Time::now();
     if change.size.is_some() && node.as_file().is_none() {
@@ -117,6 +123,7 @@ pub(crate) fn remove_xattr(work: &Work, id: NodeId, name: &[u8]) -> Result<()> {
 /// `edit` works on a copy, so nothing changes if it fails.
 fn edit_attrs(work: &Work, id: NodeId, edit: impl FnOnce(&mut Attrs) -> Result<()>) -> Result<()> {
     let state = &mut *work.state.lock();
+    state.tree.require_current(id)?;
     let mut meta = Meta { ctime: Time::now(), ..state.tree.node(id)?.meta.clone() };
     edit(&mut meta.attrs)?;
     work.prepare(state, &[id])?;

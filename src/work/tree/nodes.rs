@@ -159,6 +159,15 @@ impl Tree {
         Some(path)
     }
 
+    /// Refuses a node that has lost its names to a change of the base, since a change to it would be
+    /// kept nowhere. The kernel may have resolved its path any time ago, and on `ESTALE` does so again.
+    pub fn require_current(&self, id: NodeId) -> Result<()> {
+        if self.slot(id)?.was_replaced && self.path(id).is_none() {
+            return Err(Errno::ESTALE.into());
+        }
+        Ok(())
+    }
+
     /// The path of each of a node's names that has been loaded.
     pub fn paths(&self, id: NodeId) -> impl Iterator<Item = TreePath> {
         let dentries = self.slots.get(&id).into_iter().flat_map(|slot| &slot.dentries);

@@ -14,6 +14,8 @@ use crate::history::{RefName, RevNo, Revision};
 use crate::lock::{Mutex, Rank};
 use crate::object::{Name, TreePath};
 use crate::progress::{NoProgress, Progress, Unit};
+use crate::work::ops::{AttrChange, XattrMode};
+use crate::work::roots::settle_objects_in_use;
 use crate::work::testing::{
     AfterFreeze, commit, files, files_in, hold, new_branches, open, read_file, remove_file,
     write_file,
@@ -237,6 +239,23 @@ fn a_replaced_file_is_never_opened_for_writing_and_an_unlinked_one_may_be() {
     repo.main.require_current(hold(&repo.main, "a")).unwrap();
 }
 
+#[test]
+fn a_change_by_path_to_a_replaced_file_is_refused() {
+    let repo = TwoBranches::new();
+    commit_file(&repo.main, "a", b"new");
+    let replaced = hold(&repo.main, "a");
+    repo.restore("a", &mut rescue()).unwrap();
+
+    let truncate = |is_by_writer| {
+        let change = AttrChange { size: Some(1), is_by_writer, ..AttrChange::default() };
+        ops::set_attrs(&repo.main, replaced, &change)
+    };
+    assert!(truncate(false).unwrap_err().is(Errno::ESTALE));
+    assert_eq!(truncate(true).unwrap().size, 1);
+    let set = ops::set_xattr(&repo.main, replaced, b"user.note", b"", XattrMode::Set);
+    assert!(set.unwrap_err().is(Errno::ESTALE));
+}
+
 /// A mount whose one file is closed as soon as it has been replaced.
 struct LateWriter {
     file: NodeId,
@@ -412,6 +431,16 @@ fn a_switch_commits_the_edits_and_takes_over_those_of_the_target() {
     assert!(!has_checkpoint(&repo.branches.store, &RefName::main()).unwrap());
     assert_eq!(files(&open(&repo.branches, "main")), ["a=on main", "b=old"]);
     assert_eq!(files(&open(&repo.branches, "side")), ["a=old", "b=on side"]);
+}
+
+#[test]
+fn a_layer_that_a_switch_has_discarded_still_gives_its_roots() {
+    let repo = TwoBranches::new();
+    write_file(&repo.side, "b", b"on side");
+    repo.switch(&mut rescue()).unwrap();
+    let taken_over = repo.main.state.lock().staged.object().unwrap();
+    let roots = settle_objects_in_use(&repo.side).unwrap();
+    assert!(roots.iter().any(|object| object.id == taken_over));
 }
 
 #[test]
