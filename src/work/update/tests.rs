@@ -10,10 +10,11 @@ use tempfile::TempDir;
 
 use super::base::move_to;
 use crate::error::{ErrorKind, Result};
+use crate::history::testing::Warnings;
 use crate::history::{RefName, RevNo, Revision};
 use crate::lock::{Mutex, Rank};
 use crate::object::{Name, TreePath};
-use crate::progress::{NoProgress, Progress, Unit};
+use crate::progress::NoProgress;
 use crate::work::ops::{AttrChange, XattrMode};
 use crate::work::roots::settle_objects_in_use;
 use crate::work::testing::{
@@ -100,21 +101,6 @@ fn rescue() -> Rescue<'static> {
 fn commit_file(work: &Work, path: &str, bytes: &[u8]) -> Revision {
     write_file(work, path, bytes);
     commit(work)
-}
-
-#[derive(Default)]
-struct RecordedWarnings(Mutex<Vec<String>>);
-
-impl Progress for RecordedWarnings {
-    fn stage(&self, _: &str, _: Unit, _: Option<u64>) {}
-
-    fn advance(&self, _: u64) -> Result<()> {
-        Ok(())
-    }
-
-    fn warn(&self, message: &str) {
-        self.0.lock().push(message.to_owned());
-    }
 }
 
 /// A mount with one file open for writing.
@@ -210,7 +196,7 @@ fn a_file_that_is_replaced_while_open_keeps_its_content_and_is_warned_of() {
     });
     let watcher: Weak<WritingMount> = Arc::downgrade(&mount);
     repo.main.watch(watcher);
-    let warnings = RecordedWarnings::default();
+    let warnings = Warnings::default();
     repo.restore("a", &mut Rescue::new(CommitNote::default(), &warnings)).unwrap();
 
     assert_eq!(ops::read(&repo.main, mount.file, 0, 10).unwrap(), "new");
@@ -262,6 +248,16 @@ struct LateWriter {
     is_closed: AtomicBool,
 }
 
+impl LateWriter {
+    /// It watches for as long as the result is kept.
+    fn watch(work: &Work, file: NodeId) -> Arc<Self> {
+        let mount = Arc::new(Self { file, is_closed: AtomicBool::new(false) });
+        let watcher: Weak<Self> = Arc::downgrade(&mount);
+        work.watch(watcher);
+        mount
+    }
+}
+
 impl Watcher for LateWriter {
     fn flush_mappings(&self) -> Result<()> {
         Ok(())
@@ -280,11 +276,8 @@ impl Watcher for LateWriter {
 fn a_writer_that_closes_just_after_its_file_is_replaced_is_still_warned_of() {
     let repo = TwoBranches::new();
     commit_file(&repo.main, "a", b"new");
-    let mount =
-        Arc::new(LateWriter { file: hold(&repo.main, "a"), is_closed: AtomicBool::new(false) });
-    let watcher: Weak<LateWriter> = Arc::downgrade(&mount);
-    repo.main.watch(watcher);
-    let warnings = RecordedWarnings::default();
+    let _mount = LateWriter::watch(&repo.main, hold(&repo.main, "a"));
+    let warnings = Warnings::default();
     repo.restore("a", &mut Rescue::new(CommitNote::default(), &warnings)).unwrap();
     assert!(warnings.0.lock()[0].starts_with("a was open for writing and has been replaced"));
 }
@@ -293,11 +286,8 @@ fn a_writer_that_closes_just_after_its_file_is_replaced_is_still_warned_of() {
 fn a_fast_forward_by_sync_or_import_warns_of_a_writer_too() {
     let repo = TwoBranches::new();
     let theirs = commit_file(&repo.side, "a", b"theirs");
-    let mount =
-        Arc::new(LateWriter { file: hold(&repo.main, "a"), is_closed: AtomicBool::new(false) });
-    let watcher: Weak<LateWriter> = Arc::downgrade(&mount);
-    repo.main.watch(watcher);
-    let warnings = RecordedWarnings::default();
+    let _mount = LateWriter::watch(&repo.main, hold(&repo.main, "a"));
+    let warnings = Warnings::default();
     repo.branches
         .advance(&repo.main.branch(), Some(repo.first.number), &theirs, &warnings)
         .unwrap();
@@ -310,10 +300,8 @@ fn a_stranded_hard_link_is_warned_of_by_each_name() {
     let file = hold(&repo.main, "a");
     ops::link(&repo.main, file, NodeId::ROOT, &Name::new("c").unwrap()).unwrap();
     commit_file(&repo.main, "a", b"new");
-    let mount = Arc::new(LateWriter { file, is_closed: AtomicBool::new(false) });
-    let watcher: Weak<LateWriter> = Arc::downgrade(&mount);
-    repo.main.watch(watcher);
-    let warnings = RecordedWarnings::default();
+    let _mount = LateWriter::watch(&repo.main, file);
+    let warnings = Warnings::default();
     repo.restore("c", &mut Rescue::new(CommitNote::default(), &warnings)).unwrap();
     let warnings = warnings.0.lock();
     let named: Vec<_> = warnings.iter().map(|it| it.split_once(" was open").unwrap().0).collect();
@@ -325,7 +313,7 @@ fn a_restore_of_the_rules_warns_of_files_that_are_no_longer_ignored() {
     let repo = TwoBranches::new();
     commit_file(&repo.main, IgnoreRules::FILE, b"secret");
     write_file(&repo.main, "dir/secret", b"password");
-    let warnings = RecordedWarnings::default();
+    let warnings = Warnings::default();
     repo.restore(IgnoreRules::FILE, &mut Rescue::new(CommitNote::default(), &warnings)).unwrap();
     assert_eq!(
         *warnings.0.lock(),
