@@ -2,6 +2,7 @@
 //!
 //! A setting that is unknown or wrong is an error, with its line and an example. None is ignored.
 
+use crate::store::RepoDir;
 use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::Path;
@@ -38,9 +39,9 @@ pub(crate) struct Config {
 
 impl Config {
     /// The settings of the repository in the directory `repository`. It need not have the file.
-    pub fn load(repository: &Path) -> Result<Self> {
-        let path = repository.join("config.toml");
-        Self::read(&path).context(|| path.display())
+    pub fn load(dir: &RepoDir) -> Result<Self> {
+        let name = "config.toml";
+        Self::read(&dir.file(name)).context(|| dir.path().join(name).display().to_string())
     }
 
     fn read(path: &Path) -> Result<Self> {
@@ -229,8 +230,9 @@ mod tests {
     #[test]
     fn a_missing_file_means_the_defaults_but_an_unreadable_one_is_an_error() {
         let repository = tempfile::tempdir().unwrap();
-        assert_eq!(Config::load(repository.path()).unwrap(), Config::default());
+        let dir = RepoDir::create(repository.path(), crate::store::RepoId([0; 16])).unwrap();
+        assert_eq!(Config::load(&dir).unwrap(), Config::default());
         std::fs::create_dir(repository.path().join("config.toml")).unwrap();
-        assert!(Config::load(repository.path()).unwrap_err().to_string().contains("config.toml"));
+        assert!(Config::load(&dir).unwrap_err().to_string().contains("config.toml"));
     }
 }

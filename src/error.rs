@@ -63,8 +63,14 @@ impl Error {
     }
 
     pub(crate) fn damage(message: impl Display) -> Self {
-        Self::new(ErrorKind::Damage, message)
-            .with_hint("run `revfs verify` to see what is affected")
+        Self::new(ErrorKind::Damage, message).with_hint(
+            "`revfs verify` shows what is affected, and `revfs repair` mends what it can",
+        )
+    }
+
+    /// Damage that keeps the repository from being opened, and so from being verified.
+    pub(crate) fn beyond_opening(message: impl Display) -> Self {
+        Self::new(ErrorKind::Damage, message).with_hint("run `revfs repair`, which rebuilds it")
     }
 
     /// Says what the user might try.
@@ -86,6 +92,16 @@ impl Error {
 
     pub(crate) fn is(&self, errno: Errno) -> bool {
         self.kind == ErrorKind::Os(errno as i32)
+    }
+
+    /// Whether the disk is full, in bytes or inodes, or a quota is reached.
+    pub(crate) fn is_out_of_room(&self) -> bool {
+        self.is(Errno::ENOSPC) || self.is(Errno::EDQUOT)
+    }
+
+    /// Whether the disk, or the filesystem's own checksum, failed a read.
+    pub(crate) fn is_unreadable(&self) -> bool {
+        self.is(Errno::EIO) || self.is(Errno::EBADMSG) || self.is(Errno::EUCLEAN)
     }
 
     /// What the user might try, if there is an obvious next step.

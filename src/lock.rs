@@ -6,7 +6,8 @@
 //! - Garbage collection and `forget` wait for live store writers while they hold
 //!   [`Rank::Maintenance`]. So whoever has a writer must not ask for that lock.
 //! - Flushing or invalidating the kernel's caches waits for requests. So it is done with no lock
-//!   after [`Rank::Branch`] held, and no request takes that lock or an earlier one.
+//!   after [`Rank::Branch`] held, and no request waits for that lock, or for an earlier one but
+//!   [`Rank::Cleaning`].
 
 #![allow(clippy::disallowed_types, reason = "this is the mutex that all others must use")]
 
@@ -25,6 +26,9 @@ pub(crate) enum Rank {
     Maintenance,
     /// While a mount is made, and while a branch that could be mounted is switched or deleted.
     Mounts,
+    /// While a layer's log is cleaned. Its holder only tries [`Branch`](Self::Branch), and never
+    /// waits for the kernel, so a request that has met a full disk may wait for this.
+    Cleaning,
     /// One for each branch, while it moves or its layer gets another base.
     ///
     /// Only the holder of [`Mounts`](Self::Mounts) may hold several. It alone then waits for one
@@ -42,6 +46,8 @@ pub(crate) enum Rank {
     Layer,
     /// For the length of a transaction of history.
     Transaction,
+    /// While a file of a layer's log is synced.
+    Segment,
     /// While a lazy clone sets up its connection. It is not held while the remote is waited for.
     LazyRemote,
     /// One for a share of the ids, while an object is checked and added.
@@ -50,6 +56,16 @@ pub(crate) enum Rank {
     ReadAhead,
     /// One for a share of the groups, while a group is loaded.
     Load,
+    /// While a reader that has no lock on the repository catches up with another process.
+    Reload,
+    /// While a collection deletes the rows of what no writer has spared.
+    Spared,
+    /// While a group is appended to a blob file, and while those are synced.
+    Blobs,
+    /// While a change of the tables is written.
+    Journal,
+    /// While the files of the reserve grow or go.
+    Reserve,
     /// While a command's output or progress is sent to the user.
     Output,
     /// Every other lock. Nothing is taken while it is held.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 
 pub(crate) const FILESYSTEM_TYPE: &str = "fuse.revfs";
 
@@ -14,11 +14,16 @@ pub(crate) const FILESYSTEM_TYPE: &str = "fuse.revfs";
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct MountDevice(pub u64);
 
+/// The xattr by which any file of a live mount tells where its repository is now. It is not listed.
+pub(crate) const REPOSITORY_XATTR: &str = "system.revfs.repository";
+
 #[derive(Clone, Debug)]
 pub(crate) struct MountRecord {
     pub device: MountDevice,
     pub point: PathBuf,
+    /// Where it was when it was mounted.
     pub repository: PathBuf,
+    pub is_read_only: bool,
 }
 
 impl MountRecord {
@@ -39,6 +44,27 @@ impl MountRecord {
         Ok(Self::holding(point)?.filter(|mount| mount.point == point))
     }
 
+    /// Where the repository is now, as far as the mount will say. Fails if it has been deleted.
+    pub fn current_repository(&self) -> Result<PathBuf> {
+        let mut path = vec![0; libc::PATH_MAX as usize];
+        match rustix::fs::getxattr(&self.point, REPOSITORY_XATTR, &mut path[..]) {
+            Ok(len) => {
+                path.truncate(len);
+                Ok(OsString::from_vec(path).into())
+            }
+            Err(rustix::io::Errno::NOENT) => {
+                let point = self.point.display();
+                Err(Error::failed(format!(
+                    "the repository {} has been deleted",
+                    self.repository.display()
+                ))
+                .with_hint(format!("copy what you still need out of {point}, and unmount it")))
+            }
+            // It is dead, another user's, or served by an older release.
+            Err(_) => Ok(self.repository.clone()),
+        }
+    }
+
     /// Whether the mount's daemon has died.
     pub fn is_stale(&self) -> bool {
         use nix::errno::Errno::{ECONNABORTED, ENOTCONN};
@@ -48,7 +74,7 @@ impl MountRecord {
     /// Reads one line in the format of proc_pid_mountinfo(5).
     fn parse(line: &[u8]) -> Option<Self> {
         let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let [_, _, device, _, point, _, rest @ ..] = &fields[..] else { return None };
+        let [_, _, device, _, point, options, rest @ ..] = &fields[..] else { return None };
         // A dash ends the optional fields.
         let dash = rest.iter().position(|field| *field == b"-")?;
         let [_, kind, source, ..] = &rest[dash..] else { return None };
@@ -58,6 +84,7 @@ impl MountRecord {
             device,
             point: unescape(point),
             repository: unescape(source),
+            is_read_only: options.starts_with(b"ro"),
         })
     }
 }

@@ -27,6 +27,11 @@ pub(crate) fn normalize(path: &Path) -> PathBuf {
     normal
 }
 
+/// A path to `file` that holds in this process, whatever becomes of its name.
+pub(crate) fn descriptor_path(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
 /// For libraries and programs that cannot be handed an open file.
 ///
 /// A path to `file` for as long as it is open. It is the real one if this process can follow that,

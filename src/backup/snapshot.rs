@@ -13,8 +13,8 @@ use crate::error::Result;
 use crate::history::{PathEvents, Revision, Transaction, check_new_name};
 use crate::object::{DirRef, Entry, Sink};
 use crate::progress::Progress;
-use crate::store::{Durability, Writer};
-use crate::work::{BranchLock, Branches, CommitNote, Work, replace_tree, require_no_edits};
+use crate::store::{Durability, Writer, take_up_known_damage};
+use crate::work::{BranchLock, Branches, CommitNote, IfOpen, Work, replace_tree, require_no_edits};
 
 pub(crate) struct DirectorySnapshot {
     pub head: Revision,
@@ -46,6 +46,11 @@ pub(crate) fn snapshot_directory(
     let mut scan = scan_source(source.as_fd(), repository, selection, progress)?;
 
     let writer = branches.store.writer();
+    if take_up_known_damage(&branches.store)? {
+        progress.warn(
+            "the repository is damaged, so every file is read again; run `revfs repair` afterwards",
+        );
+    }
     let mut cache = StatCache::load(&branches.store, &work.branch())?;
     if selection.reread {
         cache.invalidate_all();
@@ -103,7 +108,7 @@ fn commit(
     // crash leaves either all of the snapshot or only garbage.
     writer.flush()?;
     let branch = work.branch();
-    replace_tree(lock, root, progress, |transaction| {
+    replace_tree(lock, root, IfOpen::Refuse, progress, |transaction| {
         let revision = transaction.add_revision(id, Some(events))?;
         transaction.set_head(&branch, revision.number)?;
         note.set_tag(transaction, Some(&revision))?;

@@ -10,9 +10,19 @@ use crate::daemon::{Exit, Hosting};
 use crate::error::{Error, Result};
 
 pub(super) trait CliCommand {
+    /// Where the second part runs if there is no daemon, which also says whether it writes.
+    fn hosting(&self) -> Hosting {
+        Hosting::Here
+    }
+
+    /// Whether a repository of an older format is upgraded before the command runs.
+    fn upgrades_first(&self) -> bool {
+        self.hosting() == Hosting::Here
+    }
+
     /// The part that runs in the user's process. For most commands it only finds the repository.
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        launcher.dispatch(launcher.find_repo()?, Hosting::Here)
+        launcher.dispatch(launcher.find_repo()?, self.hosting())
     }
 
     /// The part that runs where the repository is open. A command that needs none has no such part.

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::commands::Commands;
 use super::context::CommandContext;
@@ -48,6 +49,7 @@ struct Cli {
 ///
 /// Mounting starts the current executable again as the daemon, so `main` should do nothing else.
 pub fn run_cli() -> ExitCode {
+    raise_open_file_limit();
     let args: Vec<OsString> = std::env::args_os().collect();
     let status = if MountHelper::is_called(&args, Commands::has_subcommand) {
         start_for_mount(MountHelper::parse_from(args))
@@ -55,6 +57,14 @@ pub fn run_cli() -> ExitCode {
         start_command(args)
     };
     ExitCode::from(status)
+}
+
+/// A walk of a deep tree takes a descriptor for each level, and a large index one for each file.
+fn raise_open_file_limit() {
+    // If either call fails the old limit stays, which is enough for most repositories.
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
 }
 
 /// Mounts on behalf of mount(8), and returns the exit status that it expects.
@@ -90,7 +100,11 @@ fn run_command(host: &Arc<Host>, invocation: &Invocation, client: &dyn Client) -
         Error::usage(text.lines().next().unwrap_or_default().trim_start_matches("error: "))
     })?;
     let cx = CommandContext::new(host, invocation, client, cli.json);
-    let outcome = cli.command.get().run(&cx);
+    let command = cli.command.get();
+    if command.upgrades_first() {
+        cx.repo().try_upgrade(cx.progress())?;
+    }
+    let outcome = command.run(&cx);
     // What a command printed before it failed is shown too, and its own error comes first.
     let flushed = cx.console.flush();
     let exit = outcome?;

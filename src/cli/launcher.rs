@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 use nix::unistd::{getegid, geteuid};
 
 use super::terminal::Terminal;
-use crate::daemon::{self, Exit, Handler, Hosting, Invocation, NamedMount};
+use crate::daemon::{self, Exit, Handler, Hosting, Invocation, NamedMount, Opening};
 use crate::error::{Error, Result};
 use crate::mount_table::MountRecord;
 use crate::paths::resolve;
 use crate::repo;
-use crate::store::RepoDir;
+use crate::store::{IfDamaged, RepoDir};
 
 /// The environment variables that a command may depend on, by prefix.
 const PASSED_VARIABLES: [&str; 5] = ["REVFS_", "AWS_", "TZ", "PATH", "HOME"];
@@ -38,9 +38,27 @@ pub(super) struct Launcher {
 pub(super) struct NamedRepo {
     pub dir: RepoDir,
     pub mount: Option<MountRecord>,
+    pub if_damaged: IfDamaged,
 }
 
 impl NamedRepo {
+    pub fn of_dir(dir: RepoDir) -> Self {
+        Self { dir, mount: None, if_damaged: IfDamaged::Fail }
+    }
+
+    pub fn of_mount(mount: MountRecord, if_damaged: IfDamaged) -> Result<Self> {
+        let repo = Self::at(&mount.current_repository()?, if_damaged)?;
+        Ok(Self { mount: Some(mount), ..repo })
+    }
+
+    fn at(path: &Path, if_damaged: IfDamaged) -> Result<Self> {
+        let dir = match if_damaged {
+            IfDamaged::Fail => RepoDir::open(path)?,
+            IfDamaged::Open => RepoDir::open_for_repair(path)?,
+        };
+        Ok(Self { dir, mount: None, if_damaged })
+    }
+
     /// Refuses a path in the repository or in one of its mounts. This is asked in the user's
     /// process, since the daemon may see other mounts.
     pub fn require_outside(&self, path: &Path, hint: &str) -> Result<()> {
@@ -66,17 +84,26 @@ impl Launcher {
 
     /// The repository that `-R` or the current directory names.
     pub fn find_repo(&self) -> Result<NamedRepo> {
+        self.find(IfDamaged::Fail)
+    }
+
+    /// As `find_repo`, however damaged it is.
+    pub fn find_repo_to_repair(&self) -> Result<NamedRepo> {
+        self.find(IfDamaged::Open)
+    }
+
+    fn find(&self, if_damaged: IfDamaged) -> Result<NamedRepo> {
         let path = self.repo.as_deref().unwrap_or(Path::new("."));
         // The innermost mount wins, unless the path is itself a repository that is stored in it.
         match MountRecord::holding(&resolve(path)?)? {
             Some(mount) if !is_repository_in(path, &mount) => {
-                Ok(NamedRepo { dir: RepoDir::open(&mount.repository)?, mount: Some(mount) })
+                NamedRepo::of_mount(mount, if_damaged)
             }
             None if self.repo.is_none() && !RepoDir::exists_at(path) => {
                 Err(Error::failed("the current directory is not in a revfs mount")
                     .with_hint("name a repository or a mount with -R or REVFS_REPO"))
             }
-            _ => Ok(NamedRepo { dir: RepoDir::open(path)?, mount: None }),
+            _ => NamedRepo::at(path, if_damaged),
         }
     }
 
@@ -106,7 +133,8 @@ impl Launcher {
             is_terminal,
             colour: is_terminal && std::env::var_os("NO_COLOR").is_none(),
         };
-        daemon::run(repo.dir, hosting, &invocation, &self.terminal, self.program.handler)
+        let opening = Opening { hosting, if_damaged: repo.if_damaged };
+        daemon::run(repo.dir, opening, &invocation, &self.terminal, self.program.handler)
     }
 }
 

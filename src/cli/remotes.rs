@@ -85,7 +85,7 @@ fn open_folder(user: &User, path: &Path, if_missing: IfMissing) -> Result<File> 
 /// Refuses a folder that is a repository, or is in this one or its mounts.
 fn require_own_folder(cx: &CommandContext, folder: &Path) -> Result<()> {
     let real = resolve(&cx.user.absolute(folder))?;
-    let flaw = if repo::is_inside(cx.store().dir(), &real)? {
+    let flaw = if repo::is_inside(cx.repo(), &real)? {
         "it is inside the repository or its mount"
     } else if RepoDir::exists_at(&real) {
         "it is a repository"

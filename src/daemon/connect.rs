@@ -6,26 +6,38 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::host::{Handler, Host};
 use super::launch;
 use super::logging::log_path;
-use super::protocol::{Call, Client, DaemonMessage, Exit, Greeting, Invocation, PROTOCOL, VERSION};
+use super::protocol::{
+    Answer, Call, Client, DaemonMessage, Exit, Greeting, Invocation, PROTOCOL, VERSION,
+};
 use super::restricted::{RestrictedClient, without_secrets};
-use super::socket::{peer_uid, receive, send, send_frame, socket_path};
+use super::socket::{connect, peer_uid, receive, send, send_frame};
 use crate::error::{Error, ErrorKind, Result};
+use crate::lock::Mutex;
+use crate::mount_table::MountRecord;
 use crate::repo::Repo;
-use crate::store::{RepoDir, RepoLock};
+use crate::store::{IfDamaged, ReadLock, RepoDir, RepoLock};
 
 /// How long a command waits before it says that it is waiting.
 const QUIET_WAIT: Duration = Duration::from_millis(500);
 const MIN_RETRY_DELAY: Duration = Duration::from_millis(1);
 const MAX_RETRY_DELAY: Duration = Duration::from_millis(100);
+/// A daemon that has a live mount and cannot be reached for this long never will be.
+const UNREACHABLE_AFTER: Duration = Duration::from_secs(10);
 
 /// Where a command runs if no daemon has the repository.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Hosting {
+    /// In this process, which writes nothing. Once it has started, no other command waits for it.
+    Reading,
+    /// The same, but commands that write wait until it begins to print. This is for one that reads
+    /// pending edits, or needs the files to hold still.
+    Inspecting,
     /// In this process, while other commands wait.
     Here,
     /// In a new daemon, which stays for as long as it has mounts or commands.
@@ -34,15 +46,31 @@ pub(crate) enum Hosting {
     Foreground,
 }
 
+/// How a command wants the repository.
+#[derive(Clone, Copy)]
+pub(crate) struct Opening {
+    pub hosting: Hosting,
+    pub if_damaged: IfDamaged,
+}
+
 /// Runs a command, after waiting for any other that has the repository to itself.
 pub(crate) fn run(
     dir: RepoDir,
-    hosting: Hosting,
+    Opening { hosting, if_damaged }: Opening,
     invocation: &Invocation,
     client: &dyn Client,
     handler: Handler,
 ) -> Result<Exit> {
-    let lock = match run_in_daemon_or_lock(&dir, invocation, client)? {
+    if matches!(hosting, Hosting::Reading | Hosting::Inspecting) {
+        let lock = match run_in_daemon_or_lock(&dir, invocation, client, ReadLock::try_take)? {
+            DaemonOrLock::RanInDaemon(exit) => return Ok(exit),
+            DaemonOrLock::Locked(lock) => lock,
+        };
+        let host = Host::new(Repo::open(dir, None, if_damaged)?);
+        let lock = Mutex::leaf(Some(lock).filter(|_| hosting == Hosting::Inspecting));
+        return handler(&host, invocation, &UnlockingClient { client, lock });
+    }
+    let lock = match run_in_daemon_or_lock(&dir, invocation, client, RepoLock::try_take)? {
         DaemonOrLock::RanInDaemon(exit) => return Ok(exit),
         DaemonOrLock::Locked(lock) => lock,
     };
@@ -54,51 +82,86 @@ pub(crate) fn run(
         })
     };
     match hosting {
-        Hosting::Here => handler(&Host::new(Repo::open(dir, lock)?), invocation, client),
         Hosting::Daemon => run_in_new_daemon(launch::in_background(&dir, lock)?),
         Hosting::Foreground => launch::in_foreground(dir, lock, handler, run_in_new_daemon),
+        _ => handler(&Host::new(Repo::open(dir, Some(lock), if_damaged)?), invocation, client),
     }
 }
 
-enum DaemonOrLock {
+/// Lets go of the repository before the first output, for which a pager may not be ready.
+struct UnlockingClient<'a> {
+    client: &'a dyn Client,
+    lock: Mutex<Option<ReadLock>>,
+}
+
+impl Client for UnlockingClient<'_> {
+    fn perform(&self, call: Call) -> Result<Answer> {
+        if matches!(call, Call::Output(_)) {
+            self.lock.lock().take();
+        }
+        self.client.perform(call)
+    }
+
+    fn has_left(&self) -> bool {
+        self.client.has_left()
+    }
+}
+
+enum DaemonOrLock<L> {
     RanInDaemon(Exit),
     /// There is no daemon, and the repository is this process's to open.
-    Locked(RepoLock),
+    Locked(L),
 }
 
 /// Tries the control socket and the lock by turns. Both fail while a daemon is starting or
 /// stopping, and while another command has the repository open in its own process.
-fn run_in_daemon_or_lock(
+fn run_in_daemon_or_lock<L>(
     dir: &RepoDir,
     invocation: &Invocation,
     client: &dyn Client,
-) -> Result<DaemonOrLock> {
+    try_lock: fn(&RepoDir) -> Result<Option<L>>,
+) -> Result<DaemonOrLock<L>> {
     let start = Instant::now();
     let mut has_told = false;
+    let mut mounted_since = None;
     loop {
-        let socket = UnixStream::connect(socket_path(dir));
+        let socket = connect(dir);
         if let Ok(socket) = &socket
             && let Some(exit) = run_in_daemon(socket, invocation, client)?
         {
             return Ok(DaemonOrLock::RanInDaemon(exit));
         }
-        if let Some(lock) = dir.try_lock()? {
+        if let Some(lock) = try_lock(dir)? {
             return Ok(DaemonOrLock::Locked(lock));
         }
-        let repository = dir.path().display();
+        let path = dir.path();
+        let repository = path.display();
         // Asked only now, since the socket of another user's dead daemon is no obstacle.
         if socket.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
             return Err(Error::failed(format!("{repository} is mounted by another user"))
                 .with_hint("run the command as that user or as root"));
         }
-        if start.elapsed() > QUIET_WAIT && !has_told {
-            has_told = true;
-            let notice = format!("Waiting for another command to finish with {repository}");
-            client.perform(Call::Tell(notice))?;
+        if start.elapsed() > QUIET_WAIT {
+            if !std::mem::replace(&mut has_told, true) {
+                let notice = format!("Waiting for another command to finish with {repository}");
+                client.perform(Call::Tell(notice))?;
+            }
+            mounted_since =
+                has_live_mount(&path)?.then(|| mounted_since.unwrap_or_else(Instant::now));
+        }
+        if mounted_since.is_some_and(|since: Instant| since.elapsed() > UNREACHABLE_AFTER) {
+            return Err(Error::failed(format!(
+                "{repository} is mounted, and its daemon cannot be reached"
+            ))
+            .with_hint("`revfs unmount` ends the mount, which then commits its edits"));
         }
         // A pause adds at most an eighth to the wait so far.
         std::thread::sleep((start.elapsed() / 8).clamp(MIN_RETRY_DELAY, MAX_RETRY_DELAY));
     }
+}
+
+fn has_live_mount(repository: &Path) -> Result<bool> {
+    Ok(MountRecord::all()?.iter().any(|mount| mount.repository == repository && !mount.is_stale()))
 }
 
 /// Has the daemon run the command. `None` if it closed the socket before it took the command on.

@@ -3,6 +3,7 @@
 //! Whoever starts one already holds the repository's lock, and hands it over without letting go. So
 //! no other process can open the repository in between.
 
+use crate::paths::descriptor_path;
 use std::fs::{self, File};
 use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
@@ -10,7 +11,6 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{dup2_stdin, dup2_stdout, setsid};
 
 use super::host::Handler;
@@ -30,7 +30,12 @@ const KEPT_VARIABLES: [&str; 7] =
 pub(super) fn in_background(dir: &RepoDir, lock: RepoLock) -> Result<UnixStream> {
     let (ours, theirs) = UnixStream::pair()?;
     let mut daemon = Command::new(std::env::current_exe()?);
-    daemon.arg0("revfs").arg("daemon").arg(dir.path()).current_dir("/").env_clear();
+    daemon
+        .arg0("revfs")
+        .arg("daemon")
+        .arg(dir.path())
+        .current_dir(descriptor_path(dir.handle()))
+        .env_clear();
     for (name, value) in std::env::vars_os() {
         if KEPT_VARIABLES.iter().any(|kept| name == *kept) {
             daemon.env(name, value);
@@ -55,8 +60,10 @@ pub(crate) fn be_daemon(repository: &Path, handler: Handler) -> Result<()> {
     dup2_stdout(&null)?;
     setsid()?;
     start_logging();
-    raise_open_file_limit();
-    server::serve(RepoDir::open(repository)?, lock, handler, first)
+    // It may have been renamed by now, so it is found by the directory that this was started in.
+    let dir = RepoDir::open(Path::new(".")).context(|| repository.display())?;
+    std::env::set_current_dir("/")?;
+    server::serve(dir, lock, handler, first)
 }
 
 /// Serves here until the last mount ends, while another thread is the first command's client.
@@ -68,7 +75,6 @@ pub(super) fn in_foreground(
 ) -> Result<Exit> {
     let (ours, theirs) = UnixStream::pair()?;
     start_logging();
-    raise_open_file_limit();
     std::thread::scope(|scope| {
         let client = scope.spawn(|| run_first_command(ours));
         let served = server::serve(dir, lock, handler, theirs);
@@ -91,12 +97,4 @@ fn close_inherited() -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// Each segment of a log of pending edits stays open, so a daemon may need many descriptors.
-fn raise_open_file_limit() {
-    // If either call fails the old limit stays, which is enough until the log is long.
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-    }
 }

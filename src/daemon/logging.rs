@@ -1,6 +1,7 @@
 //! The daemon's log. It is the process's standard error, and a daemon runs even if it has none.
 
 use std::fs::{self, File};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::process::Stdio;
 
@@ -13,18 +14,21 @@ use crate::store::RepoDir;
 /// Above this size the log is moved to `daemon.log.1` when a daemon starts.
 const MAX_LOG_BYTES: u64 = 4 << 20;
 
+const LOG_FILE: &str = "daemon.log";
+
 pub(crate) fn log_path(dir: &RepoDir) -> PathBuf {
-    dir.path().join("daemon.log")
+    dir.path().join(LOG_FILE)
 }
 
 /// The standard error for a daemon in the background.
 pub(super) fn open_log(dir: &RepoDir) -> Stdio {
-    let path = log_path(dir);
-    if fs::metadata(&path).is_ok_and(|log| log.len() > MAX_LOG_BYTES) {
+    let path = dir.file(LOG_FILE);
+    if fs::symlink_metadata(&path).is_ok_and(|log| log.len() > MAX_LOG_BYTES) {
         // If it cannot be moved, it only goes on growing.
         _ = fs::rename(&path, path.with_extension("log.1"));
     }
-    match File::options().create(true).append(true).open(path) {
+    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+    match File::options().create(true).append(true).custom_flags(flags).open(path) {
         Ok(log) => log.into(),
         // History can be mounted from a disk that takes no log.
         Err(_) => Stdio::null(),

@@ -30,7 +30,7 @@ mod socket;
 pub(crate) mod testing;
 mod unmounting;
 
-pub(crate) use connect::{Hosting, run};
+pub(crate) use connect::{Hosting, Opening, run};
 pub(crate) use host::{Handler, Host};
 pub(crate) use launch::be_daemon;
 pub(crate) use logging::log_path;

@@ -18,7 +18,7 @@ use crate::mount_table::{MountDevice, MountRecord};
 use crate::object::{Entry, Time};
 use crate::progress::NoProgress;
 use crate::repo::{self, Mounted};
-use crate::work::{CommitNote, Work, clean_log};
+use crate::work::{CommitNote, Work, clean_log, give_up_held_stores, retry_held_stores};
 
 /// The longest time between two rounds of log cleaning and of shedding the kernel's inodes.
 const TIMER_PERIOD: Duration = Duration::from_secs(1);
@@ -143,6 +143,7 @@ impl Mount {
                 last_snapshot = Instant::now();
             }
             self.connection.shed_inodes();
+            retry_held_stores(self.work());
             if is_writable && let Err(error) = clean_log(self.work()) {
                 tracing::warn!("cannot shorten the log of pending edits: {error}");
             }
@@ -173,7 +174,11 @@ impl Mount {
     /// After `force_end` this runs a second time, when the mount's last user leaves. It then
     /// commits what was written meanwhile.
     fn end(&self) -> Result<()> {
-        let outcome = if self.commits_at_end.load(SeqCst) {
+        if self.is_writable() && self.is_closed() {
+            give_up_held_stores(self.work());
+        }
+        // A `work/` that could not be read has taken no edits.
+        let outcome = if self.commits_at_end.load(SeqCst) && self.work().require_usable().is_ok() {
             self.snapshot_unattended(UNMOUNT_MESSAGE)
         } else {
             Ok(())

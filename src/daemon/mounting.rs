@@ -12,7 +12,7 @@ use super::protocol::{Call, Client};
 use crate::error::{Error, Result};
 use crate::fuse::{self, MountPlace};
 use crate::progress::Progress;
-use crate::repo::Mounted;
+use crate::repo::{self, Mounted};
 use crate::view::{View, with_root};
 
 /// How often a mount in the foreground looks whether it has ended, or its user has left.
@@ -34,7 +34,8 @@ pub(crate) fn mount(
     client: &dyn Client,
     progress: &dyn Progress,
 ) -> Result<()> {
-    let mount = start(host, plan, client)?;
+    let mount = start(host, plan, client, progress)?;
+    repo::warn_of_incidents(&host.repo, progress);
     if wait == MountWait::UntilEnd {
         if let Err(error) = client.perform(Call::Ready) {
             progress.warn(&error.to_string());
@@ -54,14 +55,26 @@ pub(crate) fn mount(
 }
 
 /// Has the client attach the mount, and starts the thread that serves it until it ends.
-fn start(host: &Arc<Host>, plan: MountPlan, client: &dyn Client) -> Result<Arc<Mount>> {
+fn start(
+    host: &Arc<Host>,
+    plan: MountPlan,
+    client: &dyn Client,
+    progress: &dyn Progress,
+) -> Result<Arc<Mount>> {
     let repo = &host.repo;
     let is_writable = !plan.options.read_only;
+    if is_writable {
+        repo.try_upgrade(progress)?;
+    }
     // Held to the end, so that the branch gets no other writer and is not switched or deleted
     // before this mount is in the list.
     let reservation = repo.mounts.reserve(plan.branch.as_ref(), is_writable)?;
     let branch = &reservation.branch;
-    let view = View::new(repo.clone(), repo.branches.work(branch)?, is_writable);
+    let work = repo.branches.work_even_if_damaged(branch)?;
+    if let Err(error) = work.require_usable() {
+        progress.warn(&format!("{error}; until `revfs repair` has run, only history can be read"));
+    }
+    let view = View::new(repo.clone(), work, is_writable);
     let view = with_root(view, &plan.root, &plan.point)?;
 
     let attached = client.perform(Call::Attach {

@@ -4,14 +4,17 @@
 //! open file may come along with it.
 
 use std::fmt::Display;
-use std::io::Read;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::net::UnixStream;
+use std::io::{self, Read};
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::PathBuf;
 
 use nix::errno::Errno;
 use nix::sys::socket::getsockopt;
 use nix::sys::socket::sockopt::PeerCredentials;
+use nix::unistd::geteuid;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -32,7 +35,31 @@ pub(super) struct Frame<T> {
 
 /// The control socket, by a path that is short however deep the repository lies.
 pub(super) fn socket_path(dir: &RepoDir) -> PathBuf {
-    format!("/proc/self/fd/{}/control.sock", dir.handle().as_raw_fd()).into()
+    dir.file("control.sock")
+}
+
+/// Where a daemon listens besides, for a disk that is read-only, full, or has no sockets. The name
+/// is in no filesystem, and is known only in one network namespace.
+pub(super) fn spare_address(dir: &RepoDir) -> io::Result<SocketAddr> {
+    let metadata = dir.handle().metadata()?;
+    SocketAddr::from_abstract_name(format!("revfs/{:x}/{:x}", metadata.dev(), metadata.ino()))
+}
+
+/// Connects to the repository's daemon. The error is that of the control socket.
+pub(super) fn connect(dir: &RepoDir) -> io::Result<UnixStream> {
+    match UnixStream::connect(socket_path(dir)) {
+        Err(error) if error.kind() != io::ErrorKind::PermissionDenied => {
+            connect_to_spare(dir).ok_or(error)
+        }
+        outcome => outcome,
+    }
+}
+
+fn connect_to_spare(dir: &RepoDir) -> Option<UnixStream> {
+    let socket = UnixStream::connect_addr(&spare_address(dir).ok()?).ok()?;
+    // Anybody can take such a name, so only those who could change the repository are believed.
+    let trusted = [0, geteuid().as_raw(), dir.handle().metadata().ok()?.uid()];
+    trusted.contains(&peer_uid(&socket).ok()?).then_some(socket)
 }
 
 /// The user at the other end, according to the kernel.

@@ -36,7 +36,8 @@ pub(crate) fn unmount(
         Some(mount) => detach_live(host, &mount, request, client)?,
         None => detach_dead(host, Path::new(&request.mount.point), client)?,
     };
-    let Some(work) = work else { return Ok(None) };
+    // A `work/` that could not be read has taken no edits.
+    let Some(work) = work.filter(|work| work.require_usable().is_ok()) else { return Ok(None) };
 
     // Only a snapshot that the user asks for may conclude a merge. This one would fail.
     let is_merging = work.merging().is_some();
@@ -81,7 +82,7 @@ fn detach_dead(host: &Host, point: &Path, client: &dyn Client) -> Result<Option<
     client.perform(Call::Detach { point: point.into(), lazy: true })?;
     client.perform(Call::Tell("The mount's daemon had died; the mount is cleared".to_owned()))?;
     match host.repo.mounts.branch_left_at(point)? {
-        Some(branch) => Ok(Some(host.repo.branches.work(&branch)?)),
+        Some(branch) => Ok(Some(host.repo.branches.work_even_if_damaged(&branch)?)),
         None => Ok(None),
     }
 }

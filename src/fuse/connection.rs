@@ -176,7 +176,9 @@ impl Watcher for Connection {
     fn invalidate(&self, stale: &[Stale]) {
         for item in stale {
             match item {
-                Stale::Directory(dir) => self.forget_contents(self.view.ino_of_work(*dir)),
+                Stale::Directory(node) | Stale::File(node) => {
+                    self.forget_contents(self.view.ino_of_work(*node))
+                }
                 Stale::Name(dir, name) => {
                     self.notify(|kernel| {
                         kernel.inval_entry(INodeNo(self.view.ino_of_work(*dir).0), name.as_os_str())

@@ -1,6 +1,8 @@
 //! Requests on one file that take more than one call below: opening, owners, space and xattrs.
 
+use std::ffi::OsStr;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 
 use fuser::{FileHandle, FopenFlags, Request};
 use nix::errno::Errno;
@@ -8,8 +10,8 @@ use nix::errno::Errno;
 use super::connection::Connection;
 use super::open_files::READING;
 use crate::error::Result;
+use crate::mount_table::REPOSITORY_XATTR;
 use crate::object::Owner;
-use crate::store::Store;
 use crate::view::{Ino, View};
 use crate::work::{AttrChange, NodeId, Stat, ops};
 
@@ -95,8 +97,7 @@ pub(super) fn allocate(
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
         0 => {
             // Nothing can be set aside in a log, so this only checks that there is room now.
-            let needed = (range.end - range.start).saturating_add(Store::RESERVE_BYTES);
-            view.repo().store.dir().require_room(needed)?;
+            view.repo().store.room().require(range.end - range.start)?;
             ops::extend(view.work(), node, if keep_size { 0 } else { range.end }, drop_setid)
         }
         libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
@@ -104,6 +105,18 @@ pub(super) fn allocate(
         }
         _ => Err(Errno::EOPNOTSUPP.into()),
     }
+}
+
+/// The value of one of a file's xattrs.
+pub(super) fn xattr(view: &View, ino: Ino, name: &OsStr) -> Result<Vec<u8>> {
+    if name != REPOSITORY_XATTR {
+        return Ok(view.xattrs(ino)?.get(name.as_bytes()).ok_or(Errno::ENODATA)?.to_vec());
+    }
+    let dir = view.repo().store.dir();
+    if dir.is_deleted() {
+        return Err(Errno::ENOENT.into());
+    }
+    Ok(dir.path().into_os_string().into_encoded_bytes())
 }
 
 /// The names of a file's xattrs, each ending in NUL.

@@ -8,7 +8,7 @@ use nix::sys::statvfs::Statvfs;
 use super::ownership::Ownership;
 use crate::error::{Error, ErrorKind};
 use crate::object::{Device, Kind, Name, Owner};
-use crate::store::Store;
+use crate::store::MARGIN_BYTES;
 use crate::view::Found;
 
 /// Tools read and write in blocks of this size, and each block is a round trip.
@@ -89,7 +89,7 @@ pub(super) fn send_disk(reply: ReplyStatfs, disk: Statvfs) {
     let block = disk.fragment_size().max(1);
     let total = disk.blocks();
     let free = disk.blocks_free();
-    let available = disk.blocks_available().saturating_sub(Store::RESERVE_BYTES / block);
+    let available = disk.blocks_available().saturating_sub(MARGIN_BYTES / block);
     // Files need no inodes there, only room.
     let files = total;
     let free_files = available;

@@ -295,7 +295,11 @@ impl Filesystem for Requests {
         let drop_setid = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let send = |reply: ReplyWrite, ()| reply.written(data.len() as u32);
         self.answer(reply, send, |view| {
-            ops::write(view.work(), view.writable(Ino(ino.0))?, offset, data, drop_setid)
+            let node = view.writable(Ino(ino.0))?;
+            if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                return ops::write_back(view.work(), node, offset, data);
+            }
+            ops::write(view.work(), node, offset, data, drop_setid)
         });
     }
 
@@ -373,9 +377,7 @@ impl Filesystem for Requests {
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let send = |reply, value: Vec<u8>| send_xattr(reply, size, &value);
-        self.answer(reply, send, |view| {
-            Ok(view.xattrs(Ino(ino.0))?.get(name.as_bytes()).ok_or(Errno::ENODATA)?.to_vec())
-        });
+        self.answer(reply, send, |view| files::xattr(view, Ino(ino.0), name));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {

@@ -66,4 +66,5 @@ pub(crate) use tree::remove::tree_without;
 pub(crate) use tree::renames::find_renames;
 pub(crate) use verify::damage::{Affected, Damage, DamageSurvey};
 pub(crate) use verify::indexes::{check_indexes, rebuild_indexes};
+pub(crate) use verify::orphans::{MovedBranch, adopt_orphans, move_off_lost_heads};
 pub(crate) use verify::revisions::{check_references, readable_revisions};

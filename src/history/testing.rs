@@ -24,7 +24,7 @@ use crate::object::{
     Time, TreePath, write_bytes,
 };
 use crate::progress::{NoProgress, Progress, Unit};
-use crate::store::{Durability, RepoDir, RepoId, Store};
+use crate::store::{Durability, IfDamaged, RepoDir, RepoId, RepoLock, Store};
 
 /// Objects in memory, for tests that need no tables.
 #[derive(Default)]
@@ -96,8 +96,11 @@ impl TestHistory {
     pub fn new() -> Self {
         let scratch = tempfile::tempdir().unwrap();
         let dir = RepoDir::create(scratch.path(), RepoId([0; 16])).unwrap();
-        let lock = dir.try_lock().unwrap().unwrap();
-        Self { history: History::new(Arc::new(Store::open(dir, lock).unwrap())), _scratch: scratch }
+        let lock = RepoLock::try_take(&dir).unwrap();
+        Self {
+            history: History::new(Arc::new(Store::open(dir, lock, IfDamaged::Fail).unwrap())),
+            _scratch: scratch,
+        }
     }
 
     /// One revision for each tree, each the child of the last. The last is the head of `main`.

@@ -18,7 +18,7 @@ use crate::history::{self, RevNo};
 use crate::object::{Author, Content, DirRef, Entry, Kind, TreePath};
 use crate::progress::NoProgress;
 use crate::repo::{self, Backup, Caller, Repo};
-use crate::store::{RepoDir, RepoId};
+use crate::store::{IfDamaged, RepoDir, RepoId, RepoLock};
 use crate::work::CommitNote;
 
 /// A repository that this process has to itself. `revfs` commands wait until it is dropped.
@@ -69,14 +69,14 @@ impl Repository {
     }
 
     fn lock(dir: RepoDir) -> Result<Self> {
-        let lock = dir.try_lock()?.ok_or_else(|| {
+        let lock = RepoLock::try_take(&dir)?.ok_or_else(|| {
             Error::new(
                 ErrorKind::InUse,
                 format!("the repository {} is in use", dir.path().display()),
             )
             .with_hint("if it is mounted, read it through the mount")
         })?;
-        Repo::open(dir, lock).map(Self)
+        Repo::open(dir, Some(lock), IfDamaged::Fail).map(Self)
     }
 
     /// The number of the revision with any name that commands take, such as `latest` or `v1~2`.

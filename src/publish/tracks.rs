@@ -14,7 +14,7 @@ use crate::object::{
 };
 use crate::progress::Progress;
 use crate::text::{MAX_TYPED_FILE, decode_typed};
-use crate::work::{BranchLock, NodeId, Work, ops, replace_tree};
+use crate::work::{BranchLock, IfOpen, NodeId, Work, ops, replace_tree};
 
 /// One byte more than is allowed, which shows that the file is too large.
 const READ_LIMIT_BYTES: usize = MAX_TYPED_FILE + 1;
@@ -152,7 +152,7 @@ impl Tracks {
         let mut root = Entry { content: Content::Dir(dir), ..staged.clone() };
         root.attrs.mtime = now;
         writer.flush()?;
-        replace_tree(lock, &root, progress, |_| Ok(()))
+        replace_tree(lock, &root, IfOpen::Warn, progress, |_| Ok(()))
     }
 }
 

@@ -27,7 +27,8 @@ impl DeviceName {
         let born_nanos = metadata.created().map_or(0, |time| Time::from(time).as_nanos());
         let inode = format!("{} {born_nanos}", metadata.ino());
         // A snapshot of a filesystem keeps inode numbers and birth times, but has another path.
-        let path = dir.path().as_os_str().as_encoded_bytes();
+        let path = dir.path();
+        let path = path.as_os_str().as_encoded_bytes();
         let hash = fingerprint(&[b"revfs device", &machine, inode.as_bytes(), path]);
         let digits = &hash[..HEX_DIGITS];
         let name = match label {

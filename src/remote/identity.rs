@@ -1,29 +1,28 @@
 //! Which repository this is. Replicas share one id, and only replicas exchange revisions.
 
-use std::fs;
-
-use super::local_file::write_durably;
-use crate::error::{Context, Error, Result};
+use crate::error::{Error, Result};
 use crate::history::{History, RevNo};
-use crate::store::{RepoDir, RepoId};
+use crate::store::{RepoId, Store};
 
 /// A repository's id at one moment, and whether it may still take another.
 pub(super) struct RepoIdentity {
     pub id: RepoId,
     /// It has no revision, and so nothing that could get mixed into another's history.
     pub is_empty: bool,
+    /// A repair had to make its id up.
+    pub is_provisional: bool,
 }
 
 impl RepoIdentity {
-    pub fn of(history: &History) -> Result<Self> {
-        // Read afresh, since it may have adopted another id after the repository was opened.
-        let id = RepoDir::open(history.store.dir().path())?.id();
-        Ok(Self { id, is_empty: history.revisions_from(RevNo(1)).next().is_none() })
+    pub fn of(history: &History) -> Self {
+        let marker = history.store.dir().marker();
+        let is_empty = history.revisions_from(RevNo(1)).next().is_none();
+        Self { id: marker.id, is_empty, is_provisional: marker.is_id_provisional }
     }
 
     /// Fails unless the repository is a replica of `other`, or can become one.
     pub fn require_compatible(&self, other: RepoId) -> Result<()> {
-        if self.is_empty || self.id == other {
+        if self.is_empty || self.is_provisional || self.id == other {
             return Ok(());
         }
         let message = format!("it belongs to another repository ({other}, not {})", self.id);
@@ -33,14 +32,11 @@ impl RepoIdentity {
     }
 
     /// Durably makes the repository a replica of `other`. `self` goes on showing the old id.
-    pub fn adopt(&self, dir: &RepoDir, other: RepoId) -> Result<()> {
+    pub fn adopt(&self, store: &Store, other: RepoId) -> Result<()> {
         self.require_compatible(other)?;
-        if self.id == other {
+        if self.id == other && !self.is_provisional {
             return Ok(());
         }
-        let path = dir.path().join("format");
-        let marker = fs::read_to_string(&path).context(|| path.display())?;
-        let marker = marker.replace(&self.id.to_string(), &other.to_string());
-        write_durably(&path, marker.as_bytes()).context(|| path.display())
+        store.set_id(other)
     }
 }

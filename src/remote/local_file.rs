@@ -8,6 +8,8 @@ use std::path::Path;
 
 use bytes::Bytes;
 
+use crate::store::{if_exists, sync_dir};
+
 /// Exactly these bytes. It fails if the file is shorter.
 pub(super) fn read_range(file: &File, range: Range<u64>) -> io::Result<Bytes> {
     let mut bytes = vec![0; (range.end - range.start) as usize];
@@ -48,22 +50,5 @@ fn create_dirs_durably(dir: &Path) -> io::Result<()> {
     match fs::create_dir(dir) {
         Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
         _ => sync_dir(parent),
-    }
-}
-
-fn sync_dir(dir: &Path) -> io::Result<()> {
-    match File::open(dir)?.sync_all() {
-        // Some network filesystems have no such operation, and change directories at once.
-        Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(()),
-        outcome => outcome,
-    }
-}
-
-/// Turns the failure to find a file into `None`. Every other failure stays one.
-pub(super) fn if_exists<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
-    match outcome {
-        Ok(value) => Ok(Some(value)),
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(error),
     }
 }

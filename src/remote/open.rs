@@ -38,7 +38,7 @@ impl<'a> OpenRemote<'a> {
     ) -> Result<Self> {
         let action = || format!("cannot use the remote {}", location.address);
         let backend = &*location.backend;
-        let identity = RepoIdentity::of(&branches.history)?;
+        let identity = RepoIdentity::of(&branches.history);
         let collection = choose_collection(backend, &identity, password).context(action)?;
         let keyring = Keyring::unlock(backend, &collection, &device, password).context(action)?;
         Ok(Self { branches, location, device, progress, identity, collection, keyring })
@@ -62,7 +62,7 @@ impl<'a> OpenRemote<'a> {
     }
 
     pub fn open_packs(&self) -> Result<ListedPacks> {
-        let repository = self.branches.store.dir().path();
+        let repository = self.branches.store.dir();
         let backend = self.location.backend.clone();
         let keys = self.keyring.all().to_vec();
         TableCache::new(repository, self.address(), backend, keys)

@@ -5,13 +5,15 @@ use super::session::Session;
 use crate::error::{ErrorKind, Result};
 use crate::object::{Id, Sink};
 use crate::progress::{Progress, Unit};
-use crate::store::Store;
+use crate::store::{RepoId, Store};
 
 /// The objects of a remote, as replacements for damaged ones.
 pub(crate) struct RepairSource<'a> {
     store: &'a Store,
     progress: &'a dyn Progress,
     index: RemoteIndex,
+    /// The id that the remote has, if the repository has lost its own.
+    lost_id: Option<RepoId>,
 }
 
 impl<'a> RepairSource<'a> {
@@ -24,7 +26,18 @@ impl<'a> RepairSource<'a> {
             remote.progress.warn(&damaged.error.to_string());
         }
         let index = RemoteIndex::for_lookup(packs.open);
-        Ok(Self { store: &remote.branches.store, progress: remote.progress, index })
+        let lost_id = remote.identity.is_provisional.then_some(remote.collection.repository);
+        Ok(Self { store: &remote.branches.store, progress: remote.progress, index, lost_id })
+    }
+
+    /// Whether a pack's table lists the object.
+    pub fn has(&self, id: Id) -> bool {
+        matches!(self.index.locate(id), Ok(Some(_)))
+    }
+
+    /// Gives the repository its id back, if it had lost that.
+    pub fn confirm_id(&self) -> Result<()> {
+        self.lost_id.map_or(Ok(()), |id| self.store.set_id(id))
     }
 
     /// Durably stores the remote's copy of each of these objects that it has, and counts them.

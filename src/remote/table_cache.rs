@@ -3,6 +3,7 @@
 //! A cached table stays sealed, and is checked whenever it is used. So the cache needs no care
 //! against crashes or other threads: a file that is missing or torn costs one more fetch.
 
+use crate::store::RepoDir;
 use std::collections::HashSet;
 use std::fs;
 use std::ops::Range;
@@ -57,12 +58,12 @@ enum OpenedPack {
 
 impl TableCache {
     pub fn new(
-        repository: &Path,
+        repository: &RepoDir,
         address: &RemoteAddress,
         backend: Arc<dyn Backend>,
         keys: Vec<Key>,
     ) -> Self {
-        let dir = repository.join(REMOTES_DIR).join(address.fingerprint());
+        let dir = repository.file(REMOTES_DIR).join(address.fingerprint());
         Self { backend, keys, dir, section_cache: None }
     }
 

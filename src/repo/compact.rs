@@ -36,6 +36,9 @@ pub(crate) fn compact(
     progress: &dyn Progress,
 ) -> Result<Compacted> {
     let maintenance = repo.store.lock_maintenance(progress)?;
+    if mode != CompactMode::DryRun {
+        repo.store.prepare_for_writing(progress)?;
+    }
     if mode == CompactMode::Scrub {
         repo.store.request_scrub()?;
     }
@@ -46,12 +49,14 @@ pub(crate) fn compact(
         let size_after = size_before.saturating_sub(collected.garbage_bytes);
         return Ok(Compacted { collected, size_before, size_after });
     }
-    repo.store.require_writable()?;
+    repo.branches.remove_stray_logs()?;
     // The roots are read only now. From here on, whatever a writer puts is spared, and
     // the earlier writers have named what they relied on.
     let collection = begin_collection(&maintenance, progress)?;
     let roots = roots(repo, &held_by_mounts(repo), settle_objects_in_use, &BTreeSet::new())?;
     let collected = collection.run(&roots, progress)?;
+    // If there is still no room for it, the next write of new data says so.
+    _ = repo.store.room().fill();
     Ok(Compacted { collected, size_before, size_after: repo.store.dir().stored_bytes()? })
 }
 
@@ -81,7 +86,7 @@ fn roots(
     without: &BTreeSet<RevNo>,
 ) -> Result<Roots> {
     let mut roots = Roots::default();
-    roots.in_use.extend(held.iter().filter_map(Entry::object));
+    roots.held.extend(held.iter().filter_map(Entry::object));
     for work in repo.branches.all_work()? {
         roots.in_use.extend(objects_of(&work)?.iter().map(|object| object.id));
     }

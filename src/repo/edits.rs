@@ -21,6 +21,7 @@ pub(crate) fn snapshot(
     progress: &dyn Progress,
 ) -> Result<Snapshot> {
     let lock = BranchLock::take(work);
+    work.require_usable()?;
     // Whoever asks for a snapshot is told the branch's newest revision, so there has to be one.
     if note.is_deliberate && lock.head()?.is_none() {
         note.allow_empty = true;
@@ -52,7 +53,8 @@ pub(crate) struct PendingState {
     pub unresolved: Vec<Conflict>,
 }
 
-/// The pages of the new root can be read from `scratch`, which need keep no file data.
+/// The pages of the new root can be read from `scratch`. During a merge it must keep file data too,
+/// in which markers are looked for.
 pub(crate) fn pending_state(
     work: &Work,
     scratch: &dyn Sink,
@@ -61,12 +63,10 @@ pub(crate) fn pending_state(
     let lock = BranchLock::take(work);
     let head = lock.head()?;
     let committed = work.committed();
+    let root = work::preview(&lock, scratch, progress)?;
     let Some(merging) = work.merging() else {
-        let root = work::preview(&lock, scratch, progress)?;
         return Ok(PendingState { head, committed, root, merging: None, unresolved: Vec::new() });
     };
-    // Markers have to be looked for in the files, so their data is stored.
-    let root = work::stage(&lock, progress)?;
     let unresolved = merging.unresolved(scratch, &root)?.into_iter().cloned().collect();
     Ok(PendingState { head, committed, root, merging: Some(merging), unresolved })
 }

@@ -7,11 +7,12 @@ use jiff::{Timestamp, ZonedDateTime};
 use super::caller::Caller;
 use super::mounts::Mounts;
 use crate::config::Config;
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::history::{History, RefName, Revision, resolve_name};
 use crate::mount_table::MountDevice;
+use crate::progress::Progress;
 use crate::remote::attach_lazy_remote;
-use crate::store::{RepoDir, RepoLock, Store};
+use crate::store::{IfDamaged, RepoDir, RepoLock, Store};
 use crate::work::{Branches, Work};
 
 /// A repository that this process has open. Dropping it makes pending edits durable.
@@ -23,8 +24,9 @@ pub(crate) struct Repo {
 }
 
 impl Repo {
-    pub fn open(dir: RepoDir, lock: RepoLock) -> Result<Self> {
-        let store = Store::open(dir, lock)?;
+    /// With no lock, it is only read.
+    pub fn open(dir: RepoDir, lock: Option<RepoLock>, if_damaged: IfDamaged) -> Result<Self> {
+        let store = Store::open(dir, lock, if_damaged)?;
         attach_lazy_remote(&store);
         Ok(Self::new(Branches::new(store)))
     }
@@ -38,9 +40,18 @@ impl Repo {
         }
     }
 
+    /// Upgrades an older format now, while somebody is there to watch. If the disk does not allow
+    /// that, a command that turns out to write nothing still works, and any other hears why.
+    pub fn try_upgrade(&self, progress: &dyn Progress) -> Result<()> {
+        match self.store.prepare_for_writing(progress) {
+            Err(error) if matches!(error.kind(), ErrorKind::Os(_) | ErrorKind::Damage) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
     /// The repository's settings as they are now.
     pub fn config(&self) -> Result<Config> {
-        Config::load(self.store.dir().path())
+        Config::load(self.store.dir())
     }
 
     /// The branch of the mount on `device` if that is alive, and otherwise the current branch.

@@ -33,7 +33,6 @@ pub(crate) fn purge(repo: &Repo, path: &TreePath, progress: &dyn Progress) -> Re
     require_not_root(path)?;
     let _maintenance = repo.store.lock_maintenance(progress)?;
     let _mounts = repo.mounts.lock();
-    repo.store.require_writable()?;
     let layers = repo.branches.all_work()?;
     let locks: Vec<BranchLock> = layers.iter().map(|work| BranchLock::take(work)).collect();
     for lock in &locks {

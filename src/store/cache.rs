@@ -34,6 +34,12 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         self.state.lock().items.get(key).map(|cached| cached.value.clone())
     }
 
+    pub fn clear(&self) {
+        let mut state = self.state.lock();
+        state.items.clear();
+        state.bytes = 0;
+    }
+
     pub fn remove(&self, key: &K) {
         let mut state = self.state.lock();
         if let Some(removed) = state.items.pop(key) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::open::{Store, missing};
+use super::open::Store;
 use crate::error::Result;
 use crate::object::{DirId, DirPage, Id, Object, Source};
 
@@ -23,7 +23,7 @@ pub(crate) struct Local<'a>(pub(super) &'a Store);
 
 impl Source for Local<'_> {
     fn object(&self, id: Id) -> Result<Object> {
-        self.0.find_local(id)?.ok_or_else(|| missing(id))
+        self.0.find_local(id)?.ok_or_else(|| self.0.missing(id))
     }
 
     fn dir_page(&self, id: DirId) -> Result<Arc<DirPage>> {

@@ -91,6 +91,6 @@ fn no_group_makes_its_decoder_panic_or_take_much_memory() {
     fuzz(&samples, 10_000, 128 << 20, |stored| {
         let members =
             |group: Group| (0..group.len()).all(|n| group.member(n, Hash::Sha1).is_some());
-        Group::unpack(stored).is_ok_and(members)
+        Group::unpack(stored.to_vec().into()).is_ok_and(members)
     });
 }

@@ -48,7 +48,6 @@ pub(super) struct Group {
     members: Vec<GroupMember>,
     /// If there is one, `content` has recipes for the members in place of their bytes.
     pool: Option<Bytes>,
-    stored_len: usize,
 }
 
 struct GroupMember {
@@ -153,10 +152,10 @@ fn decode_table(input: &mut Decoder) -> Result<Vec<(ObjectKind, usize)>> {
 
 impl Group {
     /// Decompresses a stored group. Its members are not hashed until they are asked for.
-    pub fn unpack(stored: &[u8]) -> Result<Self> {
+    pub fn unpack(stored: Bytes) -> Result<Self> {
         let (flags, body) = stored.split_last().ok_or_else(|| malformed("an empty group"))?;
         let content: Bytes = match flags & !WOVEN {
-            0 => Bytes::copy_from_slice(body),
+            0 => stored.slice(..body.len()),
             ZSTD => decompress(body)?.into(),
             _ => return Err(malformed("a group with an unknown compression")),
         };
@@ -172,22 +171,12 @@ impl Group {
         if end > content.len() || (end < content.len() && !is_woven) {
             return Err(malformed("a group whose members do not fill it"));
         }
-        Ok(Self {
-            pool: is_woven.then(|| content.slice(end..)),
-            content,
-            members,
-            stored_len: stored.len(),
-        })
+        Ok(Self { pool: is_woven.then(|| content.slice(end..)), content, members })
     }
 
     /// Roughly the bytes of memory that it holds.
     pub fn weight(&self) -> usize {
         self.content.len() + self.members.len() * size_of::<GroupMember>() + GROUP_OVERHEAD_BYTES
-    }
-
-    /// The bytes of its stored form.
-    pub fn stored_len(&self) -> usize {
-        self.stored_len
     }
 
     /// Whether compressing a stored group gained nothing.

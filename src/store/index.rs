@@ -1,9 +1,12 @@
 //! The rows that lead to stored objects: the place of each object, and a summary of each group.
 //!
-//! Both are written in one batch with their group, and both can be rebuilt from the groups.
+//! Both are written once their group is durable, and both can be rebuilt from the blob files.
 
+use super::blob::file::{Location, Side};
+use super::blob::record::RecordHeader;
+use super::tables::{Batch, Table};
 use crate::error::Result;
-use crate::object::{Decoder, Encode, Encoder, malformed};
+use crate::object::{Decoder, Encode, Encoder, Id, malformed};
 
 /// Groups are numbered in the order written, which is the order of a walk. While the store is
 /// open, no number is given twice.
@@ -57,7 +60,11 @@ pub(super) enum Packing {
 }
 
 impl Packing {
-    const BY_VALUE: [Self; 4] = [Self::Quick, Self::Plain, Self::Tight, Self::Full];
+    pub fn from_value(value: u64) -> Option<Self> {
+        [Self::Quick, Self::Plain, Self::Tight, Self::Full]
+            .into_iter()
+            .find(|it| *it as u64 == value)
+    }
 }
 
 /// What is known of a group without reading it.
@@ -68,17 +75,68 @@ pub(super) struct Summary {
     /// Its compressed size.
     pub bytes: u64,
     pub packing: Packing,
+    /// By [`Side`]. In format 1 there is none, and RocksDB has the group.
+    pub copies: [Option<Location>; 2],
+}
+
+impl Summary {
+    pub fn locations(&self) -> impl Iterator<Item = Location> + use<> {
+        self.copies.into_iter().flatten()
+    }
+
+    /// Notes a copy, in place of any that was on the same side.
+    pub fn set_copy(&mut self, location: Location) {
+        self.copies[location.file.side as usize] = Some(location);
+    }
+
+    pub fn copy_on(&self, side: Side) -> Option<Location> {
+        self.copies[side as usize]
+    }
+
+    /// The bytes that one copy takes in its file.
+    pub fn record_len(&self) -> u64 {
+        RecordHeader::LEN as u64 + self.bytes
+    }
+
+    /// The bytes that all its copies take.
+    pub fn stored_bytes(&self) -> u64 {
+        self.record_len() * self.locations().count().max(1) as u64
+    }
 }
 
 impl Encode for Summary {
     fn encode(&self, out: &mut Encoder) {
         out.put(&self.members).uint(self.bytes).byte(self.packing as u8);
+        for location in self.locations() {
+            out.put(&location);
+        }
     }
 
     fn decode(input: &mut Decoder) -> Result<Self> {
         let members = input.get()?;
-        let bytes = input.uint()?;
-        let packing: usize = input.bounded(Packing::BY_VALUE.len() as u64 - 1)?;
-        Ok(Self { members, bytes, packing: Packing::BY_VALUE[packing] })
+        let bytes = input.bounded(RecordHeader::MAX_GROUP_BYTES)?;
+        let packing = Packing::from_value(input.uint()?).ok_or_else(|| malformed("a packing"))?;
+        let mut summary = Self { members, bytes, packing, copies: [None; 2] };
+        while !input.is_empty() {
+            summary.set_copy(input.get()?);
+        }
+        Ok(summary)
+    }
+}
+
+/// What the rows of a new group say.
+pub(super) struct GroupRows {
+    pub number: GroupNo,
+    pub summary: Summary,
+    /// The id and the place of each member.
+    pub places: Vec<(Id, Place)>,
+}
+
+impl GroupRows {
+    pub fn add_to(&self, batch: &mut Batch) {
+        for (id, place) in &self.places {
+            batch.put(Table::Objects, &id.0, &place.to_bytes());
+        }
+        batch.put(Table::Groups, &self.number.key(), &self.summary.to_bytes());
     }
 }

@@ -2,11 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use rocksdb::ReadOptions;
-
-use super::database::Family;
 use super::index::{GroupNo, Place};
 use super::shared::Shared;
+use super::tables::Table;
 use crate::error::{Error, Result};
 use crate::object::{Encode, Id, malformed};
 use crate::progress::{Progress, Unit};
@@ -26,9 +24,9 @@ pub(super) struct IndexRow {
 }
 
 impl IndexRow {
-    fn decode(key: &[u8], value: &[u8]) -> Result<Self> {
+    pub fn decode(key: &[u8], value: Vec<u8>) -> Result<Self> {
         let id = key.try_into().map_err(|_| malformed("a key of the object index"))?;
-        Ok(Self { id: Id(id), place: Place::from_bytes(value.to_vec())? })
+        Ok(Self { id: Id(id), place: Place::from_bytes(value)? })
     }
 }
 
@@ -36,32 +34,26 @@ impl Inventory {
     /// Reads the whole index, stepping over any part that is damaged.
     pub(super) fn read(shared: &Shared, progress: &dyn Progress) -> Result<Self> {
         progress.stage("Listing objects", Unit::Items, None);
-        let mut options = ReadOptions::default();
-        options.fill_cache(false);
-        let index = shared.database.family(Family::Objects)?;
-        // The cursor shows the index as it is now, whatever is written later.
-        let mut cursor = shared.database.rocks.raw_iterator_cf_opt(index, options);
+        // The scan shows the index as it is now, whatever is written later.
+        let mut scan = shared.database.scan(Table::Objects, &[]);
         let mut inventory = Self { rows: Vec::new(), flaw: None };
         // The first two bytes of the ids that have been reached.
         let mut prefix = 0u16;
-        loop {
-            cursor.seek(prefix.to_be_bytes());
-            while let Some((key, value)) = cursor.item() {
-                match IndexRow::decode(key, value) {
-                    Ok(row) => inventory.rows.push(row),
-                    Err(error) => inventory.flaw = Some(error),
+        while let Some(row) = scan.next() {
+            match row.and_then(|(key, value)| IndexRow::decode(&key, value)) {
+                Ok(row) => {
+                    prefix = u16::from_be_bytes([row.id.0[0], row.id.0[1]]);
+                    inventory.rows.push(row);
+                    progress.advance(1)?;
                 }
-                if let Some(start) = key.first_chunk() {
-                    prefix = u16::from_be_bytes(*start);
+                // A scan stops at a damaged block. Each later prefix is tried until one is past it.
+                Err(error) => {
+                    inventory.flaw = Some(error);
+                    let Some(next) = prefix.checked_add(1) else { break };
+                    prefix = next;
+                    scan.seek(&prefix.to_be_bytes());
                 }
-                progress.advance(1)?;
-                cursor.next();
             }
-            let Err(error) = cursor.status() else { break };
-            // A cursor stops at a damaged block. Each later prefix is tried until one is past it.
-            inventory.flaw = Some(error.into());
-            let Some(next) = prefix.checked_add(1) else { break };
-            prefix = next;
         }
         Ok(inventory)
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::gc::writers::POLL_EVERY;
 use super::open::Store;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::lock::{Mutex, MutexGuard};
 use crate::progress::{Progress, Unit};
 
@@ -31,6 +31,13 @@ impl<'a> MaintenanceLock<'a> {
                 return Ok(Self { store, _guard: guard });
             }
         }
+    }
+
+    /// For a store that no other thread knows of, whatever locks this one holds.
+    pub(super) fn of_private(store: &'a Store) -> Result<Self> {
+        let guard =
+            store.maintenance.try_lock().ok_or_else(|| Error::failed("the store is in use"))?;
+        Ok(Self { store, _guard: guard })
     }
 
     /// Returns once the commands that are now adding revisions have also named them.

@@ -1,15 +1,27 @@
-//! Objects in and out, compression and caches. The only layer that names RocksDB.
+//! Objects in and out, the tables, and the repository's files. The only layer that names RocksDB.
 //!
 //! `open` has the [`Store`], which is all that the layers above hold. Objects go in through a
-//! `writer`, lie compressed in a `group`, and are found through the `index`. All else is in
-//! `tables`. `gc` removes what nothing uses, and `audit` checks the rest.
+//! `writer`, lie compressed in a `group`, and are found through the `index`.
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `disk/` | The directory, its lock and its marker, and room on the disk |
+//! | `blob/` | The files that hold the groups |
+//! | `journal/` | The files that hold the tables |
+//! | `database/` | Reading and changing the `tables`, with RocksDB as their index |
+//! | `format_1/` | Reading and upgrading the first format |
+//! | `gc/` | Removing what nothing uses |
+//! | `audit`, `repair/` | Finding damage, and rebuilding from what is left |
 
 mod audit;
 mod background;
+mod blob;
 mod cache;
+mod create;
 mod database;
-mod directory;
+mod disk;
 mod fallback;
+mod format_1;
 #[cfg(test)]
 mod fuzz;
 mod gc;
@@ -18,11 +30,14 @@ mod hash;
 mod incidents;
 mod index;
 mod inventory;
+mod journal;
 mod maintenance;
+mod new_groups;
 mod open;
-mod ownership;
+mod preview;
 mod read_ahead;
-mod reindex;
+mod reload;
+mod repair;
 mod shared;
 mod stat_rows;
 mod tables;
@@ -34,17 +49,25 @@ mod unwritten;
 mod weave;
 mod writer;
 
-pub(crate) use audit::{Audit, audit, rebuild_index};
+pub(crate) use audit::{Audit, audit};
 pub(crate) use cache::Cache;
-pub(crate) use database::Durability;
-pub(crate) use directory::{RepoDir, RepoId, RepoLock};
+pub(crate) use database::scan::Scan;
+pub(crate) use disk::dir::RepoDir;
+pub(crate) use disk::files::{if_exists, sync_dir, write_all_at};
+pub(crate) use disk::lock::{ReadLock, RepoLock};
+pub(crate) use disk::marker::{Format, RepoId};
+pub(crate) use disk::room::{Claim, MARGIN_BYTES, Purpose, Room};
 pub(crate) use fallback::Fallback;
 pub(crate) use gc::{Collected, Roots, begin_collection};
 #[cfg(test)]
 pub(crate) use hash::Hash;
 pub(crate) use incidents::Incident;
 pub(crate) use maintenance::MaintenanceLock;
-pub(crate) use open::Store;
+pub(crate) use open::{IfDamaged, Store};
+pub(crate) use preview::PreviewSink;
+pub(crate) use repair::known_damage::take_up_known_damage;
+pub(crate) use repair::losses::set_has_losses;
+pub(crate) use repair::rebuild::{RepairMode, rebuild};
 pub(crate) use stat_rows::StatRows;
-pub(crate) use tables::{Batch, Scan, Table};
+pub(crate) use tables::{Batch, Durability, Table};
 pub(crate) use writer::Writer;

@@ -2,79 +2,143 @@
 //!
 //! Every object that comes from the disk or from a fallback is hashed again before it is used.
 
+use std::fs::File;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
+use super::RepoId;
 use super::cache::Cache;
-use super::database::{Database, Durability};
-use super::directory::{RepoDir, RepoLock};
+use super::database::open::Database;
+use super::database::scan::Scan;
+use super::disk::dir::RepoDir;
+use super::disk::lock::RepoLock;
+use super::disk::marker::Marker;
+use super::disk::ownership::OwnershipGuard;
+use super::disk::room::Room;
 use super::fallback::{Fallback, Local};
 use super::gc::scrub;
 use super::hash::Hash;
-use super::incidents::{self, Incident};
 use super::maintenance::MaintenanceLock;
-use super::ownership::OwnershipGuard;
 use super::read_ahead::ReadAhead;
-use super::reindex;
-use super::shared::{RESERVE_BYTES, Shared};
-use super::tables::{Batch, Scan, Table};
+use super::reload::Reloader;
+use super::repair::losses::has_losses;
+use super::shared::{Access, Shared};
+use super::tables::{Batch, Durability, Table};
 use super::writer::Writer;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 use crate::lock::{Mutex, Rank};
 use crate::object::{DirId, DirPage, DirRef, Encode, FileRef, Id, Object, ObjectKind, Source};
-use crate::progress::Progress;
+use crate::progress::{NoProgress, Progress};
 
 const PAGE_CACHE_BYTES: usize = 16 << 20;
 
-/// A repository's objects and tables. One process has it open at a time, with any number of threads.
+/// A repository's objects and tables, for any number of threads. Opening it changes no file.
 pub(crate) struct Store {
-    // Fields drop in order: the jobs end, the database closes, and only then the lock opens.
+    // Fields drop in order: the jobs end, the files close, and only then the lock opens.
     read_ahead: ReadAhead,
     fallback: OnceLock<Box<dyn Fallback>>,
-    maintenance: Mutex<()>,
+    pub(super) maintenance: Mutex<()>,
     pub(super) shared: Arc<Shared>,
     pages: Cache<DirId, Arc<DirPage>>,
+    reloader: Option<Reloader>,
+    /// Set once a collection may have removed objects that a reader here still wants.
+    pub(super) has_shrunk: AtomicBool,
+    _holdings: Option<Holdings>,
+}
+
+/// What the one process that may write holds.
+struct Holdings {
     _ownership: Option<OwnershipGuard>,
+    _claim: Option<File>,
     _lock: RepoLock,
+}
+
+/// What to do about tables that are too damaged to be opened.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum IfDamaged {
+    Fail,
+    /// Give a store that is good only for a repair.
+    Open,
 }
 
 /// Opening.
 impl Store {
-    /// The bytes that new data leaves free, so that deleting, committing and closing still work.
-    pub const RESERVE_BYTES: u64 = RESERVE_BYTES;
-
-    pub fn open(dir: RepoDir, lock: RepoLock) -> Result<Self> {
-        Self::open_with_hash(dir, lock, Hash::Sha1)
+    /// With no lock, the store is only read. It then shows the tables as they are now, and another
+    /// process may change the repository once this has returned.
+    pub fn open(dir: RepoDir, lock: Option<RepoLock>, if_damaged: IfDamaged) -> Result<Self> {
+        Self::open_with_hash(dir, lock, if_damaged, Hash::Sha1)
     }
 
-    pub fn open_with_hash(dir: RepoDir, lock: RepoLock, hash: Hash) -> Result<Self> {
-        let ownership = OwnershipGuard::take(&dir)?;
-        let (database, incident) = Database::open(&dir.path().join("db"))
-            .context(|| format!("cannot open the repository {}", dir.path().display()))?;
-        let store = Self {
-            read_ahead: ReadAhead::default(),
-            fallback: OnceLock::new(),
-            maintenance: Mutex::new(Rank::Maintenance, ()),
-            shared: Arc::new(Shared::new(dir, database, hash)),
-            pages: Cache::new(PAGE_CACHE_BYTES),
-            _ownership: ownership,
-            _lock: lock,
+    pub fn open_with_hash(
+        dir: RepoDir,
+        lock: Option<RepoLock>,
+        if_damaged: IfDamaged,
+        hash: Hash,
+    ) -> Result<Self> {
+        let dir = Arc::new(dir);
+        dir.reread_marker();
+        let holdings = match lock {
+            Some(lock) => {
+                let ownership = OwnershipGuard::take(&dir)?;
+                Some(Holdings { _ownership: ownership, _claim: lock.claim(&dir), _lock: lock })
+            }
+            None => None,
         };
-        if let Some(description) = &incident {
-            store.note_incident(description);
-        }
-        reindex::refill_if_emptied(&store.shared).context(|| "cannot rebuild the object index")?;
+        let access = if holdings.is_some() { Access::Writing } else { Access::Reading };
+        let reloader = holdings.is_none().then(|| Reloader::new(&dir));
+        let room = Room::new(dir.clone());
+        let database = match Database::open(&dir, &room) {
+            Err(error) if error.kind() == ErrorKind::Damage && if_damaged == IfDamaged::Open => {
+                Database::unavailable(&dir, &room, error)
+            }
+            opened => {
+                opened.context(|| format!("cannot open the repository {}", dir.path().display()))?
+            }
+        };
+        let mut store = Self::over(Shared::new(dir, room, database, access, hash));
+        store.reloader = reloader;
+        store._holdings = holdings;
         Ok(store)
     }
 
-    pub fn dir(&self) -> &RepoDir {
+    pub(super) fn over(shared: Shared) -> Self {
+        Self {
+            read_ahead: ReadAhead::default(),
+            fallback: OnceLock::new(),
+            maintenance: Mutex::new(Rank::Maintenance, ()),
+            shared: Arc::new(shared),
+            pages: Cache::new(PAGE_CACHE_BYTES),
+            reloader: None,
+            has_shrunk: AtomicBool::new(false),
+            _holdings: None,
+        }
+    }
+
+    pub fn dir(&self) -> &Arc<RepoDir> {
         &self.shared.dir
     }
 
-    /// Fails if the store could be opened only for reading.
-    pub fn require_writable(&self) -> Result<()> {
-        self.shared.database.require_writable()
+    pub fn room(&self) -> &Arc<Room> {
+        &self.shared.room
+    }
+
+    /// Why the tables could not be opened, if they wait for a repair.
+    pub fn failure(&self) -> Option<Error> {
+        self.shared.database.view().err()
+    }
+
+    /// Upgrades an older format, as the first write would, with somebody to watch.
+    pub fn prepare_for_writing(&self, progress: &dyn Progress) -> Result<()> {
+        self.shared.prepare_for_writing(progress)
+    }
+
+    /// Durably makes the repository a replica of the one with this id.
+    pub fn set_id(&self, id: RepoId) -> Result<()> {
+        self.prepare_for_writing(&NoProgress)?;
+        self.dir().write_marker(Marker { id, is_id_provisional: false, ..self.dir().marker() })
     }
 
     /// Sets the fallback. Only the first call has any effect.
@@ -102,6 +166,22 @@ impl Store {
         Ok(implicit(id).is_some() || self.shared.place(id)?.is_some())
     }
 
+    /// Whether all that the object refers to, at any depth, is stored here or in the fallback. It
+    /// stays for as long as `writer` lives.
+    pub fn has_whole(&self, writer: &Writer, id: Id) -> Result<bool> {
+        let mut wanted = vec![id];
+        while let Some(id) = wanted.pop() {
+            self.shared.writers.spare(id);
+            match self.shared.place(id)? {
+                Some(place) if place.is_chunk => {}
+                Some(_) => wanted.extend(writer.object(id)?.children()?.iter().map(|(_, id)| *id)),
+                None if self.may_lack(id) => {}
+                None => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+
     /// Whether an object that is not stored here is no loss.
     pub fn may_lack(&self, id: Id) -> bool {
         implicit(id).is_some() || self.fallback.get().is_some_and(|fallback| fallback.may_have(id))
@@ -113,12 +193,40 @@ impl Store {
         if let Some(object) = self.shared.unwritten.get(id) {
             return Ok(Some(object));
         }
-        let stored = self.find_in_database(id).context(|| format!("cannot read object {id}"))?;
-        Ok(stored.or_else(|| implicit(id)))
+        loop {
+            let found = self.find_in_database(id);
+            if let Some(reloader) = &self.reloader
+                && found.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damage)
+                && reloader.catch_up(&self.shared)?
+            {
+                self.has_shrunk.store(true, Relaxed);
+                continue;
+            }
+            let stored = found.context(|| format!("cannot read object {id}"))?;
+            return Ok(stored.or_else(|| implicit(id)));
+        }
+    }
+
+    /// The error for an object that is nowhere.
+    pub(super) fn missing(&self, id: Id) -> Error {
+        // Rows do not go by themselves: a collection deletes them, or a repair that says so.
+        if self.has_shrunk.load(Relaxed) && has_losses(&self.shared).is_ok_and(|has| !has) {
+            return Error::failed(format!("object {id} has been removed by `compact`"))
+                .with_hint("its revision was forgotten while it was being read");
+        }
+        missing(id)
     }
 
     /// The object, or `None` if the index has no row for it.
     pub(super) fn find_in_database(&self, id: Id) -> Result<Option<Object>> {
+        let found = self.read_by_index(id);
+        if found.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damage) {
+            self.shared.has_met_damage.store(true, Relaxed);
+        }
+        found
+    }
+
+    fn read_by_index(&self, id: Id) -> Result<Option<Object>> {
         let mut tried = None;
         loop {
             let Some(place) = self.shared.place(id)? else { return Ok(None) };
@@ -171,20 +279,21 @@ impl Store {
     }
 
     pub fn get_raw(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.shared.read_row(table, key)
+        self.shared.database.get(table, key)
     }
 
     /// The rows whose keys start with `prefix`, in order.
-    pub fn scan(&self, table: Table, prefix: &[u8]) -> Scan<'_> {
-        Scan::new(&self.shared.database, table, prefix)
+    pub fn scan(&self, table: Table, prefix: &[u8]) -> Scan {
+        self.shared.database.scan(table, prefix)
     }
 
-    /// It may use half of [`Self::RESERVE_BYTES`], so that a full disk can still be cleaned up.
+    /// It may use the reserve, so that a full disk can still be cleaned up. If it fails, nothing
+    /// has changed.
     pub fn write(&self, batch: Batch, durability: Durability) -> Result<()> {
         self.shared.write_rows(batch, durability)
     }
 
-    /// Makes all that has been written so far survive a power cut.
+    /// Makes all that has been written or flushed so far survive a power cut.
     pub fn sync(&self) -> Result<()> {
         self.shared.sync()
     }
@@ -201,25 +310,13 @@ impl Store {
     pub fn request_scrub(&self) -> Result<()> {
         scrub::request(&self.shared)
     }
+}
 
-    /// Reads every row of every table, and fails if one is damaged.
-    pub fn check_tables(&self) -> Result<()> {
-        self.shared.database.check_tables()
-    }
-
-    /// Records damage that cannot be found again later, for `verify` to report.
-    pub fn note_incident(&self, description: &str) {
-        incidents::record(&self.shared, description);
-    }
-
-    /// The incidents that have not been acknowledged, oldest first.
-    pub fn incidents(&self) -> impl Iterator<Item = Result<Incident>> {
-        incidents::list(&self.shared)
-    }
-
-    /// Deletes the records of these incidents.
-    pub fn acknowledge_incidents(&self, incidents: &[Incident]) -> Result<()> {
-        incidents::delete(&self.shared, incidents)
+impl Drop for Store {
+    fn drop(&mut self) {
+        if let Err(error) = self.shared.close() {
+            tracing::warn!("the next start has more of the journal to read: {error}");
+        }
     }
 }
 
@@ -227,7 +324,7 @@ impl Source for Store {
     fn object(&self, id: Id) -> Result<Object> {
         match self.find_local(id)? {
             Some(object) => Ok(object),
-            None => self.find_in_fallback(id)?.ok_or_else(|| missing(id)),
+            None => self.find_in_fallback(id)?.ok_or_else(|| self.missing(id)),
         }
     }
 

@@ -2,9 +2,8 @@
 
 use rustc_hash::FxHashMap;
 
-use super::database::Durability;
 use super::open::Store;
-use super::tables::{Batch, Table};
+use super::tables::{Batch, Durability, Table};
 use crate::error::Result;
 
 /// Changes to the rows, which take effect with [`save`](Self::save).

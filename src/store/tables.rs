@@ -1,9 +1,9 @@
-//! Ordered key-value tables for all that is not an object, written in atomic batches.
+//! The ordered key-value tables, and batches of changes to them.
 
-use rocksdb::{DBRawIterator, ReadOptions, WriteBatch};
+use bytes::Bytes;
 
-use super::database::Database;
 use crate::error::Result;
+use crate::object::{Decoder, Encoder, malformed};
 
 /// A table. Its value is the first byte of each of its keys; `docs/format.md` has the layouts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +17,15 @@ pub(crate) enum Table {
     Forgotten = b'f',
     /// Forgotten revision number to the number of the revision that a purge put in its place.
     Replaced = b'R',
+    Branches = b'b',
+    Tags = b't',
+    /// Kind, name and commit id of each value of a branch or tag that a sync has dealt with.
+    SeenRefs = b'h',
+    /// Branch name to the checkpoint of its pending edits.
+    Checkpoints = b'w',
+    /// Time to a description of damage that recovery stepped over.
+    Incidents = b'i',
+
     /// Commit id to revision number.
     Numbers = b'n',
     /// Git commit id to revision number.
@@ -25,28 +34,50 @@ pub(crate) enum Table {
     Dates = b'd',
     /// Path and revision number to what happened there.
     Paths = b'p',
-    Branches = b'b',
-    Tags = b't',
-    /// Kind, name and commit id of each value of a branch or tag that a sync has dealt with.
-    SeenRefs = b'h',
-    /// Branch name to the checkpoint of its pending edits.
-    Checkpoints = b'w',
+
+    /// Object id to its place in a group.
+    Objects = b'o',
     /// Group number to a summary of the group.
     Groups = b'G',
-    /// Time to a description of damage that recovery stepped over.
-    Incidents = b'i',
+    /// Blob file to its length.
+    Files = b'F',
     /// Branch name and a digest of a directory's path to what `snapshot --from` last read there.
     StatCache = b'S',
+    /// One row, which is in the index alone: how much of the journal that has absorbed.
+    Position = b'J',
 }
 
 impl Table {
-    /// The key that a row has in the database.
+    /// The tables that nothing else could tell again. The journal holds them whole.
+    pub(super) const PRIMARY: [Self; 9] = [
+        Self::State,
+        Self::Revisions,
+        Self::Forgotten,
+        Self::Replaced,
+        Self::Branches,
+        Self::Tags,
+        Self::SeenRefs,
+        Self::Checkpoints,
+        Self::Incidents,
+    ];
+    /// The tables that are derived from the commits.
+    pub(super) const OF_COMMITS: [Self; 4] =
+        [Self::Numbers, Self::GitIds, Self::Dates, Self::Paths];
+    /// The others that hold rows.
+    pub(super) const OF_FILES: [Self; 4] =
+        [Self::Objects, Self::Groups, Self::Files, Self::StatCache];
+
+    pub(super) fn all() -> impl Iterator<Item = Self> {
+        Self::PRIMARY.into_iter().chain(Self::OF_COMMITS).chain(Self::OF_FILES)
+    }
+
+    /// The key with the table's byte in front.
     pub(super) fn key(self, key: &[u8]) -> Vec<u8> {
         [&[self as u8], key].concat()
     }
 
     /// The smallest key that sorts after all those that start with `prefix`.
-    fn key_after(self, prefix: &[u8]) -> Vec<u8> {
+    pub(super) fn key_after(self, prefix: &[u8]) -> Vec<u8> {
         let mut key = self.key(prefix);
         // No table's byte is 0xff, so at least that is left.
         while key.pop_if(|last| *last == 0xff).is_some() {}
@@ -57,85 +88,72 @@ impl Table {
     }
 }
 
-/// Changes to tables that take effect together or not at all.
+/// Changes to tables that take effect together or not at all, as the journal has them.
 #[derive(Default)]
-pub(crate) struct Batch(WriteBatch);
+pub(crate) struct Batch(Encoder);
+
+/// One change of a batch.
+pub(super) struct RowChange {
+    /// With the table's byte.
+    pub key: Bytes,
+    /// `None` deletes the row.
+    pub value: Option<Bytes>,
+}
 
 impl Batch {
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.0.0.is_empty()
+    }
+
+    /// In bytes.
+    pub(super) fn len(&self) -> usize {
+        self.0.0.len()
     }
 
     pub fn put(&mut self, table: Table, key: &[u8], value: &[u8]) {
-        self.0.put(table.key(key), value);
+        self.add_key(table, key).byte(1).bytes(value);
     }
 
     pub fn delete(&mut self, table: Table, key: &[u8]) {
-        self.0.delete(table.key(key));
+        self.add_key(table, key).byte(0);
     }
 
-    pub(super) fn into_inner(self) -> WriteBatch {
-        self.0
-    }
-}
-
-/// A cursor over the keys of one table that share a prefix, as they were when it was made.
-pub(crate) struct Scan<'a> {
-    table: Table,
-    cursor: DBRawIterator<'a>,
-    backward: bool,
-    /// An error is returned once, and then the scan ends.
-    failed: bool,
-}
-
-impl<'a> Scan<'a> {
-    pub(super) fn new(database: &'a Database, table: Table, prefix: &[u8]) -> Self {
-        let mut options = ReadOptions::default();
-        options.set_iterate_lower_bound(table.key(prefix));
-        options.set_iterate_upper_bound(table.key_after(prefix));
-        let mut cursor = database.rocks.raw_iterator_opt(options);
-        cursor.seek_to_first();
-        Self { table, cursor, backward: false, failed: false }
-    }
-
-    /// Reverses the scan, to run from its last key to its first.
-    pub fn backward(mut self) -> Self {
-        self.backward = true;
-        self.cursor.seek_to_last();
-        self
-    }
-
-    /// Moves to `key`, or to the nearest key past it in the scan's direction.
-    pub fn seek(&mut self, key: &[u8]) {
-        let key = self.table.key(key);
-        if self.backward { self.cursor.seek_for_prev(key) } else { self.cursor.seek(key) }
-    }
-
-    pub fn starting_at(mut self, key: &[u8]) -> Self {
-        self.seek(key);
-        self
-    }
-}
-
-impl Iterator for Scan<'_> {
-    /// The key, with the prefix and without the table's byte, and the value.
-    type Item = Result<(Vec<u8>, Vec<u8>)>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        let Some((key, value)) = self.cursor.item() else {
-            if self.failed {
-                return None;
-            }
-            let error = self.cursor.status().err()?;
-            self.failed = true;
-            return Some(Err(error.into()));
+    /// Adds a change whose key has its table's byte.
+    pub(super) fn add(&mut self, key: &[u8], value: Option<&[u8]>) {
+        match value {
+            Some(value) => self.0.bytes(key).byte(1).bytes(value),
+            None => self.0.bytes(key).byte(0),
         };
-        let item = (key.get(1..)?.to_vec(), value.to_vec());
-        if self.backward {
-            self.cursor.prev()
-        } else {
-            self.cursor.next()
-        }
-        Some(Ok(item))
     }
+
+    fn add_key(&mut self, table: Table, key: &[u8]) -> &mut Encoder {
+        self.0.uint(key.len() as u64 + 1).byte(table as u8).raw(key)
+    }
+
+    pub(super) fn into_bytes(self) -> Bytes {
+        self.0.0.into()
+    }
+
+    /// The changes in what `into_bytes` returned. They share its memory.
+    pub(super) fn decode(bytes: Bytes) -> Result<Vec<RowChange>> {
+        let mut input = Decoder::new(bytes);
+        let mut changes = Vec::new();
+        while !input.is_empty() {
+            let change = RowChange { key: input.bytes()?, value: input.get()? };
+            if change.key.is_empty() {
+                return Err(malformed("a row of no table"));
+            }
+            changes.push(change);
+        }
+        Ok(changes)
+    }
+}
+
+/// What a write has survived by the time that it returns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Durability {
+    /// The death of the process.
+    Kill,
+    /// A power cut, as has every change of the tables before it.
+    PowerLoss,
 }

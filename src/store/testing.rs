@@ -1,16 +1,16 @@
 //! For the store's tests: a scratch store, and ways to look into it and to damage it.
 
 use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use rocksdb::WriteBatch;
 use tempfile::TempDir;
 
-use super::database::{Durability, Family};
-use super::directory::{RepoDir, RepoId};
 use super::hash::Hash;
 use super::index::{GroupNo, Summary};
-use super::open::Store;
+use super::{Batch, Durability, IfDamaged, RepoDir, RepoId, RepoLock, Store, Table};
+use crate::error::Result;
 use crate::object::{Id, ObjectKind, Sink};
 
 pub(super) struct ScratchStore {
@@ -26,7 +26,7 @@ impl ScratchStore {
     pub fn with_hash(hash: Hash) -> Self {
         let dir = tempfile::tempdir().unwrap();
         RepoDir::create(dir.path(), RepoId([0; 16])).unwrap();
-        Self { store: open(dir.path(), hash), dir }
+        Self { store: open(dir.path(), IfDamaged::Fail, hash).unwrap(), dir }
     }
 
     /// Closes the store, which writes all to its files, and opens it with empty caches.
@@ -34,7 +34,17 @@ impl ScratchStore {
         let Self { store, dir } = self;
         let hash = store.shared.hash;
         drop(store);
-        Self { store: open(dir.path(), hash), dir }
+        Self { store: open(dir.path(), IfDamaged::Fail, hash).unwrap(), dir }
+    }
+
+    /// Closes the store, and keeps its directory.
+    pub fn close(self) -> TempDir {
+        self.dir
+    }
+
+    /// The same repository, as another process that only reads would have it.
+    pub fn reader(&self) -> Store {
+        Store::open(RepoDir::open(self.dir.path()).unwrap(), None, IfDamaged::Fail).unwrap()
     }
 
     /// Stores a chunk in a group of its own, unless it is there already.
@@ -59,31 +69,47 @@ impl ScratchStore {
     }
 
     pub fn delete_row(&self, id: Id) {
-        let database = &self.store.shared.database;
-        let mut batch = WriteBatch::default();
-        batch.delete_cf(database.family(Family::Objects).unwrap(), id.0);
-        database.write(batch, Durability::Kill).unwrap();
+        let mut batch = Batch::default();
+        batch.delete(Table::Objects, &id.0);
+        self.store.write(batch, Durability::Kill).unwrap();
     }
 
-    /// Overwrites the group that holds an object.
+    /// Overwrites every copy of the group that holds an object.
     pub fn damage_group_of(&self, id: Id) {
         let number = self.group_of(id);
-        let database = &self.store.shared.database;
-        let mut batch = WriteBatch::default();
-        batch.put_cf(database.family(Family::Groups).unwrap(), number.key(), b"not a group");
-        database.write(batch, Durability::Kill).unwrap();
+        let summary = self.summaries()[&number];
+        for location in summary.locations() {
+            let path = self.store.dir().file(location.file.name());
+            let file = fs::File::options().write(true).open(path).unwrap();
+            file.write_all_at(&vec![0xff; summary.record_len() as usize], location.offset).unwrap();
+        }
         self.store.shared.evict_group(number);
     }
 }
 
-fn open(path: &Path, hash: Hash) -> Store {
-    let dir = RepoDir::open(path).unwrap();
+pub(super) fn open(path: &Path, if_damaged: IfDamaged, hash: Hash) -> Result<Store> {
+    let dir = RepoDir::open_for_repair(path)?;
     loop {
         // A child that another test is starting holds a copy of the last lock for a moment.
-        if let Some(lock) = dir.try_lock().unwrap() {
-            return Store::open_with_hash(dir, lock, hash).unwrap();
+        if let Some(lock) = RepoLock::try_take(&dir)? {
+            return Store::open_with_hash(dir, Some(lock), if_damaged, hash);
         }
     }
+}
+
+/// The bytes of each file of a repository, by name.
+pub(super) fn all_files(dir: &RepoDir) -> BTreeMap<String, Vec<u8>> {
+    let mut files = BTreeMap::new();
+    let mut names = dir.list("").unwrap();
+    while let Some(name) = names.pop() {
+        if dir.file(&name).is_dir() {
+            names.extend(dir.list(&name).unwrap().iter().map(|below| format!("{name}/{below}")));
+        } else {
+            let bytes = fs::read(dir.file(&name)).unwrap();
+            files.insert(name, bytes);
+        }
+    }
+    files
 }
 
 /// Bytes that do not compress, and are the same for the same seed.

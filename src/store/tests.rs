@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::group::{Group, GroupLayout, Packer};
 use super::testing::{ScratchStore, noise};
-use super::{Batch, Durability, Hash, Scan, Table, audit, rebuild_index, reindex};
+use super::{Batch, Durability, Hash, Incident, Scan, Table, audit};
 use crate::error::ErrorKind;
 use crate::object::ObjectKind::Chunk;
 use crate::object::{Id, Object, Sink, Source};
@@ -59,21 +59,6 @@ fn an_audit_names_a_damaged_object_and_putting_it_again_repairs_it() {
 }
 
 #[test]
-fn the_index_is_rebuilt_from_the_groups_on_request_or_by_opening() {
-    let scratch = ScratchStore::new();
-    let id = scratch.put_chunk(b"data");
-    scratch.delete_row(id);
-    rebuild_index(&scratch.store.lock_maintenance(&NoProgress).unwrap(), &NoProgress).unwrap();
-    assert_eq!(scratch.store.object(id).unwrap().payload, b"data"[..]);
-
-    scratch.delete_row(id);
-    reindex::empty_at_next_open(&scratch.store.shared).unwrap();
-    let scratch = scratch.reopen();
-    assert_eq!(scratch.store.object(id).unwrap().payload, b"data"[..]);
-    assert!(!scratch.store.dir().path().join("reindex").exists());
-}
-
-#[test]
 fn a_scan_keeps_to_its_table_and_prefix_in_both_directions() {
     let scratch = ScratchStore::new();
     let store = &scratch.store;
@@ -93,12 +78,12 @@ fn a_scan_keeps_to_its_table_and_prefix_in_both_directions() {
 #[test]
 fn an_incident_is_listed_until_it_is_acknowledged() {
     let scratch = ScratchStore::new();
-    scratch.store.note_incident("a log was cut short");
-    let incidents: Vec<_> = scratch.store.incidents().map(Result::unwrap).collect();
+    Incident::new("a log was cut short".into()).save(&scratch.store).unwrap();
+    let incidents: Vec<_> = Incident::stored(&scratch.store).map(Result::unwrap).collect();
     assert_eq!(incidents.len(), 1);
     assert_eq!(incidents[0].description, "a log was cut short");
-    scratch.store.acknowledge_incidents(&incidents).unwrap();
-    assert_eq!(scratch.store.incidents().count(), 0);
+    Incident::acknowledge(&scratch.store, &incidents).unwrap();
+    assert_eq!(Incident::stored(&scratch.store).count(), 0);
 }
 
 #[test]
@@ -132,15 +117,54 @@ fn woven_groups_give_back_every_version_and_survive_any_flipped_byte() {
             versions.push(version);
         }
         let mut stored = packer.finish(3).unwrap();
-        let unpacked = members(Group::unpack(&stored).unwrap());
+        let unpacked = members(Group::unpack(stored.clone().into()).unwrap());
         assert!(unpacked.iter().map(|(_, object)| object).eq(&versions));
         for _ in 0..20 {
             let at = rng.usize(..stored.len());
             stored[at] ^= 1 << rng.u8(..8);
-            let Ok(group) = Group::unpack(&stored) else { continue };
+            let Ok(group) = Group::unpack(stored.clone().into()) else { continue };
             for (id, object) in members(group) {
                 assert_eq!(id, object.kind.id_of(&object.payload));
             }
         }
     }
+}
+
+#[test]
+fn a_flush_fails_if_the_blob_file_has_gone_and_so_does_one_that_relied_on_it() {
+    let scratch = ScratchStore::new();
+    let store = &scratch.store;
+    let data = noise(1, 300_000);
+    let first = store.writer();
+    let id = first.put(Chunk, &data).unwrap();
+    while store.shared.place(id).unwrap().is_none() {
+        std::thread::yield_now();
+    }
+    let second = store.writer();
+    second.put(Chunk, &data).unwrap();
+    store.dir().remove("db/000001.blob").unwrap();
+
+    assert_eq!(first.flush().unwrap_err().to_string(), "db/000001.blob is missing");
+    assert!(second.flush().is_err());
+    assert!(!scratch.has_row(id));
+    drop((first, second));
+    scratch.put_chunk(&data);
+    assert!(scratch.reopen().store.object(id).unwrap().payload == data);
+}
+
+#[test]
+fn a_reader_with_no_lock_follows_a_group_that_has_moved() {
+    let scratch = ScratchStore::new();
+    let removed = scratch.put_chunk(b"removed");
+    let kept = scratch.put_chunk(b"kept");
+    let reader = scratch.reader();
+    let maintenance = scratch.store.lock_maintenance(&NoProgress).unwrap();
+    let roots = super::Roots { in_use: vec![kept], ..Default::default() };
+    let collection = super::begin_collection(&maintenance, &NoProgress).unwrap();
+    collection.run(&roots, &NoProgress).unwrap();
+    assert!(!scratch.store.dir().file("db/000001.blob").exists());
+
+    assert_eq!(reader.object(kept).unwrap().payload, b"kept"[..]);
+    assert_eq!(reader.object(removed).unwrap_err().kind(), ErrorKind::Failed);
+    assert!(reader.write(Batch::default(), Durability::Kill).is_err());
 }

@@ -3,6 +3,8 @@
 //! An object that `put` has returned is in the database, or this writer will store it. It never
 //! relies on a copy that another writer has yet to write, or that a collection is about to remove.
 
+use super::disk::room::Purpose;
+use super::new_groups::{Epoch, PackedGroup};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -24,7 +26,7 @@ const PAGE_GROUP_BYTES: usize = 48 << 10;
 /// The groups of one writer that each background thread takes on.
 const BACKLOG: usize = 3;
 
-/// Adds objects to the store. They are readable at once, and safe from a kill after `flush`.
+/// Adds objects to the store. They are readable at once, and may be referred to after `flush`.
 /// Several threads may share one.
 ///
 /// Keep it until the references to its objects have been written: that is what keeps garbage
@@ -36,6 +38,8 @@ pub(crate) struct Writer<'a> {
     jobs: Jobs,
     /// Set when a group could not be written. Nothing that this writer put can be trusted then.
     failure: Arc<Mutex<Option<Error>>>,
+    /// What it relies on may have been written by others, so any of their losses is its own.
+    epoch: Epoch,
     /// Dropped after `jobs`, so a writer counts as alive until its last group is written.
     registration: Registration<'a>,
 }
@@ -55,6 +59,7 @@ impl<'a> Writer<'a> {
             pages: Mutex::default(),
             jobs: Jobs::default(),
             failure: Arc::default(),
+            epoch: store.shared.new_groups.epoch(),
             registration: store.shared.writers.register(),
         }
     }
@@ -69,7 +74,8 @@ impl<'a> Writer<'a> {
             }
         }
         self.jobs.wait();
-        self.require_no_failure()
+        self.require_no_failure()?;
+        self.store.shared.settle(self.epoch)
     }
 
     fn require_no_failure(&self) -> Result<()> {
@@ -140,7 +146,10 @@ fn pack_and_write(shared: &Shared, number: GroupNo, objects: &[(Id, Object)]) ->
     let packed = packer.finish(QUICK_LEVEL)?;
     let packing = if Group::is_incompressible(&packed) { Packing::Plain } else { Packing::Quick };
     let members: Vec<_> = objects.iter().map(|(id, object)| (*id, object.kind)).collect();
-    shared.write_group(number, &packed, &members, packing)
+    // Pages may use the reserve, so that a deletion can be committed on a full disk.
+    let is_data = members.iter().any(|(_, kind)| *kind == ObjectKind::Chunk);
+    let purpose = if is_data { Purpose::Growth } else { Purpose::Upkeep };
+    shared.write_group(&PackedGroup { number, bytes: &packed, members: &members, packing }, purpose)
 }
 
 fn collision(id: Id) -> Error {
@@ -197,15 +206,12 @@ impl Drop for Writer<'_> {
 #[cfg(test)]
 mod tests {
     use crate::object::{ObjectKind, Sink};
-    use crate::store::{RepoDir, RepoId, Store};
+    use crate::store::testing::ScratchStore;
 
     #[test]
     fn a_panic_in_the_background_fails_the_flush() {
-        let scratch = tempfile::tempdir().unwrap();
-        let dir = RepoDir::create(scratch.path(), RepoId([0; 16])).unwrap();
-        let lock = dir.try_lock().unwrap().unwrap();
-        let store = Store::open(dir, lock).unwrap();
-        let writer = store.writer();
+        let scratch = ScratchStore::new();
+        let writer = scratch.store.writer();
         writer.put(ObjectKind::Chunk, b"data").unwrap();
         writer.flush().unwrap();
 

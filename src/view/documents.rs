@@ -4,6 +4,7 @@ use std::io::{BufWriter, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use nix::unistd::{AccessFlags, access};
 use tempfile::SpooledTempFile;
 
 use super::ino::Ino;
@@ -12,7 +13,7 @@ use crate::error::Result;
 use crate::lock::{Mutex, Rank};
 use crate::store::Cache;
 
-/// A larger document goes to an unnamed file beside the store.
+/// A larger document goes to an unnamed file beside the store, or else in `TMPDIR`.
 const IN_MEMORY_BYTES: usize = 1 << 20;
 const KEPT_DOCUMENTS: usize = 16;
 
@@ -74,7 +75,10 @@ impl Documents {
 }
 
 fn render(scope: &Scope, document: &dyn Document) -> Result<Rendered> {
-    let mut file = tempfile::spooled_tempfile_in(IN_MEMORY_BYTES, scope.repo.store.dir().path());
+    let dir = scope.repo.store.dir();
+    let is_writable = access(&dir.file(""), AccessFlags::W_OK).is_ok();
+    let place = if is_writable { dir.file("") } else { std::env::temp_dir() };
+    let mut file = tempfile::spooled_tempfile_in(IN_MEMORY_BYTES, place);
     let mut out = BufWriter::new(&mut file);
     document.write(scope, &mut out)?;
     out.flush()?;

@@ -3,12 +3,14 @@
 //! A branch's head and its layer must agree, so whatever moves, deletes or switches one goes
 //! through here or holds its [`BranchLock`].
 
+use super::log::files::LogId;
+use super::update::writers::IfOpen;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::branch_lock::BranchLock;
 use super::layer::Work;
-use super::log::checkpoint::{delete_checkpoint, has_checkpoint};
+use super::log::checkpoint::{delete_checkpoint, has_checkpoint, log_of};
 use super::log::close::close_layer;
 use super::snapshot::commit::{require_no_edits, stage, stage_with_ignored};
 use super::update::base::{LayerBase, commit_base, move_to, with_invalidation};
@@ -28,47 +30,82 @@ pub(crate) struct Branches {
 }
 
 impl Branches {
-    pub fn new(store: Store) -> Self {
-        let store = Arc::new(store);
+    pub fn new(store: impl Into<Arc<Store>>) -> Self {
+        let store = store.into();
         let history = Arc::new(History::new(store.clone()));
         Self { store, history, layers: Mutex::new(Rank::OpenLayers, BTreeMap::new()) }
     }
 
     /// The writable layer of a branch, which is opened if need be.
     pub fn work(&self, branch: &RefName) -> Result<Arc<Work>> {
+        let work = self.work_even_if_damaged(branch)?;
+        work.require_usable()?;
+        Ok(work)
+    }
+
+    /// As `work`, for a mount, which shows history whatever has become of `work/`.
+    pub fn work_even_if_damaged(&self, branch: &RefName) -> Result<Arc<Work>> {
         let mut layers = self.layers.lock();
         if let Some(open) = layers.get(branch) {
             return Ok(open.clone());
         }
-        let work = Arc::new(Work::open(self.history.clone(), branch.clone())?);
+        let work = Arc::new(Work::open(self.history.clone(), branch)?);
         layers.insert(branch.clone(), work.clone());
         Ok(work)
     }
 
-    /// Every layer that is open or may have pending edits.
+    /// Every layer that is open or may have pending edits. It fails if the edits of one cannot be
+    /// read.
     pub fn all_work(&self) -> Result<Vec<Arc<Work>>> {
-        for row in self.store.scan(Table::Checkpoints, &[]) {
-            let (key, _) = row?;
-            self.work(&RefName::from_key(&key)?)?;
-        }
-        Ok(self.layers.lock().values().cloned().collect())
-    }
-
-    /// As `all_work`, but a layer that cannot be opened is a flaw, and does not hide the others.
-    pub fn readable_work(&self, flaws: &mut Vec<String>) -> Vec<Arc<Work>> {
-        for row in self.store.scan(Table::Checkpoints, &[]) {
-            let opened = row.and_then(|(key, _)| self.work(&RefName::from_key(&key)?));
-            if let Err(error) = opened {
-                flaws.push(error.to_string());
+        let mut usable = Vec::new();
+        for work in self.all_work_even_if_damaged()? {
+            match work.require_usable() {
+                Ok(()) => usable.push(work),
+                Err(error) if has_checkpoint(&self.store, &work.branch())? => return Err(error),
+                // It has no edits, and it is its head that is damaged.
+                Err(_) => {}
             }
         }
+        Ok(usable)
+    }
+
+    pub fn all_work_even_if_damaged(&self) -> Result<Vec<Arc<Work>>> {
+        for row in self.store.scan(Table::Checkpoints, &[]) {
+            let (key, _) = row?;
+            self.work_even_if_damaged(&RefName::from_key(&key)?)?;
+        }
+        Ok(self.open_work())
+    }
+
+    pub fn open_work(&self) -> Vec<Arc<Work>> {
         self.layers.lock().values().cloned().collect()
+    }
+
+    /// The logs that belong to no branch, as a crash can leave one that was being deleted. Nothing
+    /// can come to use them.
+    pub(super) fn stray_logs(&self) -> Result<Vec<LogId>> {
+        // A log that is listed belongs to a layer that is open by now, or has been closed.
+        let mut logs = LogId::list(self.store.dir())?;
+        let layers = self.layers.lock();
+        let mut used: Vec<LogId> = layers.values().map(|work| work.state.lock().log.id).collect();
+        for row in self.store.scan(Table::Checkpoints, &[]) {
+            used.push(log_of(row?.1)?);
+        }
+        logs.retain(|log| !used.contains(log));
+        Ok(logs)
+    }
+
+    pub fn remove_stray_logs(&self) -> Result<()> {
+        for log in self.stray_logs()? {
+            log.remove_files(self.store.dir())?;
+        }
+        Ok(())
     }
 
     /// Durably moves a branch from the head `from` to `to`, and its `work/` with it.
     ///
     /// Fails with [`ErrorKind::PendingEdits`], and changes nothing, if the branch has edits or has
-    /// moved.
+    /// moved, or if a file that would be replaced is open for writing.
     pub fn advance(
         &self,
         branch: &RefName,
@@ -96,7 +133,7 @@ impl Branches {
         self.require_head(branch, from)?;
         require_no_edits(&lock, progress)?;
         // An edit that comes after that check stays pending, or fails the move if it is in the way.
-        move_to(&lock, to, progress)
+        move_to(&lock, to, IfOpen::Refuse, progress)
     }
 
     fn require_head(&self, branch: &RefName, expected: Option<RevNo>) -> Result<()> {
@@ -119,7 +156,7 @@ impl Branches {
     ) -> Result<Option<T>> {
         // While this is held, no layer can open on a head that is about to be replaced.
         let layers = self.layers.lock();
-        if layers.len() != locks.len() {
+        if layers.values().filter(|work| work.require_usable().is_ok()).count() != locks.len() {
             return Ok(None);
         }
         let value = rewrite()?;
@@ -195,7 +232,7 @@ impl Branches {
             with_invalidation(&lock, rescue.progress, |effects| {
                 // Held from before the batch, so that nobody is handed a layer by its old name.
                 let mut layers = self.layers.lock();
-                commit_base(&lock, base.clone(), leave_old_branch, effects)?;
+                commit_base(&lock, base.clone(), IfOpen::Warn, leave_old_branch, effects)?;
                 target_work.state.lock().discard();
                 layers.remove(&old_branch);
                 layers.insert(target.clone(), work.clone());
@@ -213,8 +250,9 @@ impl Branches {
 
     /// Makes pending edits durable, so that the next start has no log to replay.
     pub fn close(&self) {
-        for (branch, work) in self.layers.lock().iter() {
-            if let Err(error) = close_layer(work) {
+        for work in self.open_work() {
+            if let Err(error) = close_layer(&work) {
+                let branch = work.branch();
                 tracing::warn!("the log of {branch} is left for the next start to replay: {error}");
             }
         }

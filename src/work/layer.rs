@@ -3,20 +3,22 @@
 //! Every edit takes the same three steps: lock `state`, call [`Work::prepare`] for the nodes that
 //! it touches, and pass its operations to [`LayerState::change`].
 
+use super::held_stores::log_held_stores;
+use super::log::cleaning::clean_log;
 use std::sync::{Arc, Weak};
 
 use super::log::checkpoint::write_checkpoint;
-use super::log::op::{Action, Binding};
+use super::log::op::{Action, Binding, Op};
 use super::log::recovery::recover;
 use super::state::LayerState;
 use super::tree::node::{NodeId, Stat};
 use super::tree::nodes::Dentry;
 use super::update::merging::Merging;
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::history::{History, RefName, Transaction};
 use crate::lock::{Mutex, Rank};
 use crate::object::{Entry, Name, TreePath, with_stack};
-use crate::store::Store;
+use crate::store::{Incident, Purpose, Store};
 
 /// Something that a kernel may have cached, and that has changed behind its back.
 #[derive(Debug)]
@@ -25,6 +27,8 @@ pub(crate) enum Stale {
     Name(NodeId, Name),
     /// The directory's listing and attributes.
     Directory(NodeId),
+    /// The file's bytes and attributes.
+    File(NodeId),
 }
 
 /// A mount of the layer. It is called with no lock held that a request needs.
@@ -42,6 +46,8 @@ pub(crate) trait Watcher: Send + Sync {
 /// A branch's newest revision plus the edits since. Any number of threads may use it at once.
 pub(crate) struct Work {
     pub(super) history: Arc<History>,
+    /// Held while the log is cleaned.
+    pub(super) cleaning: Mutex<()>,
     /// Held for a whole snapshot or other change of the base. Requests never take it.
     pub(super) branch_lock: Mutex<()>,
     /// Held briefly by every request.
@@ -51,15 +57,43 @@ pub(crate) struct Work {
 
 impl Work {
     /// Opens a branch's layer as it was left, replaying what was logged after its checkpoint.
-    pub(super) fn open(history: Arc<History>, branch: RefName) -> Result<Self> {
-        let state = recover(&history, &branch)
-            .context(|| format!("cannot read the pending edits of {branch}"))?;
+    ///
+    /// If that meets damage, the layer is there all the same, and [`require_usable`] says why it
+    /// shows nothing.
+    ///
+    /// [`require_usable`]: Self::require_usable
+    pub(super) fn open(history: Arc<History>, branch: &RefName) -> Result<Self> {
+        let state = recover(&history, branch)?;
         Ok(Self {
             history,
+            cleaning: Mutex::new(Rank::Cleaning, ()),
             branch_lock: Mutex::new(Rank::Branch, ()),
             state: Mutex::new(Rank::Layer, state),
             watchers: Mutex::default(),
         })
+    }
+
+    pub fn require_usable(&self) -> Result<()> {
+        self.state.lock().require_usable()
+    }
+
+    /// The losses that have not been recorded yet.
+    pub fn incidents(&self) -> Vec<Incident> {
+        self.state.lock().incidents.clone()
+    }
+
+    /// Records them, which a change of the layer would do too.
+    pub fn save_incidents(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        if !state.incidents.is_empty() {
+            write_checkpoint(&mut state, Transaction::begin(&self.history)?)?;
+        }
+        Ok(())
+    }
+
+    /// The bytes of stores through mappings that are only in memory, for the lack of room.
+    pub fn held_bytes(&self) -> u64 {
+        self.state.lock().held_stores.bytes()
     }
 
     /// A switch changes it, unless the caller holds the branch lock.
@@ -114,12 +148,17 @@ impl Work {
 
     /// Makes every change so far survive a power cut.
     pub fn sync(&self) -> Result<()> {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
+        log_held_stores(self, &mut state, Purpose::Growth)?;
         let sequence = state.log.sequence;
         if state.log.synced == sequence {
             return Ok(());
         }
         let segments = state.log.all_segments();
+        if segments.iter().any(|segment| segment.has_failed()) {
+            // This copies what they hold to new ones, and needs none of their records.
+            return write_checkpoint(&mut state, Transaction::begin(&self.history)?).map(drop);
+        }
         drop(state);
 
         // Writers carry on meanwhile. Their records are numbered from `sequence` up, so nothing is
@@ -129,32 +168,48 @@ impl Work {
         }
 
         let mut state = self.state.lock();
-        // A checkpoint or another sync may have got further in the meantime.
-        state.log.synced = state.log.synced.max(sequence);
-        if state.checkpointed.is_some() {
-            // The changes are durable even if this fails: the mark only lets replay tell later
-            // damage from a torn end.
-            _ = state.log.append_sync_mark();
-        }
+        let may_append = state.checkpointed.is_some();
+        state.log.note_synced(sequence, may_append);
         Ok(())
+    }
+
+    /// Runs a change, and once more if it lacked room and log cleaning may have made some.
+    pub(super) fn with_cleaning<T>(&self, mut change: impl FnMut() -> Result<T>) -> Result<T> {
+        match change() {
+            Err(error) if error.is_out_of_room() => {
+                // If this fails, the second try says what is wrong.
+                _ = clean_log(self);
+                change()
+            }
+            outcome => outcome,
+        }
     }
 
     /// Readies the log for a record, and `nodes` to be changed, by making them pending.
     pub(super) fn prepare(&self, state: &mut LayerState, nodes: &[NodeId]) -> Result<()> {
         if state.checkpointed.is_none() {
             // A record means something only on top of a checkpoint that leads to this very tree.
-            self.store().require_writable()?;
             write_checkpoint(state, Transaction::begin(&self.history)?)?;
         }
         for &id in nodes {
-            self.adopt(state, id)?;
+            self.adopt(state, id, LayerState::change)?;
         }
         Ok(())
     }
 
+    /// Makes a node pending in memory alone, for a command that may only be reading.
+    pub(super) fn adopt_unlogged(&self, state: &mut LayerState, id: NodeId) -> Result<()> {
+        self.adopt(state, id, LayerState::change_unlogged)
+    }
+
     /// Makes a node pending, after the directories above each of its names. What `work/` shows does
     /// not change by it, so a failure or a crash between its records does no harm.
-    fn adopt(&self, state: &mut LayerState, id: NodeId) -> Result<()> {
+    fn adopt(
+        &self,
+        state: &mut LayerState,
+        id: NodeId,
+        change: fn(&mut LayerState, Vec<Op>) -> Result<()>,
+    ) -> Result<()> {
         if state.tree.pending.contains(&id) {
             return Ok(());
         }
@@ -167,9 +222,9 @@ impl Work {
         }
         let mut ops = vec![Action::Adopt(meta, entry.content).on(id)];
         for Dentry { dir, name } in state.tree.slot(id)?.dentries.clone() {
-            with_stack(|| self.adopt(state, dir))?;
+            with_stack(|| self.adopt(state, dir, change))?;
             ops.push(Action::Bind(name, Binding::Node(id)).on(dir));
         }
-        state.change(ops, &[])
+        change(state, ops)
     }
 }

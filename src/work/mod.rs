@@ -1,7 +1,7 @@
 //! The writable layer, and turning it into a commit.
 //!
 //! A branch's `work/` is a stored tree, its *base*, with *pending* nodes laid over it. Each change
-//! is appended to a log before it is applied in memory, and a checkpoint in the database says where
+//! is appended to a log before it is applied in memory, and a checkpoint in the tables says where
 //! replay starts. Written data stays in the log until a snapshot stores it.
 //!
 //! | Part | Job |
@@ -13,13 +13,16 @@
 //! | `ops/` | What a mount asks for, one function for each filesystem operation |
 //! | `snapshot/` | From `work/` to a commit |
 //! | `update/` | From a stored tree to `work/`: restore, merge, purge |
-//! | `roots`, `verify` | What garbage collection and `verify` ask of a layer |
+//! | `held_stores` | Stores through mappings that the disk has refused |
+//! | `roots`, `verify`, `repair` | What garbage collection, `verify` and `repair` ask of a layer |
 
 mod branch_lock;
 mod branches;
+mod held_stores;
 mod layer;
 mod log;
 pub(crate) mod ops;
+mod repair;
 mod roots;
 mod snapshot;
 mod state;
@@ -33,12 +36,14 @@ mod verify;
 
 pub(crate) use branch_lock::BranchLock;
 pub(crate) use branches::Branches;
+pub(crate) use held_stores::{give_up_held_stores, retry_held_stores};
 pub(crate) use layer::{Stale, Watcher, Work};
 pub(crate) use log::checkpoint::has_checkpoint;
 pub(crate) use log::cleaning::clean_log;
 pub(crate) use ops::{
     ACCESS_ACL, AttrChange, CopySource, Creation, DEFAULT_ACL, RenameMode, XattrMode,
 };
+pub(crate) use repair::{LostEdit, repair_layers, set_aside_stray_logs};
 pub(crate) use roots::{UsedObject, objects_in_use, settle_objects_in_use};
 pub(crate) use snapshot::commit::{Snapshot, preview, require_no_edits, snapshot, stage};
 pub(crate) use snapshot::ignore_rules::IgnoreRules;
@@ -50,4 +55,5 @@ pub(crate) use update::merging::Merging;
 pub(crate) use update::purge::{purge_path, shows_path};
 pub(crate) use update::rescue::Rescue;
 pub(crate) use update::restore::restore;
-pub(crate) use verify::damaged_files;
+pub(crate) use update::writers::IfOpen;
+pub(crate) use verify::{DamagedEdit, damaged_copies, damaged_files};

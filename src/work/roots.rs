@@ -3,7 +3,7 @@
 use super::branch_lock::BranchLock;
 use super::layer::Work;
 use super::log::checkpoint::{has_checkpoint, write_checkpoint};
-use super::state::LayerState;
+use super::state::{Condition, LayerState};
 use super::tree::extents::Origin;
 use crate::error::Result;
 use crate::history::Transaction;
@@ -25,26 +25,34 @@ pub(crate) fn objects_in_use(work: &Work) -> Vec<UsedObject> {
 /// a state that needed other objects.
 pub(crate) fn settle_objects_in_use(work: &Work) -> Result<Vec<UsedObject>> {
     let _lock = BranchLock::take(work);
-    // The checkpoint would sync the log too, but with writers locked out.
-    work.sync()?;
     let mut state = work.state.lock();
-    let mut unused_segments = Vec::new();
     // A switch may have handed the branch to another layer, whose checkpoint that now is. The caller
     // may have read that layer before the switch, so what it took over is still listed here.
-    if !state.is_discarded
-        && !state.is_checkpoint_current()
-        && has_checkpoint(work.store(), &state.branch)?
+    if matches!(state.condition, Condition::Discarded)
+        || state.is_checkpoint_current()
+        || !has_checkpoint(work.store(), &state.branch)?
     {
-        unused_segments = write_checkpoint(&mut state, Transaction::begin(&work.history)?)?;
+        return Ok(objects_of(&state));
     }
+    // The checkpoint would sync the log too, but with writers locked out. It reports any failure.
+    let segments = state.log.all_segments();
+    drop(state);
+    for segment in &segments {
+        _ = segment.sync();
+    }
+    state = work.state.lock();
+    let leftovers = write_checkpoint(&mut state, Transaction::begin(&work.history)?)?;
     let objects = objects_of(&state);
     drop(state);
-    drop(unused_segments);
+    drop(leftovers);
     Ok(objects)
 }
 
 fn objects_of(state: &LayerState) -> Vec<UsedObject> {
     let mut objects = Vec::new();
+    if matches!(state.condition, Condition::Unreadable(_)) {
+        return objects;
+    }
     if let Some(merging) = &state.merging
         && let Some(id) = merging.merged.object()
     {

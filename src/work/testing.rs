@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::history::{RefName, Revision};
 use crate::object::{Content, DirRef, Entry, FileRef, Id, Kind, Name, ObjectKind, Owner, Source};
 use crate::progress::{NoProgress, Progress, Unit};
-use crate::store::{Hash, RepoDir, RepoId, Store};
+use crate::store::{Hash, IfDamaged, RepoDir, RepoId, RepoLock, Store};
 
 /// An empty repository, which lasts as long as the directory.
 pub(crate) fn new_branches() -> (Branches, TempDir) {
@@ -31,11 +31,13 @@ pub(crate) fn reopen_with_hash(path: &Path, hash: fn(ObjectKind, &[u8]) -> Id) -
     let dir = RepoDir::open(path).unwrap();
     // A child that another test is starting holds a copy of the last lock for a moment.
     let lock = loop {
-        if let Some(lock) = dir.try_lock().unwrap() {
+        if let Some(lock) = RepoLock::try_take(&dir).unwrap() {
             break lock;
         }
     };
-    Branches::new(Store::open_with_hash(dir, lock, Hash::StandIn(hash)).unwrap())
+    Branches::new(
+        Store::open_with_hash(dir, Some(lock), IfDamaged::Fail, Hash::StandIn(hash)).unwrap(),
+    )
 }
 
 /// Makes `bytes` the whole of the file at `path`, which is created with the directories above it.
@@ -72,7 +74,7 @@ pub(crate) fn commit(work: &Work) -> Revision {
 /// Opens a layer that `branches` does not know, and that is therefore never closed. To open it
 /// again is to restart after a kill.
 pub(super) fn open(branches: &Branches, branch: &str) -> Arc<Work> {
-    Arc::new(Work::open(branches.history.clone(), RefName::new(branch).unwrap()).unwrap())
+    Arc::new(Work::open(branches.history.clone(), &RefName::new(branch).unwrap()).unwrap())
 }
 
 /// A new node, which is held.

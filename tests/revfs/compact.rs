@@ -9,9 +9,11 @@ use crate::sandbox::Sandbox;
 use crate::support::damage::{flip, noise};
 use crate::support::disk::Disk;
 
-/// The bytes in the repository's files.
+/// The bytes in the repository's files, without the room that it keeps in reserve.
 pub fn stored_size(sandbox: &Sandbox) -> u64 {
-    sandbox.sh("revfs stats --json | jq .stored_size").trim().parse().unwrap()
+    let script =
+        "echo $(( $(revfs stats --json | jq .stored_size) - $(cat repo/reserve/* | wc -c) ))";
+    sandbox.sh(script).trim().parse().unwrap()
 }
 
 fn counts(sandbox: &Sandbox, flags: &str) -> String {

@@ -169,7 +169,7 @@ fn a_failed_timed_snapshot_shows_and_keeps_the_edits() {
 fn bad_input_gets_a_hint_and_changes_nothing() {
     let sandbox = Sandbox::mounted();
     sandbox.sh("mkdir plain full; touch full/file file; ln -s repo link
-         revfs init newer; sed -i 's/^revfs 1/revfs 99/' newer/format
+         revfs init newer; sed -i 's/^revfs 2/revfs 99/' newer/format
          revfs init idle; ln -s idle idle-link");
     let listing = "find . -path ./mnt -prune -o -path ./repo -prune -o -printf '%p %s\\n' | sort";
     let before = sandbox.sh(listing);

@@ -149,7 +149,8 @@ fn holes_take_no_room_and_can_be_found() {
 fn a_copy_from_a_revision_and_a_small_write_store_no_more_than_they_must() {
     let sandbox = Sandbox::mounted();
     sandbox.sh(&format!("head -c 16M /dev/urandom > mnt/work/big; {REMOUNT}"));
-    let stored = || sandbox.sh("du -sb repo | cut -f1").trim().parse::<u64>().unwrap();
+    let stored =
+        || sandbox.sh("du -sb --exclude reserve repo | cut -f1").trim().parse::<u64>().unwrap();
     let before = stored();
     sandbox.sh("cd mnt; cp revs/1/big work/copy; cmp revs/1/big work/copy
          dd if=/dev/urandom of=work/big bs=4k seek=999 count=1 conv=notrunc status=none");

@@ -177,7 +177,7 @@ fn damage_is_repaired_from_a_remote() {
     let content = noise(&sandbox, "data/a", 300_000);
     sandbox.sh("revfs init repo; save repo; revfs sync remote");
     flip(&sandbox, "repo/db/*.blob", &content[100..132]);
-    sandbox.refuses("revfs verify", 4, "--repair-from");
+    sandbox.refuses("revfs verify", 4, "repair --from");
     let report = sandbox.json("revfs verify --json --repair-from remote");
     assert!(report["repaired"].as_u64().unwrap() > 0 && report["problems"] == 0, "{report}");
     sandbox.sh("revfs verify; revfs checkout 1 out; diff -r data out");

@@ -56,12 +56,12 @@ fn an_incident_is_reported_until_it_is_acknowledged() {
 #[test]
 fn a_damaged_object_index_is_rebuilt() {
     let sandbox = Sandbox::mounted();
-    let id = sandbox.sh("echo one > mnt/work/a; revfs snapshot | cut -c3-42; revfs unmount mnt");
-    // Only the index is stored uncompressed, and only it has a filter.
-    let index = sandbox.sh("grep -l fullfilter repo/db/*.sst | xargs");
+    let id = sandbox.sh("echo one > mnt/work/a; revfs snapshot | cut -c3-42");
+    sandbox.sh("revfs unmount mnt; revfs compact");
+    // Only the table of objects is stored uncompressed, and only it has a filter.
+    let index = sandbox.sh("grep -l fullfilter repo/index/*.sst | xargs");
     flip(&sandbox, &index, &hex::decode(id.trim()).unwrap()[4..]);
-    sandbox.refuses("revfs verify >&2", 4, "the object index cannot be read");
-    // The damaged file is only replaced at the next start.
-    sandbox.refuses("revfs verify --rebuild-indexes >&2", 4, "the object index cannot be read");
+    sandbox.refuses("revfs verify >&2", 4, "revfs repair");
+    sandbox.sh("revfs verify --rebuild-indexes");
     assert_eq!(sandbox.sh("revfs verify >&2; revfs mount repo mnt; cat mnt/revs/1/a"), "one\n");
 }

@@ -2,6 +2,7 @@
 
 use crate::cli::context::CommandContext;
 use crate::cli::output::refs::RefDetail;
+use crate::daemon::Hosting;
 use crate::error::Result;
 use crate::history::{RefName, Revision};
 
@@ -30,6 +31,10 @@ pub(in crate::cli) enum RefAction {
 }
 
 impl RefArgs {
+    pub fn hosting(&self) -> Hosting {
+        if self.name.is_none() && self.delete.is_empty() { Hosting::Reading } else { Hosting::Here }
+    }
+
     pub fn action(&self, cx: &CommandContext) -> Result<RefAction> {
         if let Some(name) = &self.name {
             return Ok(RefAction::Create(RefName::new(name)?, cx.resolve(&self.revision)?));

@@ -4,7 +4,7 @@ use crate::cli::args::refs::{RefAction, RefArgs};
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::refs::{RefDetail, RefReport};
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::history::{RefName, Revision};
 use crate::repo;
@@ -17,6 +17,10 @@ pub(in crate::cli) struct Branch {
 }
 
 impl CliCommand for Branch {
+    fn hosting(&self) -> Hosting {
+        self.args.hosting()
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         match self.args.action(cx)? {
             RefAction::List(detail) => list(cx, detail)?,

@@ -55,6 +55,13 @@ struct Apply {
 }
 
 impl CliCommand for Bundle {
+    fn hosting(&self) -> Hosting {
+        match self.action {
+            BundleAction::Create(_) => Hosting::Reading,
+            BundleAction::Apply(_) => Hosting::Here,
+        }
+    }
+
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
         let is_on_terminal = match &self.action {
             BundleAction::Create(create) => {
@@ -66,7 +73,7 @@ impl CliCommand for Bundle {
             return Err(Error::usage("a bundle is binary, and cannot go through a terminal")
                 .with_hint("name a file, or use a pipe"));
         }
-        launcher.dispatch(launcher.find_repo()?, Hosting::Here)
+        launcher.dispatch(launcher.find_repo()?, self.hosting())
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {

@@ -39,9 +39,15 @@ enum CatalogAction {
 }
 
 impl CliCommand for Catalog {
+    fn hosting(&self) -> Hosting {
+        Hosting::Reading
+    }
+
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
         match &self.action {
-            CatalogAction::Export { .. } => launcher.dispatch(launcher.find_repo()?, Hosting::Here),
+            CatalogAction::Export { .. } => {
+                launcher.dispatch(launcher.find_repo()?, self.hosting())
+            }
             CatalogAction::Lint { dir } => lint(launcher, dir),
         }
     }

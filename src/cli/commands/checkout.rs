@@ -26,11 +26,15 @@ pub(in crate::cli) struct Checkout {
 }
 
 impl CliCommand for Checkout {
+    fn hosting(&self) -> Hosting {
+        Hosting::Reading
+    }
+
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
         let repo = launcher.find_repo()?;
         let hint = "choose another directory; `revfs restore` puts old content back in work/";
         repo.require_outside(&self.dir, hint).context(|| self.action())?;
-        launcher.dispatch(repo, Hosting::Here)
+        launcher.dispatch(repo, self.hosting())
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {

@@ -10,10 +10,10 @@ use crate::cli::output::exchange::print_exchange;
 use crate::cli::remotes::{IfMissing, as_folder, open_session, this_device};
 use crate::config::Size;
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context, Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::paths::resolve;
 use crate::remote::CloneOptions;
-use crate::store::{RepoDir, RepoId};
+use crate::store::{RepoDir, RepoId, RepoLock};
 
 /// Make a repository from a remote
 #[derive(clap::Args)]
@@ -49,8 +49,8 @@ impl CliCommand for Clone {
         }
         let existed = self.repo.exists();
         let dir = RepoDir::create(&self.repo, RepoId::random()?)?;
-        let path = dir.path().to_owned();
-        let outcome = launcher.dispatch(NamedRepo { dir, mount: None }, Hosting::Here);
+        let path = dir.path();
+        let outcome = launcher.dispatch(NamedRepo::of_dir(dir), Hosting::Here);
         // An abandoned clone is finished; only its report was not read.
         if let Err(error) = &outcome
             && error.kind() != ErrorKind::Abandoned
@@ -63,8 +63,9 @@ impl CliCommand for Clone {
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let session = open_session(cx, &self.remote, &self.password, IfMissing::Fail)?;
         if let Some(Size(bytes)) = self.cache_size {
-            let path = cx.store().dir().path().join("config.toml");
-            fs::write(&path, format!("cache-size = {bytes}\n")).context(|| path.display())?;
+            cx.store()
+                .dir()
+                .write_new("config.toml", format!("cache-size = {bytes}\n").as_bytes())?;
         }
         let options = CloneOptions { is_lazy: self.lazy, allow_partial: self.partial };
         let done = session.clone_all(options)?;
@@ -77,14 +78,9 @@ impl CliCommand for Clone {
 ///
 /// What cannot be removed stays with no word, since the clone's own failure is the one to show.
 fn remove_failed_clone(path: &Path, keeps_directory: bool) {
-    let Ok(Some(_lock)) = RepoDir::open(path).and_then(|dir| dir.try_lock()) else { return };
-    if let Ok(entries) = fs::read_dir(path) {
-        for entry in entries.flatten() {
-            if fs::remove_file(entry.path()).is_err() {
-                _ = fs::remove_dir_all(entry.path());
-            }
-        }
-    }
+    let Ok(dir) = RepoDir::open(path) else { return };
+    let Ok(Some(_lock)) = RepoLock::try_take(&dir) else { return };
+    dir.remove_everything();
     if !keeps_directory {
         _ = fs::remove_dir(path);
     }

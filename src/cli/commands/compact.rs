@@ -3,7 +3,6 @@ use serde_json::json;
 
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
-use crate::cli::launcher::Launcher;
 use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::repo::{self, CompactMode};
@@ -22,8 +21,8 @@ pub(in crate::cli) struct Compact {
 
 impl CliCommand for Compact {
     /// In a daemon, so that snapshots and mounts need not wait for it.
-    fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        launcher.dispatch(launcher.find_repo()?, Hosting::Daemon)
+    fn hosting(&self) -> Hosting {
+        if self.dry_run { Hosting::Inspecting } else { Hosting::Daemon }
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {

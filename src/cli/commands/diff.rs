@@ -1,11 +1,12 @@
 use crate::cli::args::changes::ChangeOptions;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::{Error, Result};
 use crate::history::Revision;
 use crate::object::Entry;
 use crate::repo;
+use crate::store::PreviewSink;
 
 /// Show what differs between two revisions, or between a revision and work/
 #[derive(clap::Args)]
@@ -33,17 +34,21 @@ struct DiffSides {
 }
 
 impl CliCommand for Diff {
+    fn hosting(&self) -> Hosting {
+        Hosting::Inspecting
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let sides = self.sides(cx)?;
         let old = root_of(cx, sides.old)?;
         let new = root_of(cx, sides.new)?;
         // The edits in `work/` are made into objects here, and read back through it.
-        let writer = cx.store().writer();
+        let sink = PreviewSink::new(cx.store());
         let comparison = match new {
-            Some(new) => self.options.compare(cx, &writer, old, new)?,
+            Some(new) => self.options.compare(cx, &sink, old, new)?,
             None => {
-                let (committed, edited) = repo::preview(&*cx.work()?, &writer, cx.progress())?;
-                self.options.compare(cx, &writer, Some(old.unwrap_or(committed)), edited)?
+                let (committed, edited) = repo::preview(&*cx.work()?, &sink, cx.progress())?;
+                self.options.compare(cx, &sink, Some(old.unwrap_or(committed)), edited)?
             }
         };
         comparison.print(&cx.console)?;

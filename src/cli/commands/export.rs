@@ -33,6 +33,10 @@ pub(in crate::cli) struct Export {
 }
 
 impl CliCommand for Export {
+    fn hosting(&self) -> Hosting {
+        Hosting::Reading
+    }
+
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
         let repo = launcher.find_repo()?;
         if let Some(dir) = &self.git {
@@ -44,7 +48,7 @@ impl CliCommand for Export {
             return Err(Error::usage("a stream is binary, and standard output is a terminal")
                 .with_hint(hint));
         }
-        launcher.dispatch(repo, Hosting::Here)
+        launcher.dispatch(repo, self.hosting())
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {

@@ -4,7 +4,7 @@ use crate::cli::args::search::SearchArea;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::entries::{kind_name, occurrence_json};
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::{Error, Result};
 use crate::object::{TreePath, quote};
 
@@ -23,6 +23,10 @@ pub(in crate::cli) struct Find {
 }
 
 impl CliCommand for Find {
+    fn hosting(&self) -> Hosting {
+        Hosting::Reading
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let glob = self.matcher()?;
         let is_for_names = !self.glob.contains('/');

@@ -3,7 +3,7 @@ use serde_json::{Value, json};
 
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::{Error, Result};
 use crate::history::{Age, Period, Reach, Rule};
 use crate::repo::{self, Forgetting, Forgotten, RetentionPolicy};
@@ -76,6 +76,10 @@ struct PolicyArgs {
 }
 
 impl CliCommand for Forget {
+    fn hosting(&self) -> Hosting {
+        if self.dry_run { Hosting::Inspecting } else { Hosting::Here }
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let forget = if self.dry_run { repo::plan_forget } else { repo::forget };
         let forgotten = if self.has_policy() {

@@ -4,7 +4,7 @@ use crate::cli::args::search::SearchArea;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::entries::occurrence_json;
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::{Hit, Occurrence, Searcher};
 use crate::object::Content;
@@ -43,6 +43,10 @@ pub(in crate::cli) struct Grep {
 }
 
 impl CliCommand for Grep {
+    fn hosting(&self) -> Hosting {
+        Hosting::Reading
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let searcher =
             Searcher::new(cx.store(), cx.progress(), self.regex()?, self.files_with_matches);

@@ -9,7 +9,7 @@ use crate::cli::context::CommandContext;
 use crate::cli::output::console::Colour;
 use crate::cli::output::revisions::describe_revision;
 use crate::cli::output::text::printable;
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::{Error, Result};
 use crate::history::{
     Ancestry, Follow, History, RevNo, Revision, follow_renames, revisions_touching,
@@ -48,6 +48,10 @@ pub(in crate::cli) struct Log {
 type NewestFirst<'a> = Box<dyn Iterator<Item = Result<Revision>> + 'a>;
 
 impl CliCommand for Log {
+    fn hosting(&self) -> Hosting {
+        Hosting::Reading
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let history = cx.history();
         let paths = cx.tree_paths(&self.paths)?;

@@ -24,6 +24,7 @@ mod merge;
 mod mount;
 mod prune;
 mod purge;
+mod repair;
 mod restore;
 mod serve;
 mod show;
@@ -74,6 +75,7 @@ commands! {
     import::Import,
     export::Export,
     verify::Verify,
+    repair::Repair,
     log::Log,
     show::Show,
     diff::Diff,

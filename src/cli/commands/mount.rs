@@ -36,6 +36,10 @@ pub(in crate::cli) struct Mount {
 }
 
 impl CliCommand for Mount {
+    fn hosting(&self) -> Hosting {
+        if self.foreground { Hosting::Foreground } else { Hosting::Daemon }
+    }
+
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
         // All that can be checked is, before any directory or repository is made.
         let options = self.options.merged()?;
@@ -78,9 +82,8 @@ impl Mount {
             Some(dir) => dir,
             None => RepoDir::create(&self.repo, RepoId::random()?)?,
         };
-        let hosting = if self.foreground { Hosting::Foreground } else { Hosting::Daemon };
         let args = with_resolved_point(launcher.args(), point);
-        launcher.dispatch_with_args(NamedRepo { dir, mount: None }, hosting, args)
+        launcher.dispatch_with_args(NamedRepo::of_dir(dir), self.hosting(), args)
     }
 
     fn plan(&self, cx: &CommandContext) -> Result<MountPlan> {

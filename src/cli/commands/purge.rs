@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::text::counted;
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::object::TreePath;
 use crate::progress::Progress;
@@ -27,6 +27,10 @@ pub(in crate::cli) struct Purge {
 }
 
 impl CliCommand for Purge {
+    fn hosting(&self) -> Hosting {
+        if self.dry_run { Hosting::Inspecting } else { Hosting::Here }
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let path = cx.tree_path(&self.path)?;
         let purge = if self.dry_run { repo::plan_purge } else { repo::purge };
@@ -88,6 +92,7 @@ fn warn_of_copies(cx: &CommandContext, purged: &Purged) {
     let damaged = cx.store().dir().path().join("damaged");
     if damaged.exists() {
         let damaged = damaged.display();
-        cx.console.warn(&format!("the logs in {damaged} may hold a copy, and are yours to delete"));
+        cx.console
+            .warn(&format!("the files in {damaged} may hold a copy, and are yours to delete"));
     }
 }

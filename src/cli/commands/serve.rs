@@ -4,7 +4,6 @@ use serde_json::json;
 
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
-use crate::cli::launcher::Launcher;
 use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::progress::Progress;
@@ -23,8 +22,8 @@ pub(in crate::cli) struct Serve {
 
 impl CliCommand for Serve {
     /// In a daemon, so that other commands and mounts need not wait for it.
-    fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        launcher.dispatch(launcher.find_repo()?, Hosting::Daemon)
+    fn hosting(&self) -> Hosting {
+        Hosting::Daemon
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {

@@ -2,7 +2,7 @@ use crate::cli::args::changes::ChangeOptions;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::revisions::describe_revision;
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::publish::revision_json;
 
@@ -22,6 +22,10 @@ pub(in crate::cli) struct Show {
 }
 
 impl CliCommand for Show {
+    fn hosting(&self) -> Hosting {
+        Hosting::Reading
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let console = &cx.console;
         let revision = cx.resolve(&self.rev)?;

@@ -8,7 +8,7 @@ use crate::cli::launcher::Launcher;
 use crate::cli::output::problems::{problems_json, tell_problems, warn_of_lesser_rights};
 use crate::cli::output::revisions::{head_json, head_line};
 use crate::config::Config;
-use crate::daemon::{Exit, Hosting};
+use crate::daemon::Exit;
 use crate::error::{Context, Result};
 use crate::history::{RefName, parse_when};
 use crate::object::{Author, Time};
@@ -64,16 +64,18 @@ impl CliCommand for Snapshot {
             let hint = "to commit work/, run `revfs snapshot` without --from";
             repo.require_outside(dir, hint).context(|| action(dir))?;
         }
-        launcher.dispatch(repo, Hosting::Here)
+        launcher.dispatch(repo, self.hosting())
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         // Read in either case, so a mistake in the settings stops any snapshot that is asked for.
         let config = cx.repo().config()?;
-        match &self.from {
+        let outcome = match &self.from {
             Some(dir) => self.commit_directory(cx, dir, &config),
             None => self.commit_edits(cx),
-        }
+        };
+        repo::warn_of_incidents(cx.repo(), cx.progress());
+        outcome
     }
 }
 

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::history::{RevNo, Revision};
 use crate::object::{DirId, DirRef, Source, with_stack};
@@ -16,6 +16,10 @@ use crate::remote::LazyUsage;
 pub(in crate::cli) struct Stats {}
 
 impl CliCommand for Stats {
+    fn hosting(&self) -> Hosting {
+        Hosting::Inspecting
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         match LazyUsage::of(cx.store().dir()) {
             Some(usage) => report_lazy(cx, &usage)?,

@@ -1,6 +1,9 @@
+use crate::cli::output::findings::{incidents_json, print_incidents};
+use crate::store::{Incident, PreviewSink};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use crate::cli::command::CliCommand;
@@ -9,10 +12,10 @@ use crate::cli::output::conflicts::{merge_json, print_merge};
 use crate::cli::output::console::{Colour, Console};
 use crate::cli::output::revisions::read_revision_json;
 use crate::cli::output::tracks::TrackReport;
-use crate::daemon::{Exit, Mount, log_path};
+use crate::daemon::{Exit, Hosting, Mount, log_path};
 use crate::error::Result;
 use crate::history::{Change, Impact, RefName, diff_trees};
-use crate::object::{Entry, Scratch, Source, TreePath, quote};
+use crate::object::{Entry, Scratch, Sink, Source, TreePath, quote};
 use crate::publish::{TrackStatus, set_bytes, with_path};
 use crate::repo::{self, Mounted, PendingState};
 
@@ -21,6 +24,10 @@ use crate::repo::{self, Mounted, PendingState};
 pub(in crate::cli) struct Status {}
 
 impl CliCommand for Status {
+    fn hosting(&self) -> Hosting {
+        Hosting::Inspecting
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         if let Err(error) = print_status(cx) {
             // What stops this command may well have stopped timed snapshots, and that must show.
@@ -53,19 +60,23 @@ struct StatusReport {
     mounts: Vec<Arc<Mount>>,
     /// The tracks that are not up to date.
     tracks: Vec<TrackReport>,
+    incidents: Vec<Incident>,
 }
 
 impl StatusReport {
     fn read(cx: &CommandContext) -> Result<Self> {
         let work = cx.work()?;
-        let scratch = Scratch::new(cx.store());
-        let pending = repo::pending_state(&work, &scratch, cx.progress())?;
-        let changes = pending_changes(&scratch, &pending)?;
+        let pages = Scratch::new(cx.store());
+        let pages_and_data = PreviewSink::new(cx.store());
+        let scratch: &dyn Sink = if work.merging().is_some() { &pages_and_data } else { &pages };
+        let pending = repo::pending_state(&work, scratch, cx.progress())?;
+        let changes = pending_changes(scratch, &pending)?;
         let branch = work.branch();
         let mounts = cx.host.mounts();
         let mut tracks = TrackReport::read_all(cx)?;
         tracks.retain(|track| track.status != TrackStatus::UpToDate);
-        Ok(Self { branch, pending, changes, mounts, tracks })
+        let incidents = repo::incidents(&cx.repo().branches);
+        Ok(Self { branch, pending, changes, mounts, tracks, incidents })
     }
 
     fn to_json(&self, cx: &CommandContext) -> Result<Value> {
@@ -81,6 +92,7 @@ impl StatusReport {
             "tracks": self.tracks.iter().map(TrackReport::to_json).collect::<Value>(),
             "mounts": mounts_json(&self.mounts),
             "daemon_pid": daemon_pid,
+            "incidents": incidents_json(&self.incidents),
         });
         set_bytes(&mut report, "repository", cx.store().dir().path().as_os_str().as_bytes());
         Ok(report)
@@ -102,6 +114,7 @@ impl StatusReport {
                 log.display()
             ))?;
         }
+        print_incidents(console, &self.incidents)?;
         if let Some(merging) = &self.pending.merging {
             print_merge(console, merging, &self.pending.unresolved)?;
         }
@@ -179,6 +192,7 @@ fn mount_json(mount: &Mount) -> Value {
         "branch": mount.work().branch(),
         "read_only": !mount.is_writable(),
         "failure": failure,
+        "bytes_waiting_for_room": mount.work().held_bytes(),
     });
     set_bytes(&mut value, "path", mount.point().as_os_str().as_bytes());
     value
@@ -192,6 +206,13 @@ fn print_mounts(console: &Console, mounts: &[Arc<Mount>]) -> Result<()> {
         if let Some(failure) = mount.last_failure() {
             let time = failure.time.timestamp();
             let line = format!("  Its snapshot at {time:.0} failed: {}", failure.error);
+            console.line(console.paint(Colour::Red, line))?;
+        }
+        let held_bytes = mount.work().held_bytes();
+        if held_bytes > 0 && mount.is_writable() {
+            let held = HumanBytes(held_bytes);
+            let line =
+                format!("  {held} stored through mappings wait in memory for room on the disk");
             console.line(console.paint(Colour::Red, line))?;
         }
     }

@@ -4,7 +4,7 @@ use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::console::Console;
 use crate::cli::output::tracks::TrackReport;
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::publish;
 use crate::repo::{self, TrackChange};
@@ -33,6 +33,10 @@ pub(in crate::cli) struct Track {
 }
 
 impl CliCommand for Track {
+    fn hosting(&self) -> Hosting {
+        if self.path.is_some() { Hosting::Here } else { Hosting::Inspecting }
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         if let (Some(path), Some(target)) = (&self.path, &self.target) {
             self.edit(cx, path, target)?;

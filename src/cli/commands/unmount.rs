@@ -1,14 +1,16 @@
+use crate::fuse::detach;
 use std::path::PathBuf;
 
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::launcher::{Launcher, NamedRepo};
 use crate::cli::output::revisions::head_json;
-use crate::daemon::{self, Exit, Hosting, UnmountRequest};
-use crate::error::{Error, Result};
+use crate::daemon::{self, Exit, UnmountRequest};
+use crate::error::{Context, Error, ErrorKind, Result};
 use crate::mount_table::MountRecord;
 use crate::paths::resolve;
-use crate::store::RepoDir;
+use crate::repo;
+use crate::store::IfDamaged;
 
 /// Commit pending edits and unmount
 #[derive(clap::Args)]
@@ -36,12 +38,16 @@ impl CliCommand for Unmount {
                 Error::failed(message).with_hint("`findmnt -t fuse.revfs` lists the mounts")
             );
         };
-        let dir = RepoDir::open(&mount.repository).map_err(|error| {
-            let point = point.display();
-            error
-                .with_hint(format!("if it has been moved or deleted, run `fusermount3 -u {point}`"))
-        })?;
-        launcher.dispatch(NamedRepo { dir, mount: Some(mount) }, Hosting::Here)
+        let repo = NamedRepo::of_mount(mount.clone(), IfDamaged::Fail);
+        let outcome = repo.and_then(|repo| launcher.dispatch(repo, self.hosting()));
+        match outcome {
+            Err(error) if error.kind() != ErrorKind::Abandoned => self.detach_anyway(&mount, error),
+            outcome => outcome,
+        }
+    }
+
+    fn upgrades_first(&self) -> bool {
+        false
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
@@ -51,7 +57,9 @@ impl CliCommand for Unmount {
             leaves_edits_pending: self.no_snapshot,
         };
         let note = |message: &str| cx.note(message);
-        let snapshot = daemon::unmount(cx.host, &request, note, cx.user.client, cx.progress())?;
+        let snapshot = daemon::unmount(cx.host, &request, note, cx.user.client, cx.progress());
+        repo::warn_of_incidents(cx.repo(), cx.progress());
+        let snapshot = snapshot?;
         if cx.console.is_json()
             && let Some(snapshot) = snapshot
             && let Some(head) = &snapshot.head
@@ -59,5 +67,22 @@ impl CliCommand for Unmount {
             cx.console.line(head_json(cx.history(), head, snapshot.is_new)?)?;
         }
         Ok(Exit::Done)
+    }
+}
+
+impl Unmount {
+    /// Unmounts with no help from the repository, which has failed with `error`.
+    fn detach_anyway(&self, mount: &MountRecord, error: Error) -> Result<Exit> {
+        if MountRecord::at(&mount.point)?.is_none_or(|found| found.device != mount.device) {
+            return Err(error);
+        }
+        let is_lazy = self.lazy || mount.is_stale();
+        detach(&mount.point, is_lazy)
+            .context(|| format!("cannot unmount {}", mount.point.display()))?;
+        if mount.is_read_only {
+            return Ok(Exit::Done);
+        }
+        let error = Error::new(error.kind(), &error);
+        Err(error.during("it is unmounted, but its edits may not have been committed"))
     }
 }

@@ -6,15 +6,17 @@ use serde_json::{Value, json};
 use crate::cli::args::password::PasswordArgs;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
-use crate::cli::output::console::{Colour, Console};
-use crate::cli::output::text::{counted, printable};
+use crate::cli::launcher::Launcher;
+use crate::cli::output::console::Console;
+use crate::cli::output::findings::{
+    LOST_CONTENTS_HINT, damage_json, edit_json, incidents_json, print_findings,
+};
+use crate::cli::output::text::counted;
 use crate::cli::remotes::{IfMissing, open_session};
-use crate::daemon::Exit;
+use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
-use crate::history::{Affected, Damage, RevNo};
-use crate::object::Id;
-use crate::publish::with_path;
-use crate::repo::{self, Findings};
+use crate::repo::{self, Findings, RepairRequest, Repaired};
+use crate::store::RepairMode;
 
 /// Rehash everything, and name what any damage affects
 #[derive(clap::Args)]
@@ -36,17 +38,22 @@ pub(in crate::cli) struct Verify {
 }
 
 impl CliCommand for Verify {
+    fn hosting(&self) -> Hosting {
+        if self.repairs() || self.acknowledge { Hosting::Here } else { Hosting::Inspecting }
+    }
+
+    fn upgrades_first(&self) -> bool {
+        false
+    }
+
+    fn start(&self, launcher: &Launcher) -> Result<Exit> {
+        let repo =
+            if self.repairs() { launcher.find_repo_to_repair() } else { launcher.find_repo() };
+        launcher.dispatch(repo?, self.hosting())
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
-        if self.rebuild_indexes {
-            repo::rebuild_indexes(cx.repo(), cx.progress())?;
-        }
-        let (found, repaired) = match &self.repair_from {
-            Some(remote) => {
-                let session = open_session(cx, remote, &self.password, IfMissing::Fail)?;
-                repo::repair(cx.repo(), &session, cx.progress())?
-            }
-            None => (repo::verify(cx.repo(), cx.progress())?, 0),
-        };
+        let Repaired { remaining: found, fetched: repaired, .. } = self.check(cx)?;
         let acknowledged = if self.acknowledge { found.incidents.len() } else { 0 };
         let problems = found.count() - acknowledged;
 
@@ -54,7 +61,7 @@ impl CliCommand for Verify {
         let shown = report.show(&cx.console);
         // Incidents are cleared only once they have been sent to the user.
         if shown.is_ok() && acknowledged > 0 {
-            cx.store().acknowledge_incidents(&found.incidents)?;
+            repo::acknowledge(cx.repo(), &found.incidents)?;
         }
         if problems == 0 {
             shown?;
@@ -70,22 +77,33 @@ impl CliCommand for Verify {
 }
 
 impl Verify {
+    fn repairs(&self) -> bool {
+        self.rebuild_indexes || self.repair_from.is_some()
+    }
+
+    fn check(&self, cx: &CommandContext) -> Result<Repaired> {
+        if !self.repairs() {
+            let remaining = repo::verify(cx.repo(), cx.progress())?;
+            return Ok(Repaired { remaining, ..Repaired::default() });
+        }
+        let open = |remote: &OsString| open_session(cx, remote, &self.password, IfMissing::Fail);
+        let session = self.repair_from.as_ref().map(open).transpose()?;
+        let request = RepairRequest {
+            mode: RepairMode::Real,
+            remote: session.as_ref(),
+            forces_rebuild: self.rebuild_indexes,
+            gives_up_losses: false,
+        };
+        repo::repair(cx.repo(), &request, cx.progress())
+    }
+
     fn hints(&self, found: &Findings) -> Vec<&'static str> {
         let mut hints = Vec::new();
+        if found.count() > found.incidents.len() {
+            hints.push("`revfs repair` mends all that has another copy, and lists what is lost");
+        }
         if found.damaged.values().any(|damage| !damage.paths.is_empty()) {
-            hints.push(
-                "`revfs verify --repair-from REMOTE`, or storing the same content again, \
-                 repairs an object",
-            );
-        }
-        if found.damaged.values().any(|damage| damage.paths.is_empty()) {
-            hints.push("`revfs compact` removes what nothing needs");
-        }
-        if !found.pending.is_empty() {
-            hints.push("write the files in work/ again, or delete them");
-        }
-        if !found.indexes.is_empty() {
-            hints.push("`revfs verify --rebuild-indexes` rebuilds the indexes");
+            hints.push(LOST_CONTENTS_HINT);
         }
         if !found.incidents.is_empty() && !self.acknowledge {
             hints.push("`revfs verify --acknowledge` clears the incidents");
@@ -129,81 +147,17 @@ impl VerifyReport<'_> {
 
     fn to_json(&self) -> Value {
         let found = self.found;
-        let damaged = found.damaged.iter().map(|(id, damage)| damage_json(id, damage));
-        let pending = found.pending.iter().map(|(branch, path, reason)| {
-            with_path(json!({ "branch": branch, "reason": reason }), path)
-        });
-        let incidents = found.incidents.iter().map(|incident| {
-            let time = incident.time.timestamp().to_string();
-            json!({ "time": time, "description": incident.description })
-        });
         json!({
             "objects": found.objects,
             "revisions": found.revisions,
             "problems": self.problems,
             "repaired": self.repaired,
-            "damaged": damaged.collect::<Value>(),
-            "pending": pending.collect::<Value>(),
+            "damaged": found.damaged.iter().map(|(id, damage)| damage_json(id, damage)).collect::<Value>(),
+            "pending": found.pending.iter().map(edit_json).collect::<Value>(),
+        "files": found.files,
             "indexes": found.indexes,
             "tables": found.tables,
-            "incidents": incidents.collect::<Value>(),
+            "incidents": incidents_json(&found.incidents),
         })
     }
-}
-
-fn print_findings(console: &Console, found: &Findings) -> Result<()> {
-    let headline =
-        |text: String| console.line(console.paint(Colour::Red, printable(text.as_bytes())));
-    for (id, damage) in &found.damaged {
-        headline(format!("damaged object {id}: {}", damage.reason))?;
-        for (path, affected) in &damage.paths {
-            console.line(format_args!("  {path} in {}", describe_affected(affected)))?;
-        }
-        if damage.paths.is_empty() {
-            console.line("  nothing that can be read refers to it")?;
-        }
-    }
-    for (branch, path, reason) in &found.pending {
-        headline(format!("damaged edit of work/{path} on {branch}: {reason}"))?;
-    }
-    for flaw in &found.indexes {
-        headline(format!("damaged index: {flaw}"))?;
-    }
-    for flaw in &found.tables {
-        headline(format!("damaged table: {flaw}"))?;
-    }
-    for incident in &found.incidents {
-        headline(format!("incident at {}: {}", incident.time.timestamp(), incident.description))?;
-    }
-    Ok(())
-}
-
-/// For example `revisions 1-3, 7 and work/ of main`.
-fn describe_affected(affected: &Affected) -> String {
-    let describe_run = |(first, last): &(RevNo, RevNo)| {
-        if first == last { first.to_string() } else { format!("{first}-{last}") }
-    };
-    let mut places = Vec::new();
-    match &affected.revisions[..] {
-        [] => {}
-        [(first, last)] if first == last => places.push(format!("revision {first}")),
-        runs => {
-            let runs: Vec<String> = runs.iter().map(describe_run).collect();
-            places.push(format!("revisions {}", runs.join(", ")));
-        }
-    }
-    for branch in &affected.work {
-        places.push(format!("work/ of {branch}"));
-    }
-    places.join(" and ")
-}
-
-fn damage_json(id: &Id, damage: &Damage) -> Value {
-    let mut affects = Vec::new();
-    for (path, affected) in &damage.paths {
-        let runs = affected.revisions.iter();
-        let numbers: Value = runs.flat_map(|(RevNo(first), RevNo(last))| *first..=*last).collect();
-        affects.push(with_path(json!({ "revisions": numbers, "work": affected.work }), path));
-    }
-    json!({ "id": id.to_string(), "reason": damage.reason, "affects": affects })
 }

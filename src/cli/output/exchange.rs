@@ -60,7 +60,7 @@ fn update_line(RefUpdate { kind, name, revision, outcome }: &RefUpdate) -> Strin
         (RefKind::Tag, _) => "differs from the tag here",
         (_, RefUpdateOutcome::Diverged) => "diverged; ready for `revfs merge`",
         (_, RefUpdateOutcome::PendingEdits) => {
-            "pending edits are in the way; snapshot, then `revfs merge`"
+            "pending edits or open files are in the way; close, snapshot, then `revfs merge`"
         }
     };
     let folder = if *kind == RefKind::Branch { "branches" } else { "tags" };

@@ -8,6 +8,7 @@ pub(super) mod console;
 mod diffstat;
 pub(super) mod entries;
 pub(super) mod exchange;
+pub(super) mod findings;
 pub(super) mod problems;
 pub(super) mod refs;
 pub(super) mod revisions;

@@ -10,14 +10,14 @@ use crate::store::{Scan, Store, Table};
 const SEEK_DISTANCE: u32 = 16;
 
 /// It sees the revisions as they were when it was made, so a `forget` cannot upset a walk.
-pub(super) struct BackwardCursor<'a> {
-    scan: Scan<'a>,
+pub(super) struct BackwardCursor {
+    scan: Scan,
     /// The number that was last read, unless the cursor has to be placed afresh.
     position: Option<RevNo>,
 }
 
-impl<'a> BackwardCursor<'a> {
-    pub fn new(store: &'a Store) -> Self {
+impl BackwardCursor {
+    pub fn new(store: &Store) -> Self {
         let scan = store.scan(Table::Revisions, &[]).backward();
         Self { scan, position: None }
     }

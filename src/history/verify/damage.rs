@@ -12,9 +12,6 @@ use crate::object::{Id, Role, Source, TreePath, with_stack};
 use crate::progress::{Progress, Unit};
 use crate::store::{Audit, Store};
 
-/// One object can be at any number of paths. This many in each tree are named.
-const MAX_PATHS: usize = 100;
-
 /// An object that is damaged or missing.
 pub(crate) struct Damage {
     pub reason: String,
@@ -29,7 +26,7 @@ impl Damage {
 }
 
 /// Where one path cannot be read.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Affected {
     /// Ranges of numbers, first and last, in order.
     pub revisions: Vec<(RevNo, RevNo)>,
@@ -38,6 +35,19 @@ pub(crate) struct Affected {
 }
 
 impl Affected {
+    /// Adds the places of `other`.
+    pub fn merge(&mut self, other: &Self) {
+        self.work.extend(other.work.iter().cloned());
+        let mut runs = [std::mem::take(&mut self.revisions), other.revisions.clone()].concat();
+        runs.sort_unstable();
+        for (first, last) in runs {
+            match self.revisions.last_mut() {
+                Some((_, end)) if end.0 + 1 >= first.0 => *end = last.max(*end),
+                _ => self.revisions.push((first, last)),
+            }
+        }
+    }
+
     /// `number` must be higher than those added before.
     fn add_revision(&mut self, number: RevNo) {
         match self.revisions.last_mut() {
@@ -55,6 +65,8 @@ pub(crate) struct DamageSurvey<'a> {
     store: &'a Store,
     audit: &'a Audit,
     progress: &'a dyn Progress,
+    /// One object can be at any number of paths. This many in each tree are named.
+    max_paths: usize,
     /// By position in the inventory: the pages that are known to have no damage below them.
     sound: Vec<bool>,
     /// The objects that are known to have some.
@@ -64,10 +76,15 @@ pub(crate) struct DamageSurvey<'a> {
 }
 
 impl<'a> DamageSurvey<'a> {
-    pub fn new(store: &'a Store, audit: &'a Audit, progress: &'a dyn Progress) -> Self {
+    pub fn new(
+        store: &'a Store,
+        audit: &'a Audit,
+        max_paths: usize,
+        progress: &'a dyn Progress,
+    ) -> Self {
         let damaged = audit.damaged.iter().map(|(id, error)| (*id, Damage::new(error))).collect();
         let sound = vec![false; audit.inventory.count()];
-        Self { store, audit, progress, sound, unsound: FxHashMap::default(), damaged }
+        Self { store, audit, progress, max_paths, sound, unsound: FxHashMap::default(), damaged }
     }
 
     /// Checks all that these revisions hold. They must be in order.
@@ -155,7 +172,7 @@ impl<'a> DamageSurvey<'a> {
             }
             for (id, paths) in below.iter() {
                 let known = all.entry(*id).or_default();
-                let room = MAX_PATHS.saturating_sub(known.len());
+                let room = self.max_paths.saturating_sub(known.len());
                 known.extend(paths.iter().take(room).map(|path| joined(&child_path, path)));
             }
         }

@@ -12,7 +12,7 @@ use crate::history::index::paths::PathEvents;
 use crate::history::revision::{RevNo, Revision};
 use crate::history::tables::History;
 use crate::history::transaction::Transaction;
-use crate::object::{Encode, Entry, Source};
+use crate::object::{Commit, Encode, Entry, Source};
 use crate::progress::{Progress, Unit};
 use crate::store::{Batch, Durability, Table};
 
@@ -61,7 +61,8 @@ pub(crate) fn check_indexes(
     let mut checks: Vec<_> = INDEXES.iter().map(|index| IndexCheck::new(history, index)).collect();
     for revision in revisions {
         progress.advance(1)?;
-        let expected = expected_rows(history, revision);
+        // In a lazy clone, nothing is fetched for this.
+        let expected = expected_rows(history, &history.store.local(), revision);
         for check in &mut checks {
             let stored = check.unchecked.remove(&revision.number).unwrap_or(0);
             // An object that cannot be read is reported as such, and is no fault of an index.
@@ -112,11 +113,14 @@ impl DerivedTable {
     }
 }
 
-/// Rewrites the rows of each revision whose objects can be read, and drops rows that are stray.
-pub(crate) fn rebuild_indexes(history: &History, progress: &dyn Progress) -> Result<()> {
+/// Rewrites the rows of each revision as far as its objects can be read, and drops rows that are
+/// stray. Returns the revisions that are left with no events of their paths.
+pub(crate) fn rebuild_indexes(history: &History, progress: &dyn Progress) -> Result<Vec<RevNo>> {
     // Rows that cannot be read are for `verify` to report.
     let revisions = readable_revisions(history, &mut Vec::new());
     progress.stage("Rebuilding indexes", Unit::Items, Some(revisions.len() as u64));
+    rebuild_forgotten(history)?;
+    let mut without_events = Vec::new();
     let mut old_keys = BTreeMap::<RevNo, Vec<(Table, Vec<u8>)>>::new();
     for index in INDEXES.iter().filter(|index| index.is_keyed_by_number) {
         for (number, key) in numbered_keys(history, index.table) {
@@ -130,11 +134,33 @@ pub(crate) fn rebuild_indexes(history: &History, progress: &dyn Progress) -> Res
         let mut batch = Batch::default();
         for revision in some {
             progress.advance(1)?;
-            // With its objects damaged, the rows that it has are the best that can be had.
-            let Ok(rows) = expected_rows(history, revision) else { continue };
-            for (table, key) in old_keys.remove(&revision.number).unwrap_or_default() {
-                batch.delete(table, &key);
-            }
+            let old = old_keys.remove(&revision.number).unwrap_or_default();
+            // A lazy clone fetches what it takes only for a revision that has no rows.
+            let fetches = old.is_empty();
+            let expected =
+                expected_rows(history, &history.store.local(), revision).or_else(|error| {
+                    if fetches {
+                        expected_rows(history, &*history.store, revision)
+                    } else {
+                        Err(error)
+                    }
+                });
+            let rows = match expected {
+                Ok(rows) => {
+                    for (table, key) in old {
+                        batch.delete(table, &key);
+                    }
+                    rows
+                }
+                // With its objects damaged, the events that it has are the best that can be had.
+                Err(_) => {
+                    without_events.extend(fetches.then_some(revision.number));
+                    rows_of_commit(
+                        revision,
+                        history.store.local().commit(revision.id).ok().as_ref(),
+                    )
+                }
+            };
             for row in rows {
                 batch.put(row.table, &row.key, &row.value);
             }
@@ -149,7 +175,28 @@ pub(crate) fn rebuild_indexes(history: &History, progress: &dyn Progress) -> Res
     for (table, key) in old_keys.values().flatten() {
         transaction.batch.delete(*table, key);
     }
-    transaction.commit(Durability::PowerLoss)
+    transaction.commit(Durability::PowerLoss)?;
+    Ok(without_events)
+}
+
+/// Lets each forgotten revision be found by its ids, so that no import or sync brings it back.
+fn rebuild_forgotten(history: &History) -> Result<()> {
+    // Rows that cannot be read are for `verify` to report.
+    for forgotten in history.forgotten().flatten() {
+        let commit = history.store.local().commit(forgotten.id).ok();
+        let mut batch = Batch::default();
+        for row in rows_of_commit(&forgotten, commit.as_ref()) {
+            // A later revision may have the same id.
+            let known = history.store.get::<RevNo>(row.table, &row.key).ok().flatten();
+            if row.table != Table::Dates && known < Some(forgotten.number) {
+                batch.put(row.table, &row.key, &row.value);
+            }
+        }
+        if !batch.is_empty() {
+            history.store.write(batch, Durability::Kill)?;
+        }
+    }
+    Ok(())
 }
 
 /// The path events of a revision with the root `root`, if its parents are `parents`.
@@ -166,24 +213,33 @@ pub(crate) fn path_events_of(
     PathEvents::new(source, &parent_roots, root)
 }
 
-/// The rows that a revision should have. In a lazy clone, nothing is fetched for this.
-fn expected_rows(history: &History, revision: &Revision) -> Result<Vec<ExpectedRow>> {
-    let source = history.store.local();
-    let number = revision.number;
+/// The rows that a revision should have.
+fn expected_rows(
+    history: &History,
+    source: &dyn Source,
+    revision: &Revision,
+) -> Result<Vec<ExpectedRow>> {
     let commit = source.commit(revision.id)?;
+    let mut rows = rows_of_commit(revision, Some(&commit));
+    let events = path_events_of(history, source, &commit.root(), &revision.parents)?;
+    for (key, value) in events.rows(revision.number) {
+        rows.push(ExpectedRow { table: Table::Paths, key, value });
+    }
+    Ok(rows)
+}
+
+/// Those that need no tree. Without the commit, a Git id is not known.
+fn rows_of_commit(revision: &Revision, commit: Option<&Commit>) -> Vec<ExpectedRow> {
+    let number = revision.number;
     let row = |table, key, value| ExpectedRow { table, key, value };
     let mut rows = vec![
         row(Table::Numbers, revision.id.0.0.to_vec(), number.to_bytes()),
-        row(Table::Dates, dates::key(commit.time, number), Vec::new()),
+        row(Table::Dates, dates::key(revision.time, number), Vec::new()),
     ];
-    if let Some(git_id) = commit.git_id() {
+    if let Some(git_id) = commit.and_then(Commit::git_id) {
         rows.push(row(Table::GitIds, git_id.0.to_vec(), number.to_bytes()));
     }
-    let events = path_events_of(history, &source, &commit.root(), &revision.parents)?;
-    for (key, value) in events.rows(number) {
-        rows.push(row(Table::Paths, key, value));
-    }
-    Ok(rows)
+    rows
 }
 
 /// A row that cannot be read is as wrong as one that is missing.

@@ -3,6 +3,7 @@
 
 pub(super) mod damage;
 pub(super) mod indexes;
+pub(super) mod orphans;
 pub(super) mod revisions;
 #[cfg(test)]
 mod tests;

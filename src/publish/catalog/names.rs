@@ -30,7 +30,8 @@ impl ModuleName {
 
     /// The name of the repository's directory, less `.revfs` and what a module's may not hold.
     pub fn of(dir: &RepoDir) -> Self {
-        let name = dir.path().file_name().unwrap_or_default().to_string_lossy();
+        let path = dir.path();
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
         let name = name.strip_suffix(".revfs").unwrap_or(&name).trim_start_matches(['_', '.']);
         // What is left may still be no name: it may be empty, or too long.
         Self::new(&name.replace(Self::is_forbidden, "-")).unwrap_or_else(|_| Self("revfs".into()))

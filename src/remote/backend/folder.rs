@@ -13,7 +13,8 @@ use bytes::Bytes;
 
 use super::contract::{Backend, ListedFile, MAX_FILES, Traffic, too_many_files};
 use crate::error::{Context, Result};
-use crate::remote::local_file::{if_exists, read_range, write_durably};
+use crate::remote::local_file::{read_range, write_durably};
+use crate::store::if_exists;
 
 /// A listing goes down this many directories. Nothing in the layout lies deeper.
 const MAX_DEPTH: usize = 6;

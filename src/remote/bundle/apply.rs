@@ -1,5 +1,6 @@
 //! Reading a bundle into a repository, by the rules of a sync.
 
+use crate::store::MARGIN_BYTES;
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::ops::Range;
@@ -62,7 +63,7 @@ impl Bundle {
     /// History changes only once all that is needed has been read from the bundle and checked.
     pub fn apply(self, branches: &Branches, progress: &dyn Progress) -> Result<SyncReport> {
         let history = &*branches.history;
-        let identity = RepoIdentity::of(history)?;
+        let identity = RepoIdentity::of(history);
         identity.require_compatible(self.repository)?;
         require_prerequisites(history, &self.manifest)?;
 
@@ -73,7 +74,7 @@ impl Bundle {
         let incoming = fetch_everything(history, &index, progress).map_err(hint_if_damaged)?;
 
         // Only an empty repository may take another id, so that comes before its first revision.
-        identity.adopt(branches.store.dir(), self.repository)?;
+        identity.adopt(&branches.store, self.repository)?;
         // `forget` waits for live writers, and so until the new revisions have their references.
         let _holds_off_forget = branches.store.writer();
         let revisions_received = incoming.add_to_history()?;
@@ -140,11 +141,11 @@ impl BundlePackFile {
         }
         progress.stage("Reading the bundle", Unit::Bytes, None);
         // It has no name, so not even a crash leaves it behind.
-        let mut file = tempfile::tempfile_in(store.dir().path())?;
+        let mut file = tempfile::tempfile_in(store.dir().file(""))?;
         let mut size = 0;
         loop {
             // The copy must not take the space that the store keeps in reserve.
-            store.dir().require_room(2 * Store::RESERVE_BYTES + COPY_STEP_BYTES)?;
+            store.room().require(MARGIN_BYTES + COPY_STEP_BYTES)?;
             let copied = io::copy(&mut (&mut input).take(COPY_STEP_BYTES), &mut file)?;
             if copied == 0 {
                 return Ok(Self { file, start: 0, size });

@@ -40,7 +40,7 @@ pub(crate) fn create_bundle(
         walk(&*history.store, Part::dir(history.commit(revision)?.tree), &[], &mut left_out)?;
     }
 
-    let repository = RepoIdentity::of(history)?.id;
+    let repository = RepoIdentity::of(history).id;
     let (key_file, key) = match password {
         Some(password) => {
             let (file, key) = KeyFile::create(password, repository)?;

@@ -1,6 +1,5 @@
 //! The store's fallback in a lazy clone: fetching one object from the origin, on any thread.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::dir::{CACHE_DIR, add_fetched_bytes, is_lazy};
@@ -16,7 +15,7 @@ use crate::remote::backend::contract::Backend;
 use crate::remote::decsync::collection::DecSyncCollection;
 use crate::remote::index::RemoteIndex;
 use crate::remote::table_cache::TableCache;
-use crate::store::{Fallback, Store};
+use crate::store::{Fallback, RepoDir, Store};
 
 const DEFAULT_CACHE_BYTES: u64 = 1 << 30;
 
@@ -24,14 +23,14 @@ const DEFAULT_CACHE_BYTES: u64 = 1 << 30;
 pub(crate) fn attach_lazy_remote(store: &Store) {
     if is_lazy(store.dir()) {
         store.set_fallback(Box::new(LazyFallback {
-            repository: store.dir().path().to_owned(),
+            repository: store.dir().clone(),
             reader: Mutex::new(Rank::LazyRemote, None),
         }));
     }
 }
 
 struct LazyFallback {
-    repository: PathBuf,
+    repository: Arc<RepoDir>,
     /// Made when first needed. The lock is never held while the remote is waited for.
     reader: Mutex<Option<Arc<OriginReader>>>,
 }
@@ -89,8 +88,8 @@ impl Fallback for LazyFallback {
     }
 }
 
-fn open_cache(repository: &Path) -> DiskCache {
-    let dir = repository.join(CACHE_DIR);
+fn open_cache(repository: &RepoDir) -> DiskCache {
+    let dir = repository.file(CACHE_DIR);
     let limit = match Config::load(repository) {
         Ok(config) => config.cache_size.map_or(DEFAULT_CACHE_BYTES, |size| size.0),
         Err(error) => {
@@ -143,7 +142,7 @@ impl OriginReader {
         Ok(index)
     }
 
-    fn record_traffic(&self, repository: &Path) {
+    fn record_traffic(&self, repository: &RepoDir) {
         let mut recorded = self.recorded_bytes.lock();
         let received = self.backend.traffic().received();
         if received > *recorded {

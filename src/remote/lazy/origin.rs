@@ -14,8 +14,9 @@ use super::dir::{LAZY_DIR, ORIGIN_FILE};
 use crate::error::{Context, Error, Result};
 use crate::remote::backend::address::RemoteAddress;
 use crate::remote::crypto::key::Key;
-use crate::remote::local_file::{if_exists, write_durably};
+use crate::remote::local_file::write_durably;
 use crate::store::RepoDir;
+use crate::store::{if_exists, sync_dir};
 
 const HINT: &str = "`revfs sync --lazy REMOTE` says where the remote is";
 
@@ -36,27 +37,28 @@ impl LazyOrigin {
     }
 
     /// `None` if the repository has none.
-    pub fn load(repository: &Path) -> Result<Option<Self>> {
-        let path = repository.join(ORIGIN_FILE);
-        let Some(bytes) = if_exists(fs::read(&path)).context(|| path.display())? else {
+    pub fn load(repository: &RepoDir) -> Result<Option<Self>> {
+        let Some(bytes) =
+            if_exists(fs::read(repository.file(ORIGIN_FILE))).context(|| ORIGIN_FILE)?
+        else {
             return Ok(None);
         };
         // The parser's own message could quote a key.
-        let damaged = |_| Error::failed(format!("{} is damaged", path.display())).with_hint(HINT);
+        let damaged = |_| Error::failed(format!("{ORIGIN_FILE} is damaged")).with_hint(HINT);
         serde_json::from_slice(&bytes).map(Some).map_err(damaged)
     }
 
-    pub fn load_existing(repository: &Path) -> Result<Self> {
+    pub fn load_existing(repository: &RepoDir) -> Result<Self> {
         Self::load(repository)?
             .ok_or_else(|| Error::failed(format!("{ORIGIN_FILE} is missing")).with_hint(HINT))
     }
 
     /// Durably makes the repository a lazy clone of this remote.
     pub fn save(&self, repository: &RepoDir) -> Result<()> {
-        let path = repository.path().join(ORIGIN_FILE);
+        let path = repository.file(ORIGIN_FILE);
         let bytes = serde_json::to_vec(self).map_err(Error::failed)?;
         write_privately(repository, &path, &bytes)
-            .context(|| format!("cannot write {}", path.display()))?;
+            .context(|| format!("cannot write {ORIGIN_FILE}"))?;
         GENERATION.fetch_add(1, Relaxed);
         Ok(())
     }
@@ -64,13 +66,14 @@ impl LazyOrigin {
 
 fn write_privately(repository: &RepoDir, path: &Path, bytes: &[u8]) -> io::Result<()> {
     // The directory is closed to others first, since the file gets its own mode only afterwards.
-    let dir = repository.path().join(LAZY_DIR);
+    let dir = repository.file(LAZY_DIR);
     fs::create_dir_all(&dir)?;
-    fs::set_permissions(&dir, Permissions::from_mode(0o700))?;
+    // Many shares, and exFAT, have no modes to set. Their mount options say who may read.
+    _ = fs::set_permissions(&dir, Permissions::from_mode(0o700));
     write_durably(path, bytes)?;
-    fs::set_permissions(path, Permissions::from_mode(0o600))?;
+    _ = fs::set_permissions(path, Permissions::from_mode(0o600));
     // This makes the name of the directory durable too.
-    repository.handle().sync_all()
+    sync_dir(&repository.file(""))
 }
 
 #[cfg(test)]

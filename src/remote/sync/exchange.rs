@@ -67,7 +67,7 @@ fn receive(remote: &OpenRemote, state: &RemoteState, is_lazy: bool) -> Result<Sy
     // `forget` waits for live writers. So it cannot take the new revisions in the time between
     // their getting numbers and their getting branches and tags.
     let _holds_off_forget = store.writer();
-    let fetched_before = fetched_bytes(store.dir().path());
+    let fetched_before = fetched_bytes(store.dir());
 
     let incoming = IncomingCommits::fetch(history, &state.index, remote.progress)?;
     // Either way, a revision's contents can be reached before it gets its number.
@@ -80,7 +80,7 @@ fn receive(remote: &OpenRemote, state: &RemoteState, is_lazy: bool) -> Result<Sy
     }
     // Only an empty repository may take another id, so that comes before its first revision. After
     // a crash between the two, the next sync finds an empty replica and goes on.
-    remote.identity.adopt(store.dir(), remote.collection.repository)?;
+    remote.identity.adopt(store, remote.collection.repository)?;
     let revisions_received = incoming.add_to_history()?;
 
     let updates = reconcile(remote.branches, &state.devices, remote.progress)?;
@@ -96,7 +96,7 @@ fn receive(remote: &OpenRemote, state: &RemoteState, is_lazy: bool) -> Result<Sy
         revisions_received,
         updates,
         // A lazy clone's own reads go through another backend, which the session does not count.
-        bytes_received: fetched_bytes(store.dir().path()).saturating_sub(fetched_before),
+        bytes_received: fetched_bytes(store.dir()).saturating_sub(fetched_before),
         waiting: state.waiting.clone(),
         ..SyncReport::default()
     })
@@ -104,7 +104,7 @@ fn receive(remote: &OpenRemote, state: &RemoteState, is_lazy: bool) -> Result<Sy
 
 /// Whether the repository is a lazy clone of this very remote.
 fn is_origin(remote: &OpenRemote) -> Result<bool> {
-    let origin = LazyOrigin::load(remote.branches.store.dir().path())?;
+    let origin = LazyOrigin::load(remote.branches.store.dir())?;
     Ok(origin.is_some_and(|origin| origin.address.fingerprint() == remote.address().fingerprint()))
 }
 

@@ -56,15 +56,13 @@ impl OutgoingCommit {
 }
 
 /// Sends `commits`, which are in order. The receiver must have those of their parents that are not
-/// among them.
+/// among them. It fails if one is forgotten and collected meanwhile.
 pub(crate) fn send(
     history: &History,
     commits: &[OutgoingCommit],
     receiver: &mut dyn ObjectReceiver,
     progress: &dyn Progress,
 ) -> Result<()> {
-    // Garbage collection waits for live writers, so what is forgotten meanwhile stays readable.
-    let _holds_off_collection = history.store.writer();
     progress.stage("Sending", Unit::Bytes, None);
     let mut sender = ObjectSender { history, receiver, progress, seen: FxHashSet::default() };
     for commit in commits {

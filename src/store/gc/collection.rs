@@ -4,31 +4,30 @@
 //! use moves to new groups, and only then are the groups that it has left deleted. So at every
 //! moment, each object that is in use has a row, and each row has its group.
 //!
-//! RocksDB logs all writes in one order, and a power cut keeps a prefix of them. So it leaves a
+//! The journal has all writes in one order, and a power cut keeps a prefix of them. So it leaves a
 //! state that a kill could have left a little earlier. Nothing records how far a collection got:
 //! the next one finds the rest from the index and the summaries.
 
-use rocksdb::WriteBatch;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::mark::{LiveSet, Roots, mark};
 use super::reclaim::{Thoroughness, reclaim};
-use super::repack::repack;
-use super::scrub;
+use super::replace::{delete_groups, replace_groups};
+use super::scrub::{self, ScrubRequest};
 use super::select::{OldGroup, groups_to_replace};
 use super::writers::Sparing;
 use crate::error::{Error, ErrorKind, Result};
-use crate::progress::Progress;
-use crate::store::database::{Durability, Family};
+use crate::progress::{Progress, Unit};
+use crate::store::database::rocks::Merging;
+use crate::store::disk::room::Purpose;
 use crate::store::index::GroupNo;
 use crate::store::maintenance::MaintenanceLock;
 use crate::store::open::Store;
-use crate::store::shared::{INDEX_ROW_BYTES, LAST_RESERVE_BYTES, Shared};
-use crate::store::tables::Table;
+use crate::store::shared::{INDEX_ROW_BYTES, Shared};
+use crate::store::tables::{Batch, Durability, Table};
 
-/// Writers wait while this many rows are deleted.
-const ROWS_PER_BATCH: usize = 4096;
-/// Unless repacking would leave this much free, the garbage is freed before it as well as after.
-const HEADROOM_BYTES: u64 = 64 << 20;
+/// Writers wait while this many rows are deleted. The smallest reserve has room for them.
+const ROWS_PER_BATCH: usize = 512;
 
 /// A collection that has begun. It removes nothing that is put, or asked after with
 /// [`Store::contains`], from now on.
@@ -37,6 +36,7 @@ pub(crate) struct Collection<'a> {
     sparing: Sparing<'a>,
     /// The groups from this one on were written after the collection began, and are left alone.
     horizon: GroupNo,
+    scrub: Option<ScrubRequest>,
 }
 
 /// What a collection did, or would do.
@@ -56,6 +56,8 @@ pub(crate) fn begin_collection<'a>(
     progress: &dyn Progress,
 ) -> Result<Collection<'a>> {
     let store = maintenance.store;
+    // A request that comes later may be for garbage past the horizon, and stays.
+    let scrub = scrub::current_request(&store.shared)?;
     // Step 1. Sparing starts before the wait does, so each writer is either waited for, or has
     // all that it puts spared.
     let sparing = store.shared.writers.start_sparing();
@@ -65,7 +67,9 @@ pub(crate) fn begin_collection<'a>(
     // Step 2. What the earlier writers rely on is not known until they have written their
     // references. The caller then reads those as roots.
     store.shared.writers.wait_for_current(progress)?;
-    Ok(Collection { store, sparing, horizon })
+    // One that failed may have left groups that have no rows yet.
+    store.shared.settle(store.shared.new_groups.epoch())?;
+    Ok(Collection { store, sparing, horizon, scrub })
 }
 
 impl Collection<'_> {
@@ -92,55 +96,48 @@ impl Collection<'_> {
         let mut live = self.mark(roots, progress)?;
         // Step 4. If this stops halfway, a page of garbage may stay without its children. A writer
         // puts those before the page, so it stores them again.
-        let garbage_objects = self.remove_garbage_from_index(&mut live)?;
+        let garbage_objects = self.remove_garbage_from_index(&mut live, progress)?;
         // Step 5.
         let groups = groups_to_replace(shared, &live, self.horizon)?;
         // All that the index still has below the horizon is kept, so there is no more to spare.
         drop(self.sparing);
 
-        // Step 6. No row leads to the empty groups. They go first, since that needs no new space.
-        let (empty, used): (Vec<&OldGroup>, Vec<&OldGroup>) =
-            groups.iter().partition(|group| group.live.is_empty());
-        delete_groups(shared, &empty)?;
-        let bytes_to_move: u64 = used.iter().map(|group| group.summary.bytes).sum();
-        if shared.dir.free_bytes()? < HEADROOM_BYTES + 2 * bytes_to_move {
-            reclaim(shared, Thoroughness::Usual, progress)?;
-        }
+        let replaced = replace_groups(shared, &live, groups, progress);
 
-        // Step 7. Each new group is written with the rows that lead to it, while the old copies
-        // are still there for any reader that has already looked one up.
-        let positions = used.iter().flat_map(|group| &group.live).copied().collect();
-        let repacked = repack(shared, &live, positions, progress);
-
-        // Step 8. A group goes only if all that was in use in it has moved. This and the next step
-        // also follow a failure, which must not leave two copies on a disk that is filling up.
-        let mut emptied = used;
-        emptied.retain(|group| group.live.iter().all(|position| repacked.has_moved(*position)));
-        delete_groups(shared, &emptied)?;
-
-        // Step 9. This changes files, and no row.
-        let must_scrub = scrub::is_requested(shared)?;
-        let thoroughness = if must_scrub { Thoroughness::Scrub } else { Thoroughness::Usual };
+        // Step 9. It also follows a failure, to free what has been gained.
+        let thoroughness =
+            if self.scrub.is_some() { Thoroughness::Scrub } else { Thoroughness::Usual };
         let reclaimed = reclaim(shared, thoroughness, progress);
-        if let Some(error) = repacked.failure {
-            return Err(error);
+        let replaced = replaced?;
+        let reclaimed = reclaimed?;
+        // Step 10. The journal and the index have the names of what was purged too.
+        progress.stage("Merging tables", Unit::Items, None);
+        progress.advance(0)?;
+        match shared.database.absorb(&shared.database.lock_index(), Merging::Everything) {
+            Err(error) if error.is_out_of_room() && self.scrub.is_none() => {
+                progress.warn(&format!("the tables are left as they are: {error}"));
+            }
+            merged => merged?,
         }
-        let are_files_clean = reclaimed?;
+
         // A group that stays for an unreadable member may hold garbage too.
-        if must_scrub && are_files_clean && repacked.unreadable.is_none() {
-            scrub::conclude(shared, live.pinned, progress)?;
+        let unreadable = replaced.unreadable.or(reclaimed.unreadable);
+        if let Some(request) = self.scrub
+            && reclaimed.is_clean
+            && unreadable.is_none()
+        {
+            scrub::conclude(shared, request, live.pinned, progress)?;
         }
         Ok(Collected {
             garbage_objects,
             garbage_bytes: 0,
-            repacked_objects: repacked.count(),
-            unreadable: repacked.unreadable,
+            repacked_objects: replaced.repacked_objects,
+            unreadable,
         })
     }
 
     fn mark(&self, roots: &Roots, progress: &dyn Progress) -> Result<LiveSet> {
-        const HINT: &str = "nothing was removed; run `revfs verify`, and repair or forget the \
-                            revisions that it names";
+        const HINT: &str = "nothing was removed; run `revfs repair`, and then compact again";
         mark(self.store, roots, progress).map_err(|error| match error.kind() {
             ErrorKind::Damage => error.during("cannot tell what is in use").with_hint(HINT),
             _ => error,
@@ -157,58 +154,61 @@ impl Collection<'_> {
     }
 
     /// Deletes the rows of the garbage, and counts them. What has been spared joins `live` instead.
-    fn remove_garbage_from_index(&self, live: &mut LiveSet) -> Result<usize> {
+    ///
+    /// Even deleting a row takes room in the journal. So it goes group by group, and when room runs
+    /// out the groups that are done with are freed first.
+    fn remove_garbage_from_index(
+        &self,
+        live: &mut LiveSet,
+        progress: &dyn Progress,
+    ) -> Result<usize> {
         let shared = &self.store.shared;
+        let mut garbage = self.garbage(live);
+        garbage.sort_by_key(|position| live.inventory.row(*position).place.group);
         let mut removed = 0;
-        for positions in self.garbage(live).chunks(ROWS_PER_BATCH) {
-            shared.dir.require_room(LAST_RESERVE_BYTES)?;
-            let mut batch = WriteBatch::default();
-            // Held over the write. A writer spares an id before it looks for it, so either that is
-            // seen here, or the writer does not see the row and stores the object again.
-            let spared = self.sparing.lock();
-            for &position in positions {
-                let id = live.inventory.row(position).id;
-                if spared.contains(id) {
-                    live.keep(position);
-                } else {
-                    batch.delete_cf(shared.database.family(Family::Objects)?, id.0);
+        for positions in garbage.chunks(ROWS_PER_BATCH) {
+            removed += match self.remove_rows(live, positions) {
+                Err(error) if error.is_out_of_room() => {
+                    let reached = live.inventory.row(positions[0]).place.group;
+                    let done = groups_to_replace(shared, live, reached)?;
+                    let empty = done.iter().filter(|group| group.live.is_empty());
+                    delete_groups(shared, &Vec::from_iter(empty.map(|group| group.number)))?;
+                    reclaim(shared, Thoroughness::Usual, progress)?;
+                    self.remove_rows(live, positions)?
                 }
-            }
-            removed += batch.len();
-            // No sync is needed. Whatever made these objects garbage is earlier in the log, so no
-            // power cut can undo that and keep this.
-            shared.database.write(batch, Durability::Kill)?;
-            drop(spared);
+                count => count?,
+            };
         }
         Ok(removed)
     }
-}
 
-/// Deletes groups to which no row of the index leads.
-fn delete_groups(shared: &Shared, groups: &[&OldGroup]) -> Result<()> {
-    // The new copies must outlast a power cut before the old ones go.
-    shared.sync()?;
-    for some in groups.chunks(ROWS_PER_BATCH) {
-        let mut batch = WriteBatch::default();
-        for group in some {
-            batch.delete_cf(shared.database.family(Family::Groups)?, group.number.key());
-            batch.delete(Table::Groups.key(&group.number.key()));
+    fn remove_rows(&self, live: &mut LiveSet, positions: &[u32]) -> Result<usize> {
+        let mut batch = Batch::default();
+        let mut removed = 0;
+        // Held over the write. A writer spares an id before it looks for it, so either that is
+        // seen here, or the writer does not see the row and stores the object again.
+        let spared = self.sparing.lock();
+        for &position in positions {
+            let id = live.inventory.row(position).id;
+            if !spared.contains(id) {
+                batch.delete(Table::Objects, &id.0);
+                removed += 1;
+            } else if live.mark_of(position).is_none() {
+                live.keep(position);
+            }
         }
-        shared.dir.require_room(LAST_RESERVE_BYTES)?;
-        // If this is lost, the next collection finds the groups empty. A reader that looked an
-        // object up before it moved finds the group gone, and looks again.
-        shared.database.write(batch, Durability::Kill)?;
-        for group in some {
-            shared.evict_group(group.number);
-        }
+        self.store.has_shrunk.store(true, Relaxed);
+        // No sync is needed. Whatever made these objects garbage is earlier in the journal, so no
+        // power cut can undo that and keep this.
+        self.store.shared.database.write(batch, Durability::Kill, Purpose::Upkeep)?;
+        Ok(removed)
     }
-    Ok(())
 }
 
 /// The share of a group's stored bytes that its garbage takes.
 fn dead_bytes(shared: &Shared, old: &OldGroup, live: &LiveSet) -> u64 {
     if old.live.is_empty() {
-        return old.summary.bytes;
+        return old.summary.stored_bytes();
     }
     if !old.has_dead_members() {
         return 0;
@@ -218,5 +218,5 @@ fn dead_bytes(shared: &Shared, old: &OldGroup, live: &LiveSet) -> u64 {
     let live_members = old.live.iter().map(|position| live.inventory.row(*position).place.member);
     let live_bytes: u64 = live_members.map(|member| group.member_len(member)).sum();
     let all_bytes: u64 = (0..group.len()).map(|member| group.member_len(member)).sum();
-    old.summary.bytes * all_bytes.saturating_sub(live_bytes) / all_bytes.max(1)
+    old.summary.stored_bytes() * all_bytes.saturating_sub(live_bytes) / all_bytes.max(1)
 }

@@ -3,6 +3,7 @@
 //! Only whether an object has a mark decides what is kept. The lineages are a guess that groups
 //! similar objects for repacking, and a wrong one costs nothing but compression.
 
+use crate::store::repair::losses::has_losses;
 use std::hash::BuildHasher;
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
@@ -23,8 +24,10 @@ pub(crate) struct Roots {
     pub revisions: Vec<CommitId>,
     /// Commits that are kept without their trees.
     pub forgotten: Vec<CommitId>,
-    /// Files and directories that `work/` or a mount uses.
+    /// Files and directories that `work/` uses.
     pub in_use: Vec<Id>,
+    /// Those that a mount holds. It may have come upon one after an earlier collection took it.
+    pub held: Vec<Id>,
 }
 
 /// The versions of one thing: of a path, or of a part of a large file or directory at one.
@@ -73,8 +76,8 @@ pub(super) struct LiveSet {
 
 /// Marks all that `roots` lead to. It only reads, and never from a fallback.
 ///
-/// Fails if the index or a page is damaged, or if anything that is in use is missing: what lies
-/// below that could not be told from garbage.
+/// Fails if the index or a page is damaged, or if anything that is in use is missing and no repair
+/// has given it up: what lies below that could not be told from garbage.
 pub(super) fn mark(store: &Store, roots: &Roots, progress: &dyn Progress) -> Result<LiveSet> {
     // The roots were read before this, and a writer flushes its objects before it names them. So
     // all that the roots lead to is in the inventory.
@@ -83,7 +86,9 @@ pub(super) fn mark(store: &Store, roots: &Roots, progress: &dyn Progress) -> Res
         return Err(flaw.clone());
     }
     let live = LiveSet::new(inventory);
-    let mut marker = Marker { store, progress, live, lineages: FxHashMap::default() };
+    let tolerates_missing = has_losses(&store.shared)?;
+    let mut marker =
+        Marker { store, progress, live, tolerates_missing, lineages: FxHashMap::default() };
     progress.stage("Finding what is in use", Unit::Items, Some(roots.revisions.len() as u64));
     for commit in &roots.revisions {
         marker.visit_root(commit.0, Lineage::COMMITS)?;
@@ -97,6 +102,10 @@ pub(super) fn mark(store: &Store, roots: &Roots, progress: &dyn Progress) -> Res
     }
     let in_history = marker.live.marked;
     for id in &roots.in_use {
+        marker.visit_root(*id, Lineage::UNKNOWN_PATH)?;
+    }
+    marker.tolerates_missing = true;
+    for id in &roots.held {
         marker.visit_root(*id, Lineage::UNKNOWN_PATH)?;
     }
     let mut live = marker.live;
@@ -158,6 +167,7 @@ struct Marker<'a> {
     store: &'a Store,
     progress: &'a dyn Progress,
     live: LiveSet,
+    tolerates_missing: bool,
     /// The lineage that a role, known by its hash, leads to from another.
     lineages: FxHashMap<(Lineage, u64), Lineage>,
 }
@@ -187,7 +197,8 @@ impl Marker<'_> {
     /// Marks an object and all below it.
     fn visit(&mut self, id: Id, parent: ParentPage, role: &Role) -> Result<()> {
         let Some(position) = self.live.inventory.position(id) else {
-            return if self.store.may_lack(id) { Ok(()) } else { Err(missing(id)) };
+            let is_expected = self.tolerates_missing || self.store.may_lack(id);
+            return if is_expected { Ok(()) } else { Err(missing(id)) };
         };
         if let Some(mark) = self.live.marks[position] {
             if matches!(role, Role::Entry(_)) {

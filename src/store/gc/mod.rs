@@ -6,14 +6,16 @@
 //! | `writers` | The writers that are alive, and the objects that they rely on |
 //! | `mark` | Finding the objects that are in use, and which are versions of one thing |
 //! | `select` | Choosing the groups to replace |
+//! | `replace` | Replacing them, in rounds if room is short |
 //! | `repack` | Copying what is in use from those into new groups |
-//! | `reclaim` | Making RocksDB give the space back to the disk |
+//! | `reclaim` | Giving the room of deleted groups back to the disk |
 //! | `scrub` | The request to leave no copy of the garbage in any file |
 
 mod collection;
 mod mark;
 mod reclaim;
 mod repack;
+mod replace;
 pub(super) mod scrub;
 mod select;
 #[cfg(test)]

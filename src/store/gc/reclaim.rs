@@ -1,164 +1,233 @@
-//! Giving the space of deleted rows back to the disk, from RocksDB's log, table and blob files.
+//! Giving the room of deleted groups back to the disk, a blob file at a time.
 //!
-//! No row changes here. RocksDB puts new files in the place of old ones in one step, so readers,
-//! writers and crashes need no care. The danger is another: RocksDB takes no more writes once a
-//! compaction has met damage or a full disk. So room is checked before each, and the tables and
-//! the blobs are read before they are rewritten.
+//! The groups that a file still has are copied out from its end, and the file is cut down behind
+//! them. So a step needs no more room than one group takes, and each step that passes garbage gains
+//! room for a longer one. A group's row leads to its new copy, durably, before the old one goes.
 
-use rocksdb::{BottommostLevelCompaction, CompactOptions, WriteBatch};
+use std::collections::BTreeMap;
+use std::fs;
 
-use crate::error::{Context, Result};
+use crate::error::{Error, ErrorKind, Result};
+use crate::object::Encode;
 use crate::progress::{Progress, Unit};
-use crate::store::database::{Database, Durability, Family};
-use crate::store::index::{GroupNo, Summary};
-use crate::store::shared::{LAST_RESERVE_BYTES, Shared};
+use crate::store::blob::appender::Appender;
+use crate::store::blob::file::{BlobFile, Location, Side};
+use crate::store::blob::record::RecordHeader;
+use crate::store::disk::room::Purpose;
+use crate::store::index::GroupNo;
+use crate::store::shared::Shared;
+use crate::store::tables::{Batch, Durability, Table};
 
-/// Blob files are rewritten once they hold one part of garbage in this many.
+/// A file is rewritten once it holds one part of garbage in this many.
 const GARBAGE_SHARE: u64 = 20;
-/// They are rewritten about this much at a time, so that little free space is needed.
-const STEP_BYTES: u64 = 256 << 20;
+/// Files below this size are merged, if there are several.
+const SMALL_FILE_BYTES: u64 = 1 << 20;
 
-// Properties that RocksDB reports for a column family.
-const TABLE_FILE_BYTES: &str = "rocksdb.live-sst-files-size";
-const BLOB_FILE_BYTES: &str = "rocksdb.live-blob-file-size";
-const BLOB_GARBAGE_BYTES: &str = "rocksdb.live-blob-file-garbage-size";
-
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Thoroughness {
-    /// A little garbage in blob files is not worth copying all the rest for.
+    /// A little garbage in a file is not worth copying all the rest for.
     Usual,
     /// Any is.
     Scrub,
 }
 
-/// The groups after those of the step before, up to and including `last`.
-struct RewriteStep {
-    last: GroupNo,
-    bytes: u64,
+/// What came of reclaiming.
+#[derive(Default)]
+pub(super) struct Reclaimed {
+    /// Whether no blob file holds anything deleted any more.
+    pub is_clean: bool,
+    /// Why a file had to stay.
+    pub unreadable: Option<Error>,
 }
 
-/// Frees the space, and says whether no file holds anything deleted any more.
+struct OldFile {
+    name: BlobFile,
+    len: u64,
+    /// The records that are in use, by offset.
+    records: Vec<LiveRecord>,
+}
+
+struct LiveRecord {
+    offset: u64,
+    len: u64,
+    number: GroupNo,
+}
+
+impl OldFile {
+    fn live_bytes(&self) -> u64 {
+        self.records.iter().map(|record| record.len).sum()
+    }
+
+    fn garbage_bytes(&self) -> u64 {
+        self.len.saturating_sub(self.live_bytes())
+    }
+
+    /// Where its last record ends.
+    fn live_end(&self) -> u64 {
+        self.records.last().map_or(0, |last| last.offset + last.len)
+    }
+}
+
 pub(super) fn reclaim(
     shared: &Shared,
     thoroughness: Thoroughness,
     progress: &dyn Progress,
-) -> Result<bool> {
-    let database = &shared.database;
-    progress.stage("Merging tables", Unit::Items, Some(Family::ALL.len() as u64));
-    shared.dir.require_room(database.unflushed_bytes()?)?;
-    database.flush()?;
-    database.check_tables()?;
-    for family in Family::ALL {
-        let table_bytes = database.property(family, TABLE_FILE_BYTES)?;
-        shared.dir.require_room(LAST_RESERVE_BYTES + table_bytes)?;
-        compact_range(database, family, None, None)?;
-        progress.advance(1)?;
+) -> Result<Reclaimed> {
+    let mut files = old_files(shared)?;
+    // This needs no room, and gives some to all that follows.
+    for file in &mut files {
+        cut_down(shared, file, Batch::default())?;
     }
-    // That has dropped the keys of the deleted groups. Their bytes are still in the blob files.
-    let blob_bytes = database.property(Family::Groups, BLOB_FILE_BYTES)?;
-    let tolerated = match thoroughness {
-        Thoroughness::Usual => blob_bytes / GARBAGE_SHARE,
-        Thoroughness::Scrub => 0,
-    };
-    if database.property(Family::Groups, BLOB_GARBAGE_BYTES)? > tolerated {
-        rewrite_blobs(shared, progress)
-            .context(|| "cannot give the freed space back to the disk")?;
-    }
-    Ok(database.property(Family::Groups, BLOB_GARBAGE_BYTES)? == 0)
-}
+    files.retain(|file| file.len > 0);
 
-fn rewrite_blobs(shared: &Shared, progress: &dyn Progress) -> Result<()> {
-    let database = &shared.database;
-    let groups = database.family(Family::Groups)?;
-    let summaries: Vec<(GroupNo, Summary)> = shared.summaries().collect::<Result<_>>()?;
-    let total_bytes = summaries.iter().map(|(_, summary)| summary.bytes).sum();
-
-    // Damage that is met here is only an error. In a compaction it would stop all writes.
-    progress.stage("Reading before rewriting", Unit::Bytes, Some(total_bytes));
-    for (number, summary) in &summaries {
-        database.rocks.get_pinned_cf(groups, number.key())?;
-        progress.advance(summary.bytes)?;
-    }
-
-    progress.stage("Rewriting files", Unit::Bytes, Some(total_bytes));
-    set_blob_relocation(database, "true")?;
-    let outcome = compact_in_steps(shared, &plan_steps(&summaries), total_bytes, progress);
-    // Also after a failure, or RocksDB's own compactions would go on copying blobs. After a kill,
-    // opening sets the options afresh.
-    set_blob_relocation(database, "false")?;
-    outcome
-}
-
-fn plan_steps(summaries: &[(GroupNo, Summary)]) -> Vec<RewriteStep> {
-    let mut steps = Vec::new();
-    let mut step = RewriteStep { last: GroupNo(0), bytes: 0 };
-    for (number, summary) in summaries {
-        if step.bytes >= STEP_BYTES {
-            steps.push(step);
-            step = RewriteStep { last: *number, bytes: 0 };
+    let (mut chosen, others) = choose(files, thoroughness);
+    // Those that give the most for what they cost go first.
+    chosen.sort_by_key(|file| u128::from(file.live_bytes()) * 1000 / u128::from(file.len));
+    progress.stage(
+        "Rewriting files",
+        Unit::Bytes,
+        Some(chosen.iter().map(OldFile::live_bytes).sum()),
+    );
+    let is_clean = others.iter().all(|file| file.garbage_bytes() == 0);
+    let mut reclaimed = Reclaimed { is_clean, unreadable: None };
+    let mut appender = shared.appender();
+    let mut lack_of_room = None;
+    for mut file in chosen {
+        match empty_file(shared, &mut appender, &mut file, progress) {
+            Ok(()) => continue,
+            Err(error) if error.kind() == ErrorKind::Damage => reclaimed.unreadable = Some(error),
+            // Another file may have smaller groups at its end. Merging is only tidiness.
+            Err(error) if error.is_out_of_room() => {
+                lack_of_room = lack_of_room.or((file.garbage_bytes() > 0).then_some(error));
+            }
+            Err(error) => return Err(error),
         }
-        step.last = *number;
-        step.bytes += summary.bytes;
+        reclaimed.is_clean &= file.garbage_bytes() == 0;
+        appender.close();
     }
-    steps.push(step);
-    steps
+    shared.count_files()?;
+    lack_of_room.map_or(Ok(reclaimed), Err)
 }
 
-fn compact_in_steps(
+/// The files that nobody appends to. No row can come to lead into one of them.
+fn old_files(shared: &Shared) -> Result<Vec<OldFile>> {
+    let horizon = shared.seal_files()?;
+    let mut records = BTreeMap::<BlobFile, Vec<LiveRecord>>::new();
+    for row in shared.summaries() {
+        let (number, summary) = row?;
+        for Location { file, offset } in summary.locations() {
+            records.entry(file).or_default().push(LiveRecord {
+                offset,
+                len: summary.record_len(),
+                number,
+            });
+        }
+    }
+    let mut files = Vec::new();
+    for name in BlobFile::list(&shared.dir)?.into_iter().filter(|file| file.number < horizon) {
+        let len = fs::metadata(shared.dir.file(name.name()))
+            .map_err(|error| shared.dir.failure(&name.name(), error))?
+            .len();
+        let mut records = records.remove(&name).unwrap_or_default();
+        records.sort_by_key(|record| record.offset);
+        files.push(OldFile { name, len, records });
+    }
+    Ok(files)
+}
+
+/// The files to rewrite, and the others.
+fn choose(files: Vec<OldFile>, thoroughness: Thoroughness) -> (Vec<OldFile>, Vec<OldFile>) {
+    let has_garbage = |file: &OldFile| match thoroughness {
+        Thoroughness::Usual => file.garbage_bytes() > file.len / GARBAGE_SHARE,
+        Thoroughness::Scrub => file.garbage_bytes() > 0,
+    };
+    let is_small = |file: &OldFile| file.len < SMALL_FILE_BYTES;
+    let has_several_small = Side::BOTH.map(|side| {
+        files.iter().filter(|file| file.name.side == side && is_small(file)).count() > 1
+    });
+    files.into_iter().partition(|file| {
+        has_garbage(file) || (is_small(file) && has_several_small[file.name.side as usize])
+    })
+}
+
+fn empty_file(
     shared: &Shared,
-    steps: &[RewriteStep],
-    total_bytes: u64,
+    appender: &mut Appender,
+    file: &mut OldFile,
     progress: &dyn Progress,
 ) -> Result<()> {
-    let mut first = GroupNo(0);
-    for step in steps {
-        // Whole table files are merged, and those at the two ends reach beyond the step.
-        shared.dir.require_room(LAST_RESERVE_BYTES + total_bytes.min(3 * STEP_BYTES))?;
-        compact_range(&shared.database, Family::Groups, Some(first), Some(step.last))?;
-        first = GroupNo(step.last.0 + 1);
-        progress.advance(step.bytes)?;
+    let mut limit = u64::MAX;
+    while !file.records.is_empty() {
+        let room = shared.room.available(file.live_bytes().min(limit), Purpose::Moving)?;
+        let mut first = file.records.len() - 1;
+        let mut bytes = file.records[first].len;
+        while first > 0 && bytes + file.records[first - 1].len <= room {
+            first -= 1;
+            bytes += file.records[first].len;
+        }
+        match copy_records(shared, appender, file.name, &file.records[first..], progress) {
+            Ok(batch) => {
+                file.records.truncate(first);
+                cut_down(shared, file, batch)?;
+                limit = limit.saturating_mul(2);
+            }
+            // The disk had less room than it said.
+            Err(error) if error.is_out_of_room() && first + 1 < file.records.len() => {
+                appender.close();
+                limit = bytes / 4;
+            }
+            Err(error) => return Err(error),
+        }
     }
     Ok(())
 }
 
-/// While this is `"true"`, a compaction copies the blobs of its keys out of files of any age.
-fn set_blob_relocation(database: &Database, is_on: &str) -> Result<()> {
-    let options =
-        [("enable_blob_garbage_collection", is_on), ("blob_garbage_collection_age_cutoff", "1.0")];
-    Ok(database.rocks.set_options_cf(database.family(Family::Groups)?, &options)?)
-}
-
-/// Rewrites the table files that hold a range of keys, without what has been deleted.
-fn compact_range(
-    database: &Database,
-    family: Family,
-    first: Option<GroupNo>,
-    last: Option<GroupNo>,
-) -> Result<()> {
-    let mut options = CompactOptions::default();
-    options.set_exclusive_manual_compaction(false);
-    options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
-    let first = first.map(GroupNo::key);
-    let last = last.map(GroupNo::key);
-    database.rocks.compact_range_cf_opt(database.family(family)?, first, last, &options);
-    // That call reports no failure, but the next write does.
-    database
-        .write(WriteBatch::default(), Durability::Kill)
-        .context(|| "cannot merge the database's files")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::store::index::Packing;
-
-    #[test]
-    fn a_step_ends_with_the_group_that_fills_it() {
-        let group = |number, bytes| {
-            (GroupNo(number), Summary { members: 1, bytes, packing: Packing::Tight })
+/// Returns the rows that lead to the new copies, which are durable.
+fn copy_records(
+    shared: &Shared,
+    appender: &mut Appender,
+    file: BlobFile,
+    records: &[LiveRecord],
+    progress: &dyn Progress,
+) -> Result<Batch> {
+    let mut batch = Batch::default();
+    for LiveRecord { offset, len, number } in records {
+        let Some(mut summary) = shared.summary(*number)? else { continue };
+        // Damage is never copied: under a new checksum it would pass for sound.
+        let own = Location { file, offset: *offset };
+        let stored = match (
+            own.read_checked(&shared.dir, summary.bytes),
+            summary.locations().find(|it| *it != own),
+        ) {
+            (Err(_), Some(other)) => other.read_checked(&shared.dir, summary.bytes)?,
+            (read, _) => read?,
         };
-        let groups = [group(1, STEP_BYTES - 1), group(4, 2), group(5, STEP_BYTES), group(9, 7)];
-        let steps: Vec<_> = plan_steps(&groups).iter().map(|it| (it.last.0, it.bytes)).collect();
-        assert_eq!(steps, [(4, STEP_BYTES + 1), (5, STEP_BYTES), (9, 7)]);
+        let header = RecordHeader::of(*number, summary.packing, &stored);
+        summary.set_copy(appender.append(file.side, header, &stored, Purpose::Moving)?);
+        batch.put(Table::Groups, &number.key(), &summary.to_bytes());
+        progress.advance(*len)?;
     }
+    appender.sync(&mut batch)?;
+    Ok(batch)
+}
+
+/// Writes `batch`, and then frees all of the file behind its last record.
+fn cut_down(shared: &Shared, file: &mut OldFile, mut batch: Batch) -> Result<()> {
+    let end = file.live_end();
+    if end > 0 && end >= file.len && batch.is_empty() {
+        return Ok(());
+    }
+    match end {
+        0 => batch.delete(Table::Files, &file.name.key()),
+        _ => batch.put(Table::Files, &file.name.key(), &end.to_bytes()),
+    }
+    // No power cut may bring back a row that leads there. A reader that has already looked one up
+    // finds the bytes gone, and looks again.
+    shared.write_rows(batch, Durability::PowerLoss)?;
+    match end {
+        0 => shared.dir.remove(&file.name.name())?,
+        _ => shared.dir.shorten(&file.name.name(), end)?,
+    }
+    file.len = file.len.min(end);
+    Ok(())
 }

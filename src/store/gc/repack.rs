@@ -3,6 +3,8 @@
 //! It only adds groups and points rows at them, a group at a time. So wherever it stops, each
 //! object's row leads to its old copy or to its new one, and both are there.
 
+use crate::store::disk::room::Purpose;
+use crate::store::new_groups::PackedGroup;
 use std::num::NonZero;
 use std::ops::Range;
 use std::{thread, vec};
@@ -203,8 +205,10 @@ impl Repacker<'_> {
             let packed = group.packer.finish(class.zstd_level())?;
             // If a writer has stored one of these again meanwhile, either row may win. Both lead to
             // the same bytes, and the next collection removes the other copy.
-            self.shared.write_group(number, &packed, &group.members, packing)?;
-            // Only after the write, since this is what allows the old groups to be deleted.
+            let packed = PackedGroup { number, bytes: &packed, members: &group.members, packing };
+            self.shared.write_group(&packed, Purpose::Moving)?;
+            // Only after the write, since this, once it is settled, is what allows the old groups to
+            // be deleted.
             self.note_moved(&group.positions);
             self.progress.advance(group.positions.len() as u64)?;
         }

@@ -13,9 +13,6 @@ use crate::error::Result;
 use crate::store::index::{GroupNo, Packing, Summary};
 use crate::store::shared::Shared;
 
-/// Stands in for a summary that has been lost, so that its group is replaced.
-const UNKNOWN: Summary = Summary { members: 0, bytes: 0, packing: Packing::Quick };
-
 /// A group from before the collection.
 pub(super) struct OldGroup {
     pub number: GroupNo,
@@ -83,10 +80,7 @@ pub(super) fn groups_to_replace(
 /// All the groups below the horizon.
 fn old_groups(shared: &Shared, live: &LiveSet, horizon: GroupNo) -> Result<Vec<OldGroup>> {
     let mut members = live.inventory.by_group();
-    let mut summaries: BTreeMap<GroupNo, Summary> = shared.summaries().collect::<Result<_>>()?;
-    for number in members.keys() {
-        summaries.entry(*number).or_insert(UNKNOWN);
-    }
+    let summaries: BTreeMap<GroupNo, Summary> = shared.summaries().collect::<Result<_>>()?;
     let mut groups = Vec::new();
     // The summaries are newer than the inventory, so a group that a snapshot has written in between
     // would look empty. Such a group is past the horizon. Those below it were all written before

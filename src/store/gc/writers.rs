@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustc_hash::FxHashSet;
 
 use crate::error::Result;
-use crate::lock::{Mutex, MutexGuard};
+use crate::lock::{Mutex, MutexGuard, Rank};
 use crate::object::Id;
 use crate::progress::{Progress, Unit};
 
@@ -20,7 +20,6 @@ pub(in crate::store) const POLL_EVERY: Duration = Duration::from_millis(50);
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::store) struct WriterNo(u64);
 
-#[derive(Default)]
 pub(in crate::store) struct LiveWriters {
     numbers: Mutex<WriterNumbers>,
     /// During a collection, every id that has been put, or given to `contains`, since it began.
@@ -44,6 +43,12 @@ pub(super) struct Sparing<'a>(&'a LiveWriters);
 
 /// The ids that have been spared so far. Until this is dropped, every `spare` waits.
 pub(super) struct SparedIds<'a>(MutexGuard<'a, Option<FxHashSet<Id>>>);
+
+impl Default for LiveWriters {
+    fn default() -> Self {
+        Self { numbers: Mutex::default(), spared: Mutex::new(Rank::Spared, None) }
+    }
+}
 
 impl LiveWriters {
     pub fn register(&self) -> Registration<'_> {

@@ -4,20 +4,20 @@
 //! `work/` really had, and that `fsync` costs one flush of one file.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, IoSlice};
+use std::fs;
+use std::io::IoSlice;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nix::errno::Errno;
-use nix::sys::statvfs::statvfs;
-use nix::sys::uio::pwritev;
 use twox_hash::XxHash3_64;
 
+use super::files::LogId;
 use super::record::RecordHeader;
 use super::segment::Segment;
+use super::witness::{Progressed, Witness};
 use crate::error::{Context, Result};
+use crate::store::{Purpose, RepoDir, Room, Store, write_all_at};
 
 /// A segment ends at this fraction of the disk's free space, within the bounds below. Space comes
 /// back a segment at a time, so deleting what filled a disk must leave whole segments dead.
@@ -26,20 +26,23 @@ const MIN_SEGMENT_BYTES: u64 = 4 << 20;
 const MAX_SEGMENT_BYTES: u64 = 128 << 20;
 /// How many zeros are written ahead of the records at a time.
 const PADDING_BYTES: usize = 256 << 10;
+/// With more segments than this waiting for a sync, the oldest gets one, to free its descriptor.
+const MAX_OPEN_SEGMENTS: usize = 12;
 
 /// Where a log stood at a checkpoint, and so where replay starts.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::work) struct LogStart {
-    /// Names the log's directory and seeds its checksums.
-    pub id: u64,
+    pub id: LogId,
     pub segment: u64,
     pub sequence: u64,
 }
 
 /// A log that is open. The layer's lock guards it, so there is one appender at a time.
 pub(in crate::work) struct Log {
-    pub id: u64,
-    directory: PathBuf,
+    pub id: LogId,
+    pub(super) dir: Arc<RepoDir>,
+    pub(super) room: Arc<Room>,
+    witness: Witness,
     /// By number. Those from before the checkpoint are kept only for the data in them.
     pub segments: BTreeMap<u64, Arc<Segment>>,
     /// The segment that is being appended to.
@@ -60,14 +63,16 @@ pub(in crate::work) struct Log {
 impl Log {
     /// Opens the segments that are there, for reading. Appending starts a new one, so a torn end is
     /// never written over.
-    pub(super) fn open(repository: &Path, start: LogStart) -> Result<Self> {
-        let directory = repository.join(format!("work/{:016x}", start.id));
-        let segments = open_segments(&directory)?;
-        let after_last = segments.keys().last().map_or(0, |last| last + 1);
+    pub(super) fn open(store: &Store, start: LogStart) -> Result<Self> {
+        let dir = store.dir();
+        let segments = find_segments(dir, start)?;
+        let after_last = segments.keys().last().map_or(0, |last| last.saturating_add(1));
         let next_segment = after_last.max(start.segment);
         Ok(Self {
             id: start.id,
-            directory,
+            dir: dir.clone(),
+            room: store.room().clone(),
+            witness: Witness::new(start.id),
             segments,
             active: None,
             active_limit: 0,
@@ -79,11 +84,17 @@ impl Log {
         })
     }
 
+    /// Goes on after all that the log is known to have had, even if that is lost.
+    pub(super) fn skip_past(&mut self, progressed: Progressed) {
+        self.sequence = self.sequence.max(progressed.synced);
+        self.next_segment = self.next_segment.max(progressed.segments);
+    }
+
     /// The segment with this number. If it is gone, reading it fails.
     pub(super) fn segment(&self, number: u64) -> Arc<Segment> {
         match self.segments.get(&number) {
             Some(segment) => segment.clone(),
-            None => Segment::new(number, self.segment_path(number), None, 0),
+            None => Arc::new(Segment::found(&self.dir, number, self.id.segment(number), 0, 0)),
         }
     }
 
@@ -100,41 +111,59 @@ impl Log {
         self.segments.values().map(|segment| segment.len()).sum()
     }
 
-    fn segment_path(&self, number: u64) -> PathBuf {
-        self.directory.join(format!("{number:08}"))
-    }
-
     /// The segment at whose end the next record will lie. It is created if need be.
-    pub(super) fn active_segment(&mut self) -> Result<Arc<Segment>> {
+    pub fn active_segment(&mut self, purpose: Purpose) -> Result<Arc<Segment>> {
         if let Some(active) = &self.active
             && active.len() < self.active_limit
+            && !active.has_failed()
         {
             return Ok(active.clone());
         }
-        self.start_segment().context(|| self.directory.display().to_string())
+        self.end_active();
+        self.room.clone().spend(purpose, 0, || self.start_segment())
     }
 
     fn start_segment(&mut self) -> Result<Arc<Segment>> {
-        fs::create_dir_all(&self.directory)?;
-        let disk = statvfs(&self.directory)?;
-        let free_bytes = disk.blocks_available().saturating_mul(disk.fragment_size());
-        self.active_limit =
-            (free_bytes / SEGMENTS_PER_FREE_SPACE).clamp(MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES);
+        let open: Vec<_> = self.segments.values().filter(|segment| segment.is_open()).collect();
+        if open.len() >= MAX_OPEN_SEGMENTS
+            && let Some(oldest) = open.iter().find(|segment| !segment.has_failed())
+        {
+            // The segment remembers a failure, for the next sync of the log to deal with.
+            _ = oldest.sync();
+        }
+        let share = self.dir.free_bytes()? / SEGMENTS_PER_FREE_SPACE;
+        self.active_limit = share.clamp(MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES);
 
         let number = self.next_segment;
-        let path = self.segment_path(number);
-        let file = File::options().read(true).write(true).create_new(true).open(&path)?;
-        let segment = Segment::new(number, path, Some(file), 0);
+        let segment = Arc::new(Segment::create(&self.dir, number, self.id.segment(number))?);
         self.next_segment = number + 1;
         self.padded_to = 0;
         self.segments.insert(number, segment.clone());
         self.active = Some(segment.clone());
+        self.tell_witness();
         Ok(segment)
     }
 
-    /// Appends one record. It survives a kill at once, and a power cut after the next sync.
-    pub fn append(&mut self, ops: &[u8], data: &[u8]) -> Result<()> {
-        let segment = self.active_segment()?;
+    fn end_active(&mut self) {
+        if let Some(active) = self.active.take() {
+            active.end();
+        }
+    }
+
+    fn tell_witness(&mut self) {
+        self.witness
+            .tell(&self.dir, Progressed { synced: self.synced, segments: self.next_segment });
+    }
+
+    /// Appends one record to `segment`, which must be the active one. It survives a kill at once,
+    /// and a power cut after the next sync.
+    pub(in crate::work) fn append(
+        &mut self,
+        segment: &Segment,
+        ops: &[u8],
+        data: &[u8],
+        purpose: Purpose,
+    ) -> Result<()> {
         let header = RecordHeader {
             data_len: data.len().try_into().map_err(|_| Errno::EFBIG)?,
             ops_len: ops.len().try_into().map_err(|_| Errno::EFBIG)?,
@@ -142,21 +171,36 @@ impl Log {
             synced: self.synced,
             ops_checksum: XxHash3_64::oneshot(ops),
         };
-        let header_bytes = header.to_bytes(self.id);
-        let mut parts = [IoSlice::new(&header_bytes), IoSlice::new(data), IoSlice::new(ops)];
+        let header_bytes = header.to_bytes(self.id.0);
         let start = segment.len();
+        let file = segment.file()?;
         // If this stops part of the way, the length and the sequence number stay, so the next
         // record overwrites the torn one. Until then replay refuses it, since its operations come
         // last.
-        write_all_at(segment.file()?, &mut parts, start)?;
+        self.room.spend(purpose, header.record_len(), || {
+            let mut parts = [IoSlice::new(&header_bytes), IoSlice::new(data), IoSlice::new(ops)];
+            write_all_at(&file, &mut parts, start).context(|| &segment.name)
+        })?;
         segment.set_len(start + header.record_len());
         self.sequence += 1;
         Ok(())
     }
 
-    /// Appends an empty record, whose header tells replay how far the log has been synced.
-    pub fn append_sync_mark(&mut self) -> Result<()> {
-        self.append(&[], &[])?;
+    /// Notes that the records below `sequence` are durable, so that replay can tell their loss from
+    /// a torn end. With `may_append`, an empty record says so too.
+    pub fn note_synced(&mut self, sequence: u64, may_append: bool) {
+        // A checkpoint or another sync may have got further in the meantime.
+        self.synced = self.synced.max(sequence);
+        self.tell_witness();
+        if may_append {
+            // The changes are durable even if this fails.
+            _ = self.append_sync_mark();
+        }
+    }
+
+    fn append_sync_mark(&mut self) -> Result<()> {
+        let segment = self.active_segment(Purpose::Growth)?;
+        self.append(&segment, &[], &[], Purpose::Growth)?;
         self.pad()
     }
 
@@ -174,71 +218,38 @@ impl Log {
 
     /// Ends the active segment, and says where the next record will be.
     pub fn rotate(&mut self) -> LogStart {
-        self.active = None;
+        self.end_active();
         self.rotated_at = self.next_segment;
         LogStart { id: self.id, segment: self.next_segment, sequence: self.sequence }
     }
 
-    /// Deletes the segments whose numbers `keep` rejects. The log must have just been rotated.
+    /// Takes out the segments whose numbers `keep` rejects. The log must have just been rotated.
     ///
-    /// Their space is freed when the result is dropped, which can be slow.
+    /// They are deleted when the result is dropped, which can be slow, and nobody else holds them.
     pub(super) fn prune(&mut self, keep: impl Fn(u64) -> bool) -> Vec<Arc<Segment>> {
-        let mut deleted = Vec::new();
-        for (number, segment) in std::mem::take(&mut self.segments) {
-            if keep(number) {
-                self.segments.insert(number, segment);
-                continue;
-            }
-            if let Err(error) = fs::remove_file(&segment.path) {
-                tracing::warn!("cannot delete {}: {error}", segment.path.display());
-            }
-            deleted.push(segment);
-        }
-        deleted
+        let unused = self.segments.extract_if(.., |number, _| !keep(*number));
+        unused.map(|(_, segment)| segment).inspect(|segment| segment.doom()).collect()
     }
 
     /// Deletes the whole log.
     pub fn delete(&mut self) {
         self.rotate();
-        self.prune(|_| false);
-        // It may never have been made.
-        _ = fs::remove_dir(&self.directory);
-    }
-}
-
-fn open_segments(directory: &Path) -> Result<BTreeMap<u64, Arc<Segment>>> {
-    let mut segments = BTreeMap::new();
-    let entries = match fs::read_dir(directory) {
-        // The directory is made with the first segment.
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(segments),
-        entries => entries.context(|| directory.display())?,
-    };
-    for entry in entries {
-        let path = entry?.path();
-        let Some(number) = segment_number(&path) else { continue };
-        let file = File::open(&path).context(|| path.display())?;
-        let len = file.metadata()?.len();
-        segments.insert(number, Segment::new(number, path, Some(file), len));
-    }
-    Ok(segments)
-}
-
-/// `None` for a file whose name is no number, and which is therefore not a segment.
-fn segment_number(path: &Path) -> Option<u64> {
-    path.file_name()?.to_str()?.parse().ok()
-}
-
-/// Writes all of `parts` at `offset`, as a rule with one system call.
-fn write_all_at(file: &File, mut parts: &mut [IoSlice], mut offset: u64) -> Result<()> {
-    while !parts.is_empty() {
-        match pwritev(file, parts, offset as i64) {
-            Ok(written) => {
-                IoSlice::advance_slices(&mut parts, written);
-                offset += written as u64;
-            }
-            Err(Errno::EINTR) => {}
-            Err(errno) => return Err(errno.into()),
+        self.segments.clear();
+        self.witness = Witness::new(self.id);
+        if let Err(error) = self.id.remove_files(&self.dir) {
+            tracing::warn!("cannot delete {error}");
         }
     }
-    Ok(())
+}
+
+fn find_segments(dir: &Arc<RepoDir>, start: LogStart) -> Result<BTreeMap<u64, Arc<Segment>>> {
+    let mut segments = BTreeMap::new();
+    for number in start.id.segments(dir)? {
+        let name = start.id.segment(number);
+        let len = fs::metadata(dir.file(&name)).map_err(|error| dir.failure(&name, error))?.len();
+        // The checkpoint has synced those that it uses.
+        let synced_len = if number < start.segment { len } else { 0 };
+        segments.insert(number, Arc::new(Segment::found(dir, number, name, len, synced_len)));
+    }
+    Ok(segments)
 }

@@ -1,10 +1,10 @@
 //! File data on its way into the log.
 
-use super::append::Log;
+use std::sync::Arc;
+
 use super::op::{Action, Op};
 use super::record::RecordHeader;
-use super::segment::{DataBlock, MAX_BLOCK_BYTES};
-use crate::error::Result;
+use super::segment::{DataBlock, MAX_BLOCK_BYTES, Segment};
 use crate::work::tree::extents::{Extent, Origin};
 use crate::work::tree::node::NodeId;
 
@@ -21,9 +21,8 @@ impl<'a> ChecksummedData<'a> {
 
     /// The operations that lay the data over the file `id` at `offset`.
     ///
-    /// They point at where the data will lie, so it must go into the very next record of `log`.
-    pub fn lay_ops(&self, log: &mut Log, id: NodeId, offset: u64) -> Result<Vec<Op>> {
-        let segment = log.active_segment()?;
+    /// They point at where the data will lie, so it must go into the very next record of `segment`.
+    pub fn lay_ops(&self, segment: &Arc<Segment>, id: NodeId, offset: u64) -> Vec<Op> {
         let data_start = segment.len() + RecordHeader::LEN as u64;
         let mut ops = Vec::with_capacity(self.checksums.len());
         let mut done = 0;
@@ -39,6 +38,6 @@ impl<'a> ChecksummedData<'a> {
             ops.push(Action::Lay { offset: offset + done, extent }.on(id));
             done += len;
         }
-        Ok(ops)
+        ops
     }
 }

@@ -29,7 +29,7 @@ fn no_checkpoint_makes_recovery_panic_or_take_much_memory() {
         let mut batch = Batch::default();
         batch.put(Table::Checkpoints, branch.key(), checkpoint);
         branches.store.write(batch, Durability::Kill).unwrap();
-        let Ok(work) = Work::open(branches.history.clone(), branch.clone()) else { return false };
+        let Ok(work) = Work::open(branches.history.clone(), &branch) else { return false };
         let nodes = work.state.lock().tree.pending.clone();
         for id in nodes {
             // These may fail, as long as they do not panic.
@@ -51,7 +51,7 @@ fn any_log_recovers_to_a_state_that_the_layer_once_had() {
         states.push(picture(&work));
     }
     let segments = work.state.lock().log.all_segments();
-    let path = &segments[0].path;
+    let path = &work.store().dir().file(&segments[0].name);
     fuzz(&[fs::read(path).unwrap()], 300, MAX_MEMORY_BYTES, |log| {
         fs::write(path, log).unwrap();
         let found = picture(&open(&branches, "main"));

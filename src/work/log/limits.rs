@@ -18,6 +18,8 @@ pub(in crate::work) struct CleaningLimits {
     pub(super) max_sequence: u64,
     /// How things stood when the dead data was last counted.
     pub(super) examined: LayerActivity,
+    /// How things stood at the last look, whether or not that led to a count.
+    pub(super) seen: LayerActivity,
     /// Has the dead data counted at the next chance, and freed unless it is negligible. A snapshot
     /// leaves dead all that it stored, however little is logged next.
     pub(super) is_eager: bool,
@@ -35,10 +37,12 @@ impl CleaningLimits {
     /// `op_count` is the number of operations in the checkpoint.
     pub(super) fn after_checkpoint(log: &Log, op_count: u64) -> Self {
         let log_bytes = log.bytes();
+        let activity = LayerActivity { sequence: log.sequence, pending_nodes: 0 };
         Self {
             max_bytes: 2 * log_bytes + SLACK_BYTES,
             max_sequence: log.sequence + SLACK_RECORDS + 2 * op_count,
-            examined: LayerActivity { sequence: log.sequence, pending_nodes: 0 },
+            examined: activity,
+            seen: activity,
             is_eager: log_bytes > NEGLIGIBLE_BYTES,
         }
     }

@@ -8,13 +8,17 @@ pub(super) mod checkpoint;
 pub(super) mod cleaning;
 pub(super) mod close;
 pub(super) mod data;
+pub(super) mod files;
 #[cfg(test)]
 mod fuzz;
 pub(super) mod limits;
+pub(super) mod moving;
 pub(super) mod op;
 mod record;
 pub(super) mod recovery;
 mod replay;
 pub(super) mod segment;
+pub(super) mod spill;
 #[cfg(test)]
 mod tests;
+mod witness;

@@ -3,16 +3,14 @@
 //! Replay yields an unbroken run of whole records from the checkpoint on, and so a state that
 //! `work/` really had. It changes no segment, so a crash during replay leaves all as it was.
 
-use std::fs;
-
 use twox_hash::XxHash3_64;
 
 use super::append::Log;
 use super::op::Op;
 use super::record::{MAGIC, RecordHeader};
 use super::segment::Segment;
+use super::witness::Progressed;
 use crate::error::{ErrorKind, Result};
-use crate::store::Store;
 
 /// How much is read at a time when searching for headers.
 const SEARCH_STEP_BYTES: usize = 1 << 20;
@@ -23,17 +21,27 @@ struct LogRecord {
     encoded_ops: Vec<u8>,
 }
 
+/// What came of a replay.
+pub(super) struct Replayed {
+    pub ops: Vec<Op>,
+    /// Their size in the log.
+    pub ops_bytes: u64,
+    /// Whether records are gone that had been synced, or segments that had been begun.
+    pub has_lost_some: bool,
+}
+
 /// The operations that were logged from `first_segment` on. `log.sequence` goes from the number of
 /// the first record to the one after the last.
 ///
 /// The run ends at the first record that is not whole. That is normal after a power cut, unless a
-/// later record shows that it had been synced: then the loss is recorded for `verify`.
-pub(super) fn replay(log: &mut Log, first_segment: u64, store: &Store) -> Result<Vec<Op>> {
+/// later record or the witness shows that it had been synced.
+pub(super) fn replay(log: &mut Log, first_segment: u64, witnessed: Progressed) -> Result<Replayed> {
     let first_sequence = log.sequence;
     // The operations of each record, in the order of the sequence numbers.
     let mut records: Vec<Vec<Op>> = Vec::new();
-    // All below this sequence number was on the disk, by the word of some header.
-    let mut synced = first_sequence;
+    let mut ops_bytes = 0;
+    // All below this sequence number was on the disk, by the word of the witness or some header.
+    let mut synced = first_sequence.max(witnessed.synced);
 
     for (_, segment) in log.segments.range(first_segment..) {
         let mut offset = 0;
@@ -44,6 +52,7 @@ pub(super) fn replay(log: &mut Log, first_segment: u64, store: &Store) -> Result
                 break;
             }
             offset += record.header.record_len();
+            ops_bytes += u64::from(record.header.ops_len);
             records.push(Op::decode_all(record.encoded_ops, log)?);
             synced = synced.max(record.header.synced);
         }
@@ -63,10 +72,11 @@ pub(super) fn replay(log: &mut Log, first_segment: u64, store: &Store) -> Result
     }
 
     log.sequence = first_sequence + records.len() as u64;
-    if synced > log.sequence {
-        keep_damaged_log(log, first_segment, store)?;
-    }
-    Ok(records.into_iter().flatten().collect())
+    let begun = first_segment..witnessed.segments.max(first_segment);
+    let lacks_segments =
+        (log.segments.range(begun.clone()).count() as u64) < begun.end - begun.start;
+    let has_lost_some = synced > log.sequence || lacks_segments;
+    Ok(Replayed { ops: records.into_iter().flatten().collect(), ops_bytes, has_lost_some })
 }
 
 /// `None` if what lies at `offset` is cut short or fails a checksum.
@@ -74,7 +84,7 @@ fn read_record(log: &Log, segment: &Segment, offset: u64) -> Result<Option<LogRe
     let Some(bytes) = unless_damaged(segment.read(offset, RecordHeader::LEN))? else {
         return Ok(None);
     };
-    let Some(header) = RecordHeader::parse(&bytes, log.id) else { return Ok(None) };
+    let Some(header) = RecordHeader::parse(&bytes, log.id.0) else { return Ok(None) };
     let encoded_ops = segment.read(offset + header.ops_offset(), header.ops_len as usize);
     let Some(encoded_ops) = unless_damaged(encoded_ops)? else { return Ok(None) };
     if XxHash3_64::oneshot(&encoded_ops) != header.ops_checksum {
@@ -102,38 +112,13 @@ fn highest_synced_from(log: &Log, segment: &Segment, offset: u64) -> Result<u64>
         let bytes = segment.read(start, len as usize)?;
         for candidate in bytes.windows(RecordHeader::LEN) {
             if candidate.starts_with(&MAGIC)
-                && let Some(header) = RecordHeader::parse(candidate, log.id)
+                && let Some(header) = RecordHeader::parse(candidate, log.id.0)
             {
                 synced = synced.max(header.synced);
             }
         }
     }
     Ok(synced)
-}
-
-/// Records the loss, and links the segments into `damaged/`, since the next checkpoint deletes them
-/// from the log.
-fn keep_damaged_log(log: &Log, first_segment: u64, store: &Store) -> Result<()> {
-    let kept = store.dir().path().join(format!("damaged/{:016x}-{}", log.id, log.sequence));
-    if kept.exists() {
-        // An earlier start met the same damage.
-        return Ok(());
-    }
-    store.note_incident(&format!(
-        "the log of pending edits is damaged at record {}; edits made after it are lost from \
-         work/, and the log is kept in {}",
-        log.sequence,
-        kept.display()
-    ));
-    fs::create_dir_all(&kept)?;
-    for (number, segment) in log.segments.range(first_segment..) {
-        let copy = kept.join(number.to_string());
-        // A link needs no space, but not every filesystem has links.
-        if fs::hard_link(&segment.path, &copy).is_err() {
-            fs::copy(&segment.path, &copy)?;
-        }
-    }
-    Ok(())
 }
 
 /// Turns damage into `None`. Any other error, such as `EIO`, fails the replay: the record may well

@@ -1,5 +1,7 @@
 //! The bytes of the log, replay after each kind of crash, closing, and log cleaning.
 
+use super::files::LogId;
+use crate::store::Incident;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -8,7 +10,7 @@ use twox_hash::XxHash3_64;
 
 use super::append::{Log, LogStart};
 use super::checkpoint::has_checkpoint;
-use super::cleaning::{clean_log, clean_log_eagerly};
+use super::cleaning::{clean_log, clean_log_eagerly, clean_segments};
 use super::close::close_layer;
 use super::op::{Action, Binding, Op};
 use super::record::RecordHeader;
@@ -23,10 +25,16 @@ use crate::work::testing::{
 };
 use crate::work::tree::extents::{Extent, Origin};
 use crate::work::tree::node::{Meta, NodeId};
-use crate::work::{BranchLock, IgnoreRules, Work, damaged_files, ops};
+use crate::work::{BranchLock, IgnoreRules, Work, damaged_copies, damaged_files, ops};
 
 fn segment_paths(work: &Work) -> Vec<PathBuf> {
-    work.state.lock().log.all_segments().iter().map(|segment| segment.path.clone()).collect()
+    work.state
+        .lock()
+        .log
+        .all_segments()
+        .iter()
+        .map(|segment| work.store().dir().file(&segment.name))
+        .collect()
 }
 
 fn log_bytes(work: &Work) -> u64 {
@@ -55,7 +63,8 @@ fn truncate(segment: &Path, len: u64) {
 }
 
 fn incidents(work: &Work) -> Vec<String> {
-    work.store().incidents().map(|incident| incident.unwrap().description).collect()
+    let stored = Incident::stored(work.store()).map(Result::unwrap);
+    stored.chain(work.incidents()).map(|incident| incident.description).collect()
 }
 
 fn write_three_files(work: &Work) {
@@ -84,8 +93,9 @@ fn a_header_has_the_bytes_of_format_1_and_every_one_is_checked() {
 
 #[test]
 fn operations_have_the_bytes_of_format_1() {
-    let scratch = tempfile::tempdir().unwrap();
-    let log = Log::open(scratch.path(), LogStart { id: 1, segment: 0, sequence: 0 }).unwrap();
+    let (branches, _scratch) = new_branches();
+    let log =
+        Log::open(&branches.store, LogStart { id: LogId(1), segment: 0, sequence: 0 }).unwrap();
     let name = || Name::new("x").unwrap();
     let meta = Meta {
         attrs: Entry::new(Content::Fifo, 0o7, Time::from_secs(1)).attrs,
@@ -220,7 +230,7 @@ fn a_flipped_byte_in_synced_data_costs_only_that_file() {
     assert_eq!(read_file(&work, "c").unwrap(), "third");
     assert_eq!(ops::read(&work, hold(&work, "b"), 0, 6).unwrap_err().kind(), ErrorKind::Damage);
     let damaged = damaged_files(&work, &NoProgress).unwrap();
-    let paths: Vec<TreePath> = damaged.into_iter().map(|(_, path, _)| path).collect();
+    let paths: Vec<TreePath> = damaged.into_iter().map(|edit| edit.path).collect();
     assert_eq!(paths, [TreePath::parse("b").unwrap()]);
 }
 
@@ -232,15 +242,105 @@ fn a_flipped_byte_in_a_synced_header_is_reported_once_and_the_log_is_kept() {
     work.sync().unwrap();
     let segment = &segment_paths(&work)[0];
     flip_byte(segment, offset_of(segment, b"second") - 1);
+    let damaged = fs::read(segment).unwrap();
 
-    for _ in 0..2 {
-        assert_eq!(files(&open(&branches, "main")), ["a=first", "b="]);
-    }
+    let work = open(&branches, "main");
+    assert_eq!(files(&work), ["a=first", "b="]);
+    assert_eq!(incidents(&work).len(), 1);
+    assert!(!scratch.path().join("damaged").exists(), "opening wrote something");
+    write_file(&work, "d", b"fourth");
+
+    let work = open(&branches, "main");
+    assert_eq!(files(&work), ["a=first", "b=", "d=fourth"]);
     let incidents = incidents(&work);
     assert_eq!(incidents.len(), 1);
     assert!(incidents[0].starts_with("the log of pending edits is damaged at record"));
     let kept = fs::read_dir(scratch.path().join("damaged")).unwrap().next().unwrap().unwrap();
-    assert_eq!(fs::read(kept.path().join("0")).unwrap(), fs::read(segment).unwrap());
+    assert_eq!(fs::read(kept.path().join("0")).unwrap(), damaged);
+}
+
+#[test]
+fn a_log_that_has_lost_synced_records_or_a_segment_is_an_incident_once() {
+    let empty: fn(&Path) = |segment| truncate(segment, 0);
+    let delete: fn(&Path) = |segment| fs::remove_dir_all(segment.parent().unwrap()).unwrap();
+    for (is_synced, damage) in [(true, empty), (true, delete), (false, delete)] {
+        let (branches, _scratch) = new_branches();
+        let work = open(&branches, "main");
+        write_three_files(&work);
+        if is_synced {
+            work.sync().unwrap();
+        }
+        damage(&segment_paths(&work)[0]);
+
+        let work = open(&branches, "main");
+        assert!(files(&work).is_empty());
+        assert_eq!(incidents(&work).len(), 1);
+        write_file(&work, "d", b"fourth");
+        let work = open(&branches, "main");
+        assert_eq!(files(&work), ["d=fourth"]);
+        assert_eq!(incidents(&work).len(), 1);
+    }
+}
+
+#[test]
+fn a_sync_of_a_segment_that_has_been_deleted_fails_and_the_next_one_saves_its_data() {
+    let (branches, _scratch) = new_branches();
+    let work = open(&branches, "main");
+    write_three_files(&work);
+    fs::remove_file(&segment_paths(&work)[0]).unwrap();
+    assert_eq!(work.sync().unwrap_err().kind(), ErrorKind::Damage);
+    work.sync().unwrap();
+
+    let work = open(&branches, "main");
+    assert_eq!(files(&work), ["a=first", "b=second", "c=third"]);
+    assert!(incidents(&work).is_empty());
+}
+
+#[test]
+fn a_large_checkpoint_lies_in_two_files_of_which_either_will_do() {
+    let (branches, scratch) = new_branches();
+    let work = open(&branches, "main");
+    let spilled = |folder: &Path| -> Vec<PathBuf> {
+        let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        paths.filter(|path| path.to_str().unwrap().contains("nodes-")).collect()
+    };
+    for round in 0..2 {
+        for number in 0..600 {
+            write_file(&work, &format!("file-{round}-{number}"), b"data");
+        }
+        close_layer(&work).unwrap();
+    }
+    let expected = files(&work);
+    let folders = [work.state.lock().log.id.folder(), "mirror/work".to_owned()];
+    let copies: Vec<PathBuf> =
+        folders.iter().flat_map(|it| spilled(&scratch.path().join(it))).collect();
+    assert_eq!(copies.len(), 2);
+
+    for copy in &copies {
+        flip_byte(copy, 100);
+        let work = open(&branches, "main");
+        assert_eq!(files(&work), expected);
+        assert_eq!(damaged_copies(&work).len(), 1);
+        flip_byte(copy, 100);
+    }
+    for copy in &copies {
+        fs::remove_file(copy).unwrap();
+    }
+    assert_eq!(open(&branches, "main").require_usable().unwrap_err().kind(), ErrorKind::Damage);
+}
+
+#[test]
+fn the_dead_end_of_a_segment_is_cut_off_with_nothing_moved() {
+    let (branches, _scratch) = new_branches();
+    let work = open(&branches, "main");
+    write_file(&work, "live", &vec![1; 4 << 20]);
+    write_file(&work, "junk", &vec![2; 1 << 20]);
+    remove_file(&work, "junk");
+    work.state.lock().log.rotate();
+    clean_segments(&BranchLock::take(&work), &[]).unwrap();
+    let [segment] = &segment_paths(&work)[..] else { panic!("data was moved") };
+    assert!(fs::metadata(segment).unwrap().len() < (4 << 20) + 4096);
+    assert!(read_file(&open(&branches, "main"), "live").unwrap() == vec![1; 4 << 20]);
 }
 
 #[test]
@@ -315,7 +415,7 @@ fn cleaning_leaves_a_little_dead_data_and_gives_way_to_a_snapshot() {
     write_file(&work, "junk", &[1; 1 << 20]);
     remove_file(&work, "junk");
     let lock = BranchLock::take(&work);
-    clean_log_eagerly(&work).unwrap();
+    std::thread::scope(|scope| scope.spawn(|| clean_log_eagerly(&work)).join()).unwrap().unwrap();
     assert_eq!(segment_paths(&work), segments);
     drop(lock);
     clean_log(&work).unwrap();

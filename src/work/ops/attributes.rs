@@ -43,6 +43,10 @@ pub(crate) enum XattrMode {
 
 /// `chmod`, `chown`, `truncate` and `utimens`, in any combination.
 pub(crate) fn set_attrs(work: &Work, id: NodeId, change: &AttrChange) -> Result<Stat> {
+    work.with_cleaning(|| try_set_attrs(work, id, change))
+}
+
+fn try_set_attrs(work: &Work, id: NodeId, change: &AttrChange) -> Result<Stat> {
     let state = &mut *work.state.lock();
     // A writer was checked when it opened the file, and has been warned if that was replaced since.
     if !change.is_by_writer {
@@ -62,7 +66,10 @@ pub(crate) fn set_attrs(work: &Work, id: NodeId, change: &AttrChange) -> Result<
         Some(size) => vec![set_meta, Action::Resize(size).on(id)],
         None => vec![set_meta],
     };
-    state.change(ops, &[])?;
+    state.change(ops)?;
+    if let Some(size) = change.size {
+        state.held_stores.truncate(id, size);
+    }
     state.tree.stat(id)
 }
 
@@ -127,7 +134,7 @@ fn edit_attrs(work: &Work, id: NodeId, edit: impl FnOnce(&mut Attrs) -> Result<(
     let mut meta = Meta { ctime: Time::now(), ..state.tree.node(id)?.meta.clone() };
     edit(&mut meta.attrs)?;
     work.prepare(state, &[id])?;
-    state.change(vec![Action::SetMeta(meta).on(id)], &[])
+    state.change(vec![Action::SetMeta(meta).on(id)])
 }
 
 /// Takes away what a changed file may not keep: its capabilities, and with `drop_setid`, its setuid

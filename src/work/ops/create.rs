@@ -10,7 +10,6 @@ use super::attributes::{MODE_BITS, SETGID};
 use super::name_change::NameChange;
 use crate::error::Result;
 use crate::object::{Attrs, Content, Kind, Link, LinkId, Name, Owner, Time, Xattrs};
-use crate::store::Store;
 use crate::work::layer::Work;
 use crate::work::log::op::Action;
 use crate::work::state::LayerState;
@@ -35,7 +34,7 @@ pub(crate) fn create(
     name: Option<&Name>,
     new: Creation,
 ) -> Result<(NodeId, Stat)> {
-    work.store().dir().require_room(Store::RESERVE_BYTES)?;
+    work.with_cleaning(|| work.store().room().require(0))?;
     let state = &mut *work.state.lock();
     if let Some(name) = name {
         require_unused(work, state, dir, name)?;
@@ -51,13 +50,13 @@ pub(crate) fn create(
     if let Some(name) = name {
         ops.extend(NameChange::added(dir, name, id, kind).ops(now));
     }
-    state.change(ops, &[])?;
+    state.change(ops)?;
     state.hold(id)
 }
 
 /// Gives the node `id` another name.
 pub(crate) fn link(work: &Work, id: NodeId, dir: NodeId, name: &Name) -> Result<(NodeId, Stat)> {
-    work.store().dir().require_room(Store::RESERVE_BYTES)?;
+    work.with_cleaning(|| work.store().room().require(0))?;
     let state = &mut *work.state.lock();
     require_unused(work, state, dir, name)?;
     let kind = state.tree.stat(id)?.kind;
@@ -77,7 +76,7 @@ pub(crate) fn link(work: &Work, id: NodeId, dir: NodeId, name: &Name) -> Result<
     let meta = Meta { ctime: now, link: Some(link), ..slot.node.meta.clone() };
     let mut ops = vec![Action::SetMeta(meta).on(id)];
     ops.extend(NameChange::added(dir, name, id, kind).ops(now));
-    state.change(ops, &[])?;
+    state.change(ops)?;
     state.hold(id)
 }
 

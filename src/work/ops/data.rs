@@ -11,7 +11,8 @@ use nix::errno::Errno;
 use super::attributes::drop_privileges;
 use crate::error::Result;
 use crate::object::{FileRef, SeekTarget, Time};
-use crate::store::Store;
+use crate::store::Purpose;
+use crate::work::held_stores::{hold_store, lay_over, log_held_stores_of};
 use crate::work::layer::Work;
 use crate::work::log::data::ChecksummedData;
 use crate::work::log::op::{Action, Op};
@@ -36,18 +37,40 @@ pub(crate) enum CopySource {
 /// Up to `len` bytes from `offset` on. There are fewer only at the end of the file.
 pub(crate) fn read(work: &Work, id: NodeId, offset: u64, len: usize) -> Result<Bytes> {
     let range = offset..offset.saturating_add(len as u64);
-    // The bytes are read with the layer unlocked. An extent keeps its segment open, and no write
-    // alters what is in the log, so they are those of this instant.
-    let extents: Vec<Extent> = work.state.lock().tree.file(id)?.extents(range).collect();
+    loop {
+        // The bytes are read with the layer unlocked. No write alters what is in the log, so they
+        // are those of this instant.
+        let state = work.state.lock();
+        let extents: Vec<Extent> = state.tree.file(id)?.extents(range.clone()).collect();
+        let held = state.held_stores.within(id, range.clone());
+        drop(state);
+        match read_extents(work, &extents) {
+            Ok(bytes) => return Ok(lay_over(bytes, offset, &held)),
+            // Log cleaning may have moved the data, and cut off the place where it was.
+            Err(_) if has_moved(work, id, &extents, range.clone())? => {}
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+fn read_extents(work: &Work, extents: &[Extent]) -> Result<Bytes> {
     if let [Extent { origin: Origin::Stored(file), skip, len }] = extents[..] {
         // This can hand out a cached chunk with no copy.
         return file.read(work.store(), skip, len as usize);
     }
     let mut bytes = Vec::new();
-    for extent in &extents {
+    for extent in extents {
         extent.append_to(&mut bytes, work.store())?;
     }
     Ok(bytes.into())
+}
+
+/// Whether `range` of the file no longer lies in the blocks of `extents`.
+fn has_moved(work: &Work, id: NodeId, extents: &[Extent], range: Range<u64>) -> Result<bool> {
+    let place = |extent: &Extent| extent.block().map(|block| (block.segment.number, block.offset));
+    let state = work.state.lock();
+    let now = state.tree.file(id)?.extents(range).map(|extent| place(&extent));
+    Ok(!now.eq(extents.iter().map(place)))
 }
 
 /// Writes all of `data`, or none of it.
@@ -58,16 +81,33 @@ pub(crate) fn write(
     data: &[u8],
     drop_setid: bool,
 ) -> Result<()> {
-    let end = checked_end(offset, data.len() as u64)?;
-    // The reserve is for deleting, committing and closing on a full disk.
-    work.store().dir().require_room(Store::RESERVE_BYTES + data.len() as u64)?;
     let data = ChecksummedData::new(data);
+    work.with_cleaning(|| {
+        work.store().room().require(data.bytes.len() as u64)?;
+        let state = &mut *work.state.lock();
+        log_held_stores_of(work, state, id)?;
+        log_write(work, state, (id, offset), &data, drop_setid, Purpose::Growth)
+    })
+}
 
-    let state = &mut *work.state.lock();
-    // This may log records of its own, so it must come before the data's place is worked out.
-    let mut ops = begin_modification(work, state, id, end, drop_setid)?;
-    ops.extend(data.lay_ops(&mut state.log, id, offset)?);
-    state.change(ops, data.bytes)
+/// As `write`, for pages that were stored to through a mapping. The program has gone on by now, and
+/// would hear of a failure only if it asked. So what the disk refuses is held in memory.
+pub(crate) fn write_back(work: &Work, id: NodeId, offset: u64, data: &[u8]) -> Result<()> {
+    let Err(error) = write(work, id, offset, data, false) else { return Ok(()) };
+    hold_store(&mut work.state.lock(), id, offset, data, error)
+}
+
+pub(in crate::work) fn log_write(
+    work: &Work,
+    state: &mut LayerState,
+    (id, offset): (NodeId, u64),
+    data: &ChecksummedData,
+    drop_setid: bool,
+    purpose: Purpose,
+) -> Result<()> {
+    let end = checked_end(offset, data.bytes.len() as u64)?;
+    let ops = begin_modification(work, state, id, end, drop_setid)?;
+    state.write(ops, (id, offset), data, purpose)
 }
 
 /// Makes the file at least `size` long. Space is not reserved, since data is never stored in place.
@@ -75,7 +115,7 @@ pub(crate) fn extend(work: &Work, id: NodeId, size: u64, drop_setid: bool) -> Re
     let state = &mut *work.state.lock();
     let size = checked_end(0, size)?;
     let ops = begin_modification(work, state, id, size, drop_setid)?;
-    state.change(ops, &[])
+    state.change(ops)
 }
 
 /// Makes `range` a hole. The file grows to hold it unless `keep_size`.
@@ -88,13 +128,14 @@ pub(crate) fn zero(
 ) -> Result<()> {
     let state = &mut *work.state.lock();
     let end = checked_end(0, range.end)?;
+    log_held_stores_of(work, state, id)?;
     let min_size = if keep_size { 0 } else { end };
     let mut ops = begin_modification(work, state, id, min_size, drop_setid)?;
     // What lies beyond the old size reads as zeros already.
     let old_size = state.tree.file(id)?.size;
     let len = end.min(old_size).saturating_sub(range.start);
     ops.push(Action::Lay { offset: range.start, extent: Extent::zeros(len) }.on(id));
-    state.change(ops, &[])
+    state.change(ops)
 }
 
 /// Makes `range` of `source` appear at `offset` in the file `id` with no data copied, and returns
@@ -106,10 +147,20 @@ pub(crate) fn copy(
     (id, mut offset): (NodeId, u64),
     drop_setid: bool,
 ) -> Result<u64> {
+    // It keeps garbage collection off the source until the layer refers to that.
+    let writer = work.store().writer();
+    if let CopySource::Stored(file) = source
+        && !work.store().has_whole(&writer, file.id.0)?
+    {
+        // The kernel then copies the bytes itself, as far as they can be read.
+        return Err(Errno::EXDEV.into());
+    }
     let state = &mut *work.state.lock();
+    log_held_stores_of(work, state, id)?;
     let extents: Vec<Extent> = match source {
         CopySource::Stored(file) => FileBody::new(file).extents(range).collect(),
         CopySource::Node(from) => {
+            log_held_stores_of(work, state, from)?;
             state.tree.file(from)?.extents(range).take(MAX_COPIED_EXTENTS).collect()
         }
     };
@@ -124,7 +175,7 @@ pub(crate) fn copy(
         ops.push(Action::Lay { offset, extent }.on(id));
         offset = next_offset;
     }
-    state.change(ops, &[])?;
+    state.change(ops)?;
     Ok(len)
 }
 
@@ -136,8 +187,15 @@ pub(crate) fn seek(
     offset: u64,
     target: SeekTarget,
 ) -> Result<Option<u64>> {
+    let state = work.state.lock();
+    if state.held_stores.has_any_for(id) {
+        // They may lie in a hole. It is always right to say that there is none.
+        let size = state.tree.file(id)?.size;
+        return Ok((target == SeekTarget::Data && offset < size).then_some(offset));
+    }
     // A shared node does not change, so the search needs no lock.
-    let node = work.state.lock().tree.slot(id)?.node.clone();
+    let node = state.tree.slot(id)?.node.clone();
+    drop(state);
     let file = node.as_file().ok_or(Errno::EINVAL)?;
     let mut extent_start = offset;
     for extent in file.extents(offset..u64::MAX) {

@@ -17,6 +17,7 @@ mod tests;
 pub(crate) use acl::{ACCESS_ACL, DEFAULT_ACL};
 pub(crate) use attributes::{AttrChange, XattrMode, remove_xattr, set_attrs, set_xattr, xattrs};
 pub(crate) use create::{Creation, create, link};
-pub(crate) use data::{CopySource, copy, extend, read, seek, write, zero};
+pub(in crate::work) use data::log_write;
+pub(crate) use data::{CopySource, copy, extend, read, seek, write, write_back, zero};
 pub(crate) use lookup::{list, lookup, parent, read_link};
 pub(crate) use rename::{RenameMode, remove, rename};

@@ -26,6 +26,10 @@ pub(crate) enum RenameMode {
 
 /// `rmdir` if `is_dir`, and `unlink` if not. A node that is held stays usable.
 pub(crate) fn remove(work: &Work, dir: NodeId, name: &Name, is_dir: bool) -> Result<()> {
+    work.with_cleaning(|| try_remove(work, dir, name, is_dir))
+}
+
+fn try_remove(work: &Work, dir: NodeId, name: &Name, is_dir: bool) -> Result<()> {
     let state = &mut *work.state.lock();
     let id = state.tree.child(work.store(), dir, name)?.ok_or(Errno::ENOENT)?;
     require_removable(&state.tree, id, is_dir)?;
@@ -35,11 +39,20 @@ pub(crate) fn remove(work: &Work, dir: NodeId, name: &Name, is_dir: bool) -> Res
     let now = Time::now();
     let mut ops = vec![Action::Changed(now).on(id)];
     ops.extend(removal(work, &state.tree, dir, name, kind)?.ops(now));
-    state.change(ops, &[])
+    state.change(ops)
 }
 
 /// Renames without visiting what a directory holds.
 pub(crate) fn rename(
+    work: &Work,
+    from: (NodeId, &Name),
+    to: (NodeId, &Name),
+    mode: RenameMode,
+) -> Result<()> {
+    work.with_cleaning(|| try_rename(work, from, to, mode))
+}
+
+fn try_rename(
     work: &Work,
     (from_dir, from_name): (NodeId, &Name),
     (to_dir, to_name): (NodeId, &Name),
@@ -94,7 +107,7 @@ pub(crate) fn rename(
     }
     ops.extend(new_name.ops(now));
     ops.extend(old_name.ops(now));
-    state.change(ops, &[])
+    state.change(ops)
 }
 
 /// The change that takes away `name`, which leads to a node of this kind.

@@ -6,12 +6,15 @@ use super::ignore_rules::IgnoreRules;
 use super::ignored_files::{adopt_ignored, read_ignore_rules};
 use super::note::CommitNote;
 use super::publish::publish;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 use crate::history::{PathEvents, RefName, Revision, Transaction, check_new_name};
 use crate::object::{CommitId, Entry, Sink};
 use crate::progress::Progress;
-use crate::store::Writer;
+use crate::store::{Purpose, Writer};
 use crate::work::branch_lock::BranchLock;
+use crate::work::held_stores::log_held_stores;
+use crate::work::layer::Work;
+use crate::work::tree::extents::FileBody;
 
 /// A directory that is moved during a capture can bring in more ignored files. One that never stops
 /// moving gets them committed, and does not hold up the snapshot for ever.
@@ -41,7 +44,7 @@ pub(crate) fn snapshot(
     }
     // The writer lives until the objects are published, which keeps garbage collection off them.
     let writer = work.store().writer();
-    let captured = capture_unignored(lock, &writer, progress)?;
+    let captured = capture_for_storing(lock, &writer, progress)?;
     let root = captured.root.clone();
 
     let merge_note;
@@ -119,13 +122,14 @@ pub(crate) fn preview(
     sink: &dyn Sink,
     progress: &dyn Progress,
 ) -> Result<Entry> {
+    flush_mappings(lock.work)?;
     Ok(capture_unignored(lock, sink, progress)?.root)
 }
 
 /// Stores the edits without committing them, and returns the root that they make.
 pub(crate) fn stage(lock: &BranchLock, progress: &dyn Progress) -> Result<Entry> {
     let writer = lock.work.store().writer();
-    let captured = capture_unignored(lock, &writer, progress)?;
+    let captured = capture_for_storing(lock, &writer, progress)?;
     publish_staged(lock, &writer, captured)
 }
 
@@ -152,16 +156,40 @@ pub(crate) fn require_no_edits(lock: &BranchLock, progress: &dyn Progress) -> Re
     Err(Error::new(ErrorKind::PendingEdits, message).with_hint("commit them with `revfs snapshot`"))
 }
 
+/// Stores all that has been written so far, or fails.
+fn capture_for_storing(
+    lock: &BranchLock,
+    writer: &Writer,
+    progress: &dyn Progress,
+) -> Result<Captured> {
+    let work = lock.work;
+    flush_mappings(work)?;
+    let held = log_held_stores(work, &mut work.state.lock(), Purpose::Growth);
+    held.context(|| "stores through a mapping are waiting in memory")?;
+    // A write that fails knows only of its own size.
+    capture_unignored(lock, writer, progress)
+        .map_err(|error| work.store().room().explain(error, written_bytes(work)))
+}
+
+fn written_bytes(work: &Work) -> u64 {
+    let tree = &work.state.lock().tree;
+    tree.pending.iter().filter_map(|id| tree.file(*id).ok()).map(FileBody::written).sum()
+}
+
+/// The kernel answers with write requests, so the layer must not be locked.
+fn flush_mappings(work: &Work) -> Result<()> {
+    for watcher in work.watchers() {
+        watcher.flush_mappings()?;
+    }
+    Ok(())
+}
+
 /// Freezes the layer and stores it in `sink`, less the paths that are ignored.
 fn capture_unignored(
     lock: &BranchLock,
     sink: &dyn Sink,
     progress: &dyn Progress,
 ) -> Result<Captured> {
-    // The kernel answers with write requests, so the layer must not be locked here.
-    for watcher in lock.work.watchers() {
-        watcher.flush_mappings()?;
-    }
     let rules = read_ignore_rules(lock.work)?;
     let mut captured = capture(freeze(lock), sink, &rules, progress)?;
     // A capture can leave out only pending nodes. If the root has ignored files that came from a

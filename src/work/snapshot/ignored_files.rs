@@ -42,8 +42,9 @@ pub(super) fn adopt_ignored(
     for path in &paths {
         let state = &mut *work.state.lock();
         // A writer may have taken it away since the freeze.
-        let node = state.tree.find(work.store(), path)?;
-        work.prepare(state, node.as_slice())?;
+        if let Some(node) = state.tree.find(work.store(), path)? {
+            work.adopt_unlogged(state, node)?;
+        }
     }
     Ok(!paths.is_empty())
 }

@@ -14,9 +14,6 @@ use crate::work::layer::Work;
 use crate::work::log::checkpoint::write_checkpoint;
 use crate::work::state::LayerState;
 
-/// Past this much new data, it is made durable before the layer is locked to publish it.
-const EARLY_SYNC_BYTES: u64 = 1 << 20;
-
 /// Retires the captured edits in one durable step with whatever `change_history` does.
 ///
 /// `new_head_root` is the root of the branch's new head, if it gets one. That also ends any merge.
@@ -28,10 +25,12 @@ pub(super) fn publish<T>(
     change_history: impl FnOnce(&mut Transaction) -> Result<T>,
 ) -> Result<T> {
     let work = lock.work;
-    // The database logs its writes in order, so the synced batch below makes these objects durable
-    // first. If a crash comes before it, nothing refers to them, and the log has all the edits.
-    writer.flush()?;
-    sync_ahead(work, &captured)?;
+    // If a crash comes before the batch below, nothing refers to these objects, and the log has all
+    // the edits.
+    writer
+        .flush()
+        .map_err(|error| work.store().room().explain(error, captured.frozen.written()))?;
+    sync_ahead(work, &captured);
 
     // Writers wait from here on. The branch lock has kept the base as it was at the freeze.
     let mut state = work.state.lock();
@@ -48,8 +47,8 @@ pub(super) fn publish<T>(
     retire(&mut state.tree, captured);
     let concluded_merge = if new_head_root.is_some() { state.merging.take() } else { None };
     // The edits made since the freeze are in this checkpoint, and their segments are kept.
-    let unused_segments = match write_checkpoint(&mut state, transaction) {
-        Ok(segments) => segments,
+    let leftovers = match write_checkpoint(&mut state, transaction) {
+        Ok(leftovers) => leftovers,
         Err(error) => {
             // Retiring need not be undone: `work/` shows what it did, from objects that are
             // flushed, and no segment is deleted. The edits count as staged, so the next snapshot
@@ -64,7 +63,7 @@ pub(super) fn publish<T>(
         state.committed = root;
     }
     drop(state);
-    drop(unused_segments);
+    drop(leftovers);
     Ok(value)
 }
 
@@ -72,25 +71,25 @@ pub(super) fn publish<T>(
 /// write nothing.
 fn has_nothing_to_retire(state: &LayerState, captured: &Captured) -> bool {
     // A layer that has no checkpoint started its log at 0.
-    let is_all_saved = state.log.sequence == state.checkpointed.unwrap_or(0);
+    let is_all_saved =
+        state.log.sequence == state.checkpointed.unwrap_or(0) && state.incidents.is_empty();
     // The root is always pending, and so is each directory above an ignored file.
     let is_only_root = captured.order.len() == 1;
     is_all_saved && captured.root == state.staged && (is_only_root || !captured.ignored.is_empty())
 }
 
 /// Does the bulk of the syncing that publishing needs, before writers are locked out. This is only
-/// for their sake: the checkpoint syncs whatever is left.
-fn sync_ahead(work: &Work, captured: &Captured) -> Result<()> {
-    if captured.frozen.written() > EARLY_SYNC_BYTES {
-        work.store().sync()?;
+/// for their sake: the checkpoint syncs whatever is left, and deals with a segment that has failed.
+fn sync_ahead(work: &Work, captured: &Captured) {
+    let state = work.state.lock();
+    // The data of ignored files stays in the log, in any segment.
+    let segments = if captured.ignored.is_empty() {
+        state.log.segments_since_rotation()
+    } else {
+        state.log.all_segments()
+    };
+    drop(state);
+    for segment in &segments {
+        _ = segment.sync();
     }
-    if !captured.ignored.is_empty() {
-        // Their data stays in the log, in any segment.
-        return work.sync();
-    }
-    let newer_segments = work.state.lock().log.segments_since_rotation();
-    for segment in &newer_segments {
-        segment.sync()?;
-    }
-    Ok(())
 }

@@ -7,6 +7,7 @@ use crate::error::{ErrorKind, Result};
 use crate::history::{RefName, RevNo};
 use crate::object::{Name, ObjectKind, Scratch, TreePath};
 use crate::progress::{NoProgress, Progress};
+use crate::work::state::Condition;
 use crate::work::testing::{
     AfterFreeze, commit, files, files_in, hold, new_branches, open, remove_file, reopen_with_hash,
     write_file,
@@ -85,9 +86,9 @@ fn a_snapshot_whose_checkpoint_fails_is_made_up_for_by_the_next() {
     let work = open(&branches, "main");
     write_file(&work, "a", b"one");
     // This has the checkpoint refused, after the edits have been retired.
-    work.state.lock().is_discarded = true;
+    work.state.lock().condition = Condition::Discarded;
     assert!(take_snapshot(&work, &NoProgress).is_err());
-    work.state.lock().is_discarded = false;
+    work.state.lock().condition = Condition::Usable;
 
     assert_eq!(branches.history.head(&RefName::main()).unwrap(), None);
     assert_eq!(files(&open(&branches, "main")), ["a=one"]);

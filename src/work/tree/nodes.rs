@@ -81,6 +81,11 @@ impl Tree {
         tree
     }
 
+    /// Keeps this tree from giving out an id that `older` has, which a kernel may still hold.
+    pub fn avoid_ids_of(&mut self, older: &Self) {
+        self.next_id = self.next_id.max(older.next_id);
+    }
+
     pub fn new_id(&mut self) -> NodeId {
         let id = NodeId(self.next_id);
         self.next_id += 1;

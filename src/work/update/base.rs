@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::merging::Merging;
 use super::rebase::{apply_rebase, plan_rebase};
-use super::writers::lock_between_writers;
+use super::writers::{IfOpen, lock_between_writers};
 use crate::error::Result;
 use crate::history::{RefName, Revision, Transaction};
 use crate::object::{Entry, Source, TreePath};
@@ -29,8 +29,8 @@ pub(in crate::work) struct LayerBase {
 }
 
 /// What others must hear of once the layer is unlocked again.
-#[derive(Default)]
-pub(in crate::work) struct BaseEffects {
+pub(in crate::work) struct BaseEffects<'a> {
+    progress: &'a dyn Progress,
     stale: Vec<Stale>,
     /// The files that were open for writing at the instant when they were replaced.
     stranded: Vec<TreePath>,
@@ -44,33 +44,41 @@ pub(in crate::work) struct BaseEffects {
 pub(crate) fn replace_tree<T>(
     lock: &BranchLock,
     root: &Entry,
+    if_open: IfOpen,
     progress: &dyn Progress,
     change_history: impl FnOnce(&mut Transaction) -> Result<T>,
 ) -> Result<T> {
     let work = lock.work;
     let base = LayerBase { branch: work.branch(), root: root.clone(), merging: work.merging() };
-    set_base(lock, base, progress, change_history)
+    with_invalidation(lock, progress, |effects| {
+        commit_base(lock, base, if_open, change_history, effects)
+    })
 }
 
 /// Makes `head` the branch's newest revision, and what `work/` shows.
 pub(in crate::work) fn move_to(
     lock: &BranchLock,
     head: &Revision,
+    if_open: IfOpen,
     progress: &dyn Progress,
 ) -> Result<()> {
     let branch = lock.work.branch();
     let root = lock.work.history.root(head)?;
-    replace_tree(lock, &root, progress, |transaction| transaction.set_head(&branch, head.number))
+    replace_tree(lock, &root, if_open, progress, |transaction| {
+        transaction.set_head(&branch, head.number)
+    })
 }
 
-/// As [`replace_tree`], for any part of the base.
+/// As [`replace_tree`], for any part of the base, at the user's wish.
 pub(super) fn set_base<T>(
     lock: &BranchLock,
     base: LayerBase,
     progress: &dyn Progress,
     change_history: impl FnOnce(&mut Transaction) -> Result<T>,
 ) -> Result<T> {
-    with_invalidation(lock, progress, |effects| commit_base(lock, base, change_history, effects))
+    with_invalidation(lock, progress, |effects| {
+        commit_base(lock, base, IfOpen::Warn, change_history, effects)
+    })
 }
 
 /// Runs `change`. Even if it fails, the mounts are then told what it made stale, and the user which
@@ -80,7 +88,7 @@ pub(in crate::work) fn with_invalidation<T>(
     progress: &dyn Progress,
     change: impl FnOnce(&mut BaseEffects) -> T,
 ) -> T {
-    let mut effects = BaseEffects::default();
+    let mut effects = BaseEffects { progress, stale: Vec::new(), stranded: Vec::new() };
     let outcome = change(&mut effects);
     // The kernel waits for requests here, so `change` must have let go of the locks that they need.
     // It may still open a replaced file by its old name, even afterwards, which `require_current`
@@ -102,12 +110,14 @@ pub(in crate::work) fn with_invalidation<T>(
 pub(in crate::work) fn commit_base<T>(
     lock: &BranchLock,
     base: LayerBase,
+    if_open: IfOpen,
     change_history: impl FnOnce(&mut Transaction) -> Result<T>,
     effects: &mut BaseEffects,
 ) -> Result<T> {
     let history = &lock.work.history;
     let watchers = lock.work.watchers();
-    let (mut state, still_open) = lock_between_writers(lock.work, &watchers, &base.root)?;
+    let (mut state, still_open) =
+        lock_between_writers(lock.work, &watchers, &base.root, if_open, effects.progress)?;
     let mut transaction = Transaction::begin(history)?;
     // This may refuse, so it runs while the layer is still untouched. If the next step refuses, the
     // transaction is dropped, and history is untouched too.

@@ -1,5 +1,6 @@
 //! Merging a revision into a branch and its `work/`.
 
+use super::writers::IfOpen;
 use std::sync::Arc;
 
 use super::base::{LayerBase, move_to, replace_tree, set_base};
@@ -56,7 +57,7 @@ pub(crate) fn merge(
                 return merge_three_way(lock, &ours, request, rescue.progress);
             }
         }
-        move_to(lock, theirs, rescue.progress)?;
+        move_to(lock, theirs, IfOpen::Warn, rescue.progress)?;
         Ok(Merged::FastForward(theirs.clone()))
     })
 }
@@ -90,7 +91,7 @@ fn merge_three_way(
     let note = CommitNote { other_parents: vec![theirs.id], ..request.note.clone() };
     let commit = write_commit(lock, &writer, &note, &root)?;
     writer.flush()?;
-    let revision = replace_tree(lock, &root, progress, |transaction| {
+    let revision = replace_tree(lock, &root, IfOpen::Warn, progress, |transaction| {
         commit.add_as_head(transaction, &branch)
     })?;
     Ok(Merged::Committed(revision))

@@ -13,4 +13,4 @@ pub(super) mod rescue;
 pub(super) mod restore;
 #[cfg(test)]
 mod tests;
-mod writers;
+pub(super) mod writers;

@@ -1,8 +1,7 @@
 //! Purging a path from one branch's `work/`, and from its log.
 
-use std::collections::BTreeSet;
-
 use super::base::replace_tree;
+use super::writers::IfOpen;
 use crate::error::Result;
 use crate::history::tree_without;
 use crate::object::TreePath;
@@ -24,7 +23,7 @@ pub(crate) fn purge_path(
     let root = tree_without(&writer, &staged, path)?;
     writer.flush()?;
     if root != staged {
-        replace_tree(lock, &root, progress, |_| Ok(()))?;
+        replace_tree(lock, &root, IfOpen::Warn, progress, |_| Ok(()))?;
     }
     let branch = work.branch();
     if shows_path(work, path)? {
@@ -48,7 +47,7 @@ pub(crate) fn shows_path(work: &Work, path: &TreePath) -> Result<bool> {
 fn rewrite_log(lock: &BranchLock) -> Result<bool> {
     let mut state = lock.work.state.lock();
     state.log.rotate();
-    let old_segments: BTreeSet<u64> = state.log.segments.keys().copied().collect();
+    let old_segments: Vec<u64> = state.log.segments.keys().copied().collect();
     drop(state);
     if !old_segments.is_empty() {
         clean_segments(lock, &old_segments)?;

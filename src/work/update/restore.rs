@@ -3,6 +3,7 @@
 use super::base::replace_tree;
 use super::merging::Merging;
 use super::rescue::Rescue;
+use super::writers::IfOpen;
 use crate::error::{Error, Result};
 use crate::history::{Change, Impact, Revision, diff_trees, graft, recount_links};
 use crate::object::{Entry, Scratch, Sink, Source, TreePath};
@@ -55,7 +56,7 @@ pub(crate) fn restore(
         let staged = work.state.lock().staged.clone();
         let root = graft_paths(&writer, &staged, &old_root, &restored_paths)?;
         writer.flush()?;
-        replace_tree(lock, &root, rescue.progress, |_| Ok(()))?;
+        replace_tree(lock, &root, IfOpen::Warn, rescue.progress, |_| Ok(()))?;
         Ok(true)
     })
 }

@@ -1,5 +1,7 @@
 //! Restoring, merging, switching, advancing and purging, with edits in the way.
 
+use super::writers::IfOpen;
+use crate::work::state::Condition;
 use std::fs;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -283,15 +285,16 @@ fn a_writer_that_closes_just_after_its_file_is_replaced_is_still_warned_of() {
 }
 
 #[test]
-fn a_fast_forward_by_sync_or_import_warns_of_a_writer_too() {
+fn a_fast_forward_by_sync_or_import_takes_a_writer_for_a_pending_edit() {
     let repo = TwoBranches::new();
     let theirs = commit_file(&repo.side, "a", b"theirs");
     let _mount = LateWriter::watch(&repo.main, hold(&repo.main, "a"));
-    let warnings = Warnings::default();
-    repo.branches
-        .advance(&repo.main.branch(), Some(repo.first.number), &theirs, &warnings)
-        .unwrap();
-    assert!(warnings.0.lock()[0].starts_with("a was open for writing and has been replaced"));
+    let main = repo.main.branch();
+    let refusal =
+        repo.branches.advance(&main, Some(repo.first.number), &theirs, &NoProgress).unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::PendingEdits);
+    assert_eq!(refusal.to_string(), "work/a of main is open for writing");
+    assert_eq!(repo.head(), repo.first);
 }
 
 #[test]
@@ -327,9 +330,9 @@ fn an_update_whose_checkpoint_fails_is_taken_back() {
     remove_file(&repo.side, "b");
     let theirs = commit_file(&repo.side, "dir/c", b"theirs");
     // This has the checkpoint refused, after the tree in memory has changed.
-    repo.main.state.lock().is_discarded = true;
-    assert!(move_to(&BranchLock::take(&repo.main), &theirs, &NoProgress).is_err());
-    repo.main.state.lock().is_discarded = false;
+    repo.main.state.lock().condition = Condition::Discarded;
+    assert!(move_to(&BranchLock::take(&repo.main), &theirs, IfOpen::Warn, &NoProgress).is_err());
+    repo.main.state.lock().condition = Condition::Usable;
 
     assert_eq!(repo.head(), repo.first);
     assert_eq!(files(&repo.main), ["a=old", "b=old"]);
@@ -509,7 +512,9 @@ fn a_purge_leaves_no_copy_in_a_segment_that_other_data_kept_alive() {
     let log_has_copy = || {
         let segments = repo.main.state.lock().log.all_segments();
         let has_copy = |bytes: Vec<u8>| bytes.windows(8).any(|window| window == b"password");
-        segments.iter().any(|segment| has_copy(fs::read(&segment.path).unwrap()))
+        segments
+            .iter()
+            .any(|segment| has_copy(fs::read(repo.main.store().dir().file(&segment.name)).unwrap()))
     };
     assert!(log_has_copy());
     let path = TreePath::parse("secret").unwrap();

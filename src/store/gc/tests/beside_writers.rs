@@ -8,7 +8,7 @@ use crate::object::ObjectKind::Chunk;
 
 /// The stages before the garbage leaves the index: before the inventory is read, and after.
 const EARLY_STAGES: [&str; 2] = ["Listing objects", "Finding what is in use"];
-const LATE_STAGES: [&str; 2] = ["Repacking", "Merging tables"];
+const LATE_STAGES: [&str; 2] = ["Rewriting files", "Merging tables"];
 
 #[test]
 fn a_collection_spares_what_a_writer_puts_again_meanwhile() {

@@ -8,16 +8,14 @@ use crate::store::fallback::Fallback;
 use crate::store::gc::scrub;
 
 fn assert_refuses_and_writes_nothing(store: &Store, roots: &Roots) {
-    let last_write = store.shared.database.rocks.latest_sequence_number();
+    let before = all_files(store.dir());
     let Err(error) = try_collect(store, roots, &NoProgress) else { panic!("it went ahead") };
     assert_eq!(error.kind(), ErrorKind::Damage);
     assert_eq!(
         error.hint(),
-        Some(
-            "nothing was removed; run `revfs verify`, and repair or forget the revisions that it names"
-        )
+        Some("nothing was removed; run `revfs repair`, and then compact again")
     );
-    assert_eq!(store.shared.database.rocks.latest_sequence_number(), last_write);
+    assert!(all_files(store.dir()) == before);
 }
 
 #[test]
@@ -51,7 +49,7 @@ fn damaged_file_data_stays_where_it_is_and_the_rest_is_collected() {
     assert_eq!(collected.unreadable.unwrap().kind(), ErrorKind::Damage);
     assert_eq!(scratch.group_of(damaged), group);
     assert!(scratch.summaries().contains_key(&group));
-    assert!(scrub::is_requested(&scratch.store.shared).unwrap());
+    assert!(scrub::current_request(&scratch.store.shared).unwrap().is_some());
 
     scratch.put_chunk(b"second");
     assert!(collect(&scratch.store, &roots).unreadable.is_none());
@@ -79,4 +77,19 @@ fn a_collection_that_misses_an_object_removes_nothing_unless_a_fallback_may_have
     assert!(!store.contains(near).unwrap());
     assert_eq!(store.object(far).unwrap().payload, b"far"[..]);
     assert!(store.object(near).is_err(), "the fallback's answer is not this object");
+}
+
+#[test]
+fn what_a_repair_has_given_up_or_only_a_mount_holds_may_be_missing() {
+    let scratch = ScratchStore::new();
+    let store = &scratch.store;
+    let mut roots = history_with_garbage(&scratch);
+    roots.held.push(Chunk.id_of(b"collected long ago"));
+    assert_eq!(collect(store, &roots).garbage_objects, GARBAGE_OBJECTS);
+
+    scratch.delete_row(Chunk.id_of(b"second"));
+    assert_refuses_and_writes_nothing(store, &roots);
+    crate::store::set_has_losses(store, true).unwrap();
+    scratch.put_chunk(b"stray");
+    assert_eq!(collect(store, &roots).garbage_objects, 1);
 }

@@ -1,6 +1,5 @@
 //! What a collection removes and keeps, whether it runs through or is stopped.
 
-use std::fs;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
@@ -8,21 +7,9 @@ use super::*;
 use crate::error::Error;
 use crate::store::gc::scrub;
 
-/// Whether any file of the database has these bytes. Groups of noise are stored as they are.
+/// Whether any file has these bytes. Groups of noise are stored as they are.
 fn is_in_a_file(store: &Store, bytes: &[u8]) -> bool {
-    let pattern = format!("(?-u){}", String::from_iter(bytes[..32].iter().map(escape)));
-    let pattern = regex::bytes::Regex::new(&pattern).unwrap();
-    for entry in fs::read_dir(store.dir().path().join("db")).unwrap() {
-        // RocksDB may delete a file meanwhile, and what is gone holds nothing.
-        if fs::read(entry.unwrap().path()).is_ok_and(|file| pattern.is_match(&file)) {
-            return true;
-        }
-    }
-    false
-}
-
-fn escape(byte: &u8) -> String {
-    format!("\\x{byte:02x}")
+    all_files(store.dir()).values().any(|file| memchr::memmem::find(file, &bytes[..32]).is_some())
 }
 
 #[test]
@@ -75,13 +62,13 @@ fn a_forecast_writes_nothing_and_gives_the_counts_of_the_real_run() {
     let scratch = ScratchStore::new();
     let store = &scratch.store;
     let roots = history_with_garbage(&scratch);
-    let last_write = store.shared.database.rocks.latest_sequence_number();
+    let before = all_files(store.dir());
 
     let maintenance = store.lock_maintenance(&NoProgress).unwrap();
     let collection = begin_collection(&maintenance, &NoProgress).unwrap();
     let forecast = collection.forecast(&roots, &NoProgress).unwrap();
     drop(maintenance);
-    assert_eq!(store.shared.database.rocks.latest_sequence_number(), last_write);
+    assert!(all_files(store.dir()) == before);
     // One file of 5,000 bytes, which shares its group with a live one, and four small objects.
     assert!((5000..6000).contains(&forecast.garbage_bytes), "{}", forecast.garbage_bytes);
 
@@ -98,7 +85,6 @@ fn wherever_a_collection_stops_all_is_readable_and_the_next_one_finishes() {
         let mut roots = history_with_garbage(&scratch);
         // This file's group stays where it is, so its blob file has to be rewritten.
         roots.revisions.push(commit(&scratch.store, &[("plain", &noise(4, 5000))]));
-        scratch.store.shared.database.flush().unwrap();
         let stage = Mutex::leaf(String::new());
         let advances = AtomicUsize::new(0);
         let progress = hook(|call| {
@@ -130,7 +116,6 @@ fn wherever_a_collection_stops_all_is_readable_and_the_next_one_finishes() {
         "Finding what is in use",
         "Repacking",
         "Merging tables",
-        "Reading before rewriting",
         "Rewriting files",
     ];
     assert_eq!(stopped_in, stages.into_iter().map(String::from).collect());
@@ -150,7 +135,7 @@ fn only_a_scrub_rewrites_a_file_for_a_little_garbage() {
 
     store.request_scrub().unwrap();
     collect(store, &roots);
-    assert!(!scrub::is_requested(&store.shared).unwrap());
+    assert!(scrub::current_request(&store.shared).unwrap().is_none());
     let scratch = scratch.reopen();
     assert!(!is_in_a_file(&scratch.store, &secret));
     assert_holds_exactly(&scratch, &roots.revisions);
@@ -171,8 +156,43 @@ fn a_scrub_stays_requested_while_data_outside_of_history_is_kept() {
     });
     try_collect(store, &open, &progress).unwrap();
     assert!(has_warned.load(Relaxed));
-    assert!(scrub::is_requested(&store.shared).unwrap());
+    assert!(scrub::current_request(&store.shared).unwrap().is_some());
 
     collect(store, &Roots::default());
-    assert!(!scrub::is_requested(&store.shared).unwrap());
+    assert!(scrub::current_request(&store.shared).unwrap().is_none());
+}
+
+#[test]
+fn a_scrub_that_is_requested_during_a_collection_is_left_for_the_next() {
+    let scratch = ScratchStore::new();
+    let store = &scratch.store;
+    let roots = history_with_garbage(&scratch);
+    store.request_scrub().unwrap();
+    let secret = noise(9, 5000);
+    collect_with(store, &roots, "Repacking", || {
+        scratch.put_chunk(&secret);
+        store.request_scrub().unwrap();
+    });
+    assert!(scrub::current_request(&store.shared).unwrap().is_some());
+    collect(store, &roots);
+    assert!(!is_in_a_file(store, &secret));
+}
+
+#[test]
+fn small_files_are_merged_and_one_that_has_no_rows_is_removed() {
+    let mut scratch = ScratchStore::new();
+    let mut commits = Vec::new();
+    for seed in 0..4 {
+        commits.push(commit(&scratch.store, &[(&format!("file-{seed}"), &noise(seed, 5000))]));
+        scratch = scratch.reopen();
+    }
+    scratch.store.dir().write_new("db/000099.blob", b"left by a kill").unwrap();
+    scratch.store.dir().write_new("db/notes.txt", b"not of revfs").unwrap();
+    collect(&scratch.store, &revisions(&commits));
+    let names = scratch.store.dir().list("db").unwrap();
+    assert!(
+        matches!(&names[..], [blob, journal, notes] if blob.ends_with(".blob") && journal == "journal" && notes == "notes.txt"),
+        "{names:?}"
+    );
+    assert_holds_exactly(&scratch.reopen(), &commits);
 }

@@ -20,7 +20,7 @@ use crate::object::{
 use crate::progress::{NoProgress, Progress, Unit};
 use crate::store::inventory::Inventory;
 use crate::store::open::Store;
-use crate::store::testing::{ScratchStore, noise};
+use crate::store::testing::{ScratchStore, all_files, noise};
 
 /// A call that a collection makes to its `Progress`.
 #[derive(Clone, Copy, PartialEq)]

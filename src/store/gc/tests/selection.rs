@@ -3,13 +3,13 @@
 use super::*;
 use crate::object::Object;
 use crate::object::ObjectKind::Chunk;
-use crate::store::database::Durability;
+use crate::store::disk::room::Purpose;
 use crate::store::gc::mark::mark;
 use crate::store::gc::select::groups_to_replace;
 use crate::store::group::{GroupLayout, Packer, QUICK_LEVEL};
 use crate::store::index::Packing::{Full, Plain, Quick, Tight};
 use crate::store::index::{GroupNo, Packing};
-use crate::store::tables::{Batch, Table};
+use crate::store::new_groups::PackedGroup;
 
 /// Writes a group of these chunks, whose summary claims `packing`.
 fn group(store: &Store, packing: Packing, chunks: &[&'static str]) -> GroupNo {
@@ -21,7 +21,9 @@ fn group(store: &Store, packing: Packing, chunks: &[&'static str]) -> GroupNo {
     }
     let number = GroupNo(store.shared.take_group_numbers(1).start);
     let packed = packer.finish(QUICK_LEVEL).unwrap();
-    store.shared.write_group(number, &packed, &members, packing).unwrap();
+    let group = PackedGroup { number, bytes: &packed, members: &members, packing };
+    store.shared.write_group(&group, Purpose::Growth).unwrap();
+    store.shared.settle(store.shared.new_groups.epoch()).unwrap();
     number
 }
 
@@ -66,16 +68,6 @@ fn garbage_in_one_group_does_not_bring_in_those_of_other_versions() {
     let store = &ScratchStore::new().store;
     let groups = [group(store, Tight, &["2", "garbage"]), group(store, Tight, &["1"])];
     assert_eq!(chosen(store, &["2", "1"], groups), [true, false]);
-}
-
-#[test]
-fn a_group_that_has_lost_its_summary_is_chosen() {
-    let store = &ScratchStore::new().store;
-    let number = group(store, Full, &["a"]);
-    let mut batch = Batch::default();
-    batch.delete(Table::Groups, &number.key());
-    store.write(batch, Durability::Kill).unwrap();
-    assert_eq!(chosen(store, &["a"], [number]), [true]);
 }
 
 #[test]

@@ -7,11 +7,11 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use nix::fcntl::AtFlags;
 use nix::unistd::{fchownat, geteuid};
 
-use super::directory::RepoDir;
+use super::dir::RepoDir;
 use crate::error::Result;
 
 /// The repository's own files lie no deeper than this.
-const MAX_DEPTH: usize = 4;
+pub(super) const MAX_DEPTH: usize = 5;
 
 // The kernel's encoding of an ACL, from `linux/posix_acl.h` and `linux/posix_acl_xattr.h`.
 const ACL_VERSION: u32 = 2;
@@ -25,7 +25,7 @@ const NO_RIGHTS: u16 = 0;
 
 /// Another user's repository, while root has it open. Dropping this gives the owner the files that
 /// root has made.
-pub(super) struct OwnershipGuard(File);
+pub(in crate::store) struct OwnershipGuard(File);
 
 impl OwnershipGuard {
     /// `None` unless this process is root's and the repository is not.
@@ -80,7 +80,7 @@ fn walk(file: &File, depth: usize, visit: &dyn Fn(&File, &Metadata)) {
         let path = entry.path();
         let open =
             |kind| File::options().read(true).custom_flags(kind | libc::O_NOFOLLOW).open(&path);
-        // `O_PATH` neither waits for a FIFO nor, when closed, releases RocksDB's lock.
+        // `O_PATH` does not wait for a FIFO.
         if let Ok(child) = open(libc::O_DIRECTORY).or_else(|_| open(libc::O_PATH)) {
             walk(&child, depth - 1, visit);
         }
