@@ -1,6 +1,6 @@
 //! The mount life cycle, the control socket and timers.
 //!
-//! RocksDB admits one process, so a command runs wherever the repository is open: in the daemon if
+//! One process may write, so a command runs wherever the repository is open: in the daemon if
 //! there is one, and in its own process if not. That process is the [`Host`]. Either way the
 //! command reaches the user through a [`Client`].
 //!

@@ -62,10 +62,11 @@ impl<'a> OpenRemote<'a> {
     }
 
     pub fn open_packs(&self) -> Result<ListedPacks> {
-        let repository = self.branches.store.dir();
+        let store = &self.branches.store;
         let backend = self.location.backend.clone();
         let keys = self.keyring.all().to_vec();
-        TableCache::new(repository, self.address(), backend, keys)
+        TableCache::new(store.dir(), self.address(), backend, keys)
+            .read_only_if(store.is_read_only())
             .open_listed(&self.collection, self.progress)
     }
 

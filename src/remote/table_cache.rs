@@ -3,7 +3,6 @@
 //! A cached table stays sealed, and is checked whenever it is used. So the cache needs no care
 //! against crashes or other threads: a file that is missing or torn costs one more fetch.
 
-use crate::store::RepoDir;
 use std::collections::HashSet;
 use std::fs;
 use std::ops::Range;
@@ -23,6 +22,7 @@ use super::pack::reader::{Pack, PackBytes, PackTail};
 use crate::error::{Error, ErrorKind, Result};
 use crate::object::{Decoder, Encode, Encoder};
 use crate::progress::{Progress, Unit};
+use crate::store::RepoDir;
 
 /// In the repository. It has a directory for each remote.
 const REMOTES_DIR: &str = "remotes";
@@ -34,6 +34,8 @@ pub(super) struct TableCache {
     dir: PathBuf,
     /// Where the packs that it opens keep their other sections once those have been read.
     section_cache: Option<Arc<DiskCache>>,
+    /// No table is added or dropped.
+    is_read_only: bool,
 }
 
 /// What came of opening all the packs of a listing.
@@ -64,7 +66,11 @@ impl TableCache {
         keys: Vec<Key>,
     ) -> Self {
         let dir = repository.file(REMOTES_DIR).join(address.fingerprint());
-        Self { backend, keys, dir, section_cache: None }
+        Self { backend, keys, dir, section_cache: None, is_read_only: false }
+    }
+
+    pub fn read_only_if(self, is_read_only: bool) -> Self {
+        Self { is_read_only, ..self }
     }
 
     pub fn with_section_cache(self, cache: Arc<DiskCache>) -> Self {
@@ -94,7 +100,9 @@ impl TableCache {
                 }
             }
         }
-        self.evict_all_but(&files);
+        if !self.is_read_only {
+            self.evict_all_but(&files);
+        }
         Ok(packs)
     }
 
@@ -129,7 +137,7 @@ impl TableCache {
         let Some(tail) = PackTail::read(&uncached, file.size)? else { return Ok(None) };
         let table = CachedTable { path: file.path.clone(), size: file.size, tail };
         let Some(pack) = self.open_from(&table)? else { return Ok(None) };
-        if fs::create_dir_all(&self.dir).is_ok() {
+        if !self.is_read_only && fs::create_dir_all(&self.dir).is_ok() {
             // On a full disk the table is simply fetched again.
             _ = fs::write(self.cache_path(file), table.to_bytes());
         }

@@ -125,6 +125,11 @@ impl Store {
         &self.shared.room
     }
 
+    /// Whether it was opened with no lock, for a command that changes nothing.
+    pub fn is_read_only(&self) -> bool {
+        self.shared.access == Access::Reading
+    }
+
     /// Why the tables could not be opened, if they wait for a repair.
     pub fn failure(&self) -> Option<Error> {
         self.shared.database.view().err()

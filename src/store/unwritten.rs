@@ -1,4 +1,4 @@
-//! Objects that have been put, and whose groups are not in the database yet.
+//! Objects that have been put, and whose groups have no rows yet.
 //!
 //! An object stays here until each writer that put it has written its own copy, or has given up.
 //! So it can be read all along, and no writer depends on another that may never finish.

@@ -1,6 +1,6 @@
 //! Putting objects: the collision guard, and gathering them into groups.
 //!
-//! An object that `put` has returned is in the database, or this writer will store it. It never
+//! An object that `put` has returned is stored, or this writer will store it. It never
 //! relies on a copy that another writer has yet to write, or that a collection is about to remove.
 
 use super::disk::room::Purpose;

@@ -14,7 +14,7 @@ use crate::error::{Error, ErrorKind, Result};
 pub(in crate::store) const MARKER_FILES: [&str; 2] = ["format", "mirror/format"];
 /// The database of format 1 has this file, and an upgrade removes it last.
 pub(in crate::store) const FORMAT_1_FILE: &str = "db/CURRENT";
-/// With one of these, a directory is a repository even if its markers are gone.
+/// With one of these, or a blob file, a directory is a repository even if its markers are gone.
 const TELLING_FILES: [&str; 4] = [MARKER_FILES[1], FORMAT_1_FILE, "db/journal", "mirror/journal"];
 
 const NEWEST_FORMAT: u32 = 2;
@@ -75,7 +75,7 @@ impl Marker {
             // A marker that cannot be read, as on a failing disk, may well be intact.
             Err(_) if failure.kind() != ErrorKind::Damage => Err(failure),
             Err(_) if first.is_ok_and(|text| text.starts_with("revfs ")) => Err(failure),
-            Err(_) if TELLING_FILES.iter().any(|name| top.join(name).exists()) => Err(failure),
+            Err(_) if has_telling_files(top) => Err(failure),
             Err(_) => Ok(None),
         }
     }
@@ -121,6 +121,12 @@ impl Marker {
         let marker = Self { format: Format::Two, id, is_id_provisional };
         if marker.to_text() == text { Ok(marker) } else { Err(damaged()) }
     }
+}
+
+fn has_telling_files(top: &Path) -> bool {
+    let mut in_db = std::fs::read_dir(top.join("db")).into_iter().flatten().flatten();
+    TELLING_FILES.iter().any(|name| top.join(name).exists())
+        || in_db.any(|entry| entry.path().extension().is_some_and(|end| end == "blob"))
 }
 
 fn check_line(text: &str) -> String {

@@ -1,8 +1,8 @@
 //! Giving the room of deleted groups back to the disk, a blob file at a time.
 //!
-//! The groups that a file still has are copied out from its end, and the file is cut down behind
-//! them. So a step needs no more room than one group takes, and each step that passes garbage gains
-//! room for a longer one. A group's row leads to its new copy, durably, before the old one goes.
+//! The groups that lie behind garbage are copied out from the file's end, and the file is cut down
+//! after them. So a step needs no more room than one group takes, and each step that passes garbage
+//! gains room for a longer one. A group's row leads to its new copy, durably, before the old one goes.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -18,7 +18,7 @@ use crate::store::index::GroupNo;
 use crate::store::shared::Shared;
 use crate::store::tables::{Batch, Durability, Table};
 
-/// A file is rewritten once it holds one part of garbage in this many.
+/// Garbage is worth copying up to this many times its size for.
 const GARBAGE_SHARE: u64 = 20;
 /// Files below this size are merged, if there are several.
 const SMALL_FILE_BYTES: u64 = 1 << 20;
@@ -62,6 +62,24 @@ impl OldFile {
         self.len.saturating_sub(self.live_bytes())
     }
 
+    /// How many records stay where they are: those before the first garbage, unless they would
+    /// make a small file.
+    fn staying(&self) -> usize {
+        let mut end = 0;
+        let follows_on = |record: &&LiveRecord| {
+            let is_next = record.offset == end;
+            end += if is_next { record.len } else { 0 };
+            is_next
+        };
+        let count = self.records.iter().take_while(follows_on).count();
+        if end < SMALL_FILE_BYTES { 0 } else { count }
+    }
+
+    /// What has to be copied for all of its garbage to go.
+    fn moving_bytes(&self) -> u64 {
+        self.records[self.staying()..].iter().map(|record| record.len).sum()
+    }
+
     /// Where its last record ends.
     fn live_end(&self) -> u64 {
         self.records.last().map_or(0, |last| last.offset + last.len)
@@ -82,18 +100,18 @@ pub(super) fn reclaim(
 
     let (mut chosen, others) = choose(files, thoroughness);
     // Those that give the most for what they cost go first.
-    chosen.sort_by_key(|file| u128::from(file.live_bytes()) * 1000 / u128::from(file.len));
+    chosen.sort_by_cached_key(|file| 1000 * file.moving_bytes() / file.garbage_bytes().max(1));
     progress.stage(
         "Rewriting files",
         Unit::Bytes,
-        Some(chosen.iter().map(OldFile::live_bytes).sum()),
+        Some(chosen.iter().map(OldFile::moving_bytes).sum()),
     );
     let is_clean = others.iter().all(|file| file.garbage_bytes() == 0);
     let mut reclaimed = Reclaimed { is_clean, unreadable: None };
     let mut appender = shared.appender();
     let mut lack_of_room = None;
     for mut file in chosen {
-        match empty_file(shared, &mut appender, &mut file, progress) {
+        match remove_garbage(shared, &mut appender, &mut file, progress) {
             Ok(()) => continue,
             Err(error) if error.kind() == ErrorKind::Damage => reclaimed.unreadable = Some(error),
             // Another file may have smaller groups at its end. Merging is only tidiness.
@@ -138,7 +156,7 @@ fn old_files(shared: &Shared) -> Result<Vec<OldFile>> {
 /// The files to rewrite, and the others.
 fn choose(files: Vec<OldFile>, thoroughness: Thoroughness) -> (Vec<OldFile>, Vec<OldFile>) {
     let has_garbage = |file: &OldFile| match thoroughness {
-        Thoroughness::Usual => file.garbage_bytes() > file.len / GARBAGE_SHARE,
+        Thoroughness::Usual => file.garbage_bytes() > file.moving_bytes() / GARBAGE_SHARE,
         Thoroughness::Scrub => file.garbage_bytes() > 0,
     };
     let is_small = |file: &OldFile| file.len < SMALL_FILE_BYTES;
@@ -150,18 +168,19 @@ fn choose(files: Vec<OldFile>, thoroughness: Thoroughness) -> (Vec<OldFile>, Vec
     })
 }
 
-fn empty_file(
+fn remove_garbage(
     shared: &Shared,
     appender: &mut Appender,
     file: &mut OldFile,
     progress: &dyn Progress,
 ) -> Result<()> {
     let mut limit = u64::MAX;
-    while !file.records.is_empty() {
-        let room = shared.room.available(file.live_bytes().min(limit), Purpose::Moving)?;
+    let staying = file.staying();
+    while file.records.len() > staying {
+        let room = shared.room.available(file.moving_bytes().min(limit), Purpose::Moving)?;
         let mut first = file.records.len() - 1;
         let mut bytes = file.records[first].len;
-        while first > 0 && bytes + file.records[first - 1].len <= room {
+        while first > staying && bytes + file.records[first - 1].len <= room {
             first -= 1;
             bytes += file.records[first].len;
         }

@@ -1,5 +1,7 @@
 //! Replacing the chosen groups, in as many rounds as the room on the disk calls for.
 
+use std::cmp::Reverse;
+
 use indicatif::HumanBytes;
 
 use super::mark::LiveSet;
@@ -40,7 +42,8 @@ pub(super) fn replace_groups(
     let (empty, mut groups): (Vec<_>, Vec<_>) =
         groups.into_iter().partition(|group| group.live.is_empty());
     delete_groups(shared, &Vec::from_iter(empty.iter().map(|group| group.number)))?;
-    groups.sort_by_key(|group| !group.has_dead_members());
+    // From the ends of the files, where a round's room comes back with no further copying.
+    groups.sort_by_key(|group| (!group.has_dead_members(), Reverse(group.summary.copies)));
 
     let mut replacement = Replacement::default();
     let mut remaining = &groups[..];
@@ -49,6 +52,10 @@ pub(super) fn replace_groups(
         let mut budget = budget_for(shared, total)?;
         if budget < total {
             reclaim(shared, Thoroughness::Usual, progress)?;
+            budget = budget_for(shared, total)?;
+        }
+        if budget < stored_bytes(&remaining[..1]) {
+            reclaim(shared, Thoroughness::Scrub, progress)?;
             budget = budget_for(shared, total)?;
         }
         if !remaining[0].has_dead_members() && budget < total.min(MIN_TIDYING_BYTES) {

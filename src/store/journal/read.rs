@@ -1,7 +1,7 @@
 //! Reading the journal. Each record comes from whichever file has it whole. Nothing is written.
 
 use std::fs::File;
-use std::io::{Read, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom};
 
 use bytes::Bytes;
 use memchr::memmem;
@@ -61,10 +61,12 @@ impl JournalReader {
                 return Err(error.clone());
             }
         }
-        let headers = [0, 1].map(|side| files[side].as_ref().ok().and_then(read_header));
-        let newest = headers.iter().flatten().max_by_key(|header| header.generation);
-        let lost = || Error::beyond_opening("both copies of the journal are missing or damaged");
-        Ok(Self { header: *newest.ok_or_else(lost)?, files, headers })
+        let headers = [0, 1].map(|side| read_header(JOURNAL_FILES[side], &files[side]));
+        let Some(&header) = headers.iter().flatten().max_by_key(|header| header.generation) else {
+            let errors = headers.iter().filter_map(|header| header.as_ref().err());
+            return Err(lost("no copy of the journal can be read", errors));
+        };
+        Ok(Self { header, files, headers: headers.map(Result::ok) })
     }
 
     /// The changes that an index at `position` lacks.
@@ -76,7 +78,11 @@ impl JournalReader {
         let start = if is_of_this_journal { position.offset } else { self.header.changes_at };
         let reading = self.read_from(start)?;
         if !reading.is_whole || position.generation > self.header.generation {
-            return Err(Error::beyond_opening("both copies of the journal lack some changes"));
+            let errors = reading.copies.iter().filter_map(|copy| match copy {
+                CopyState::Damaged(error) => Some(error),
+                CopyState::SoundTo(_) | CopyState::Outdated => None,
+            });
+            return Err(lost("both copies of the journal lack some changes", errors));
         }
         Ok(reading)
     }
@@ -165,9 +171,19 @@ impl JournalReader {
     }
 }
 
-fn read_header(mut file: &File) -> Option<JournalHeader> {
+fn read_header(name: &str, file: &Result<File>) -> Result<JournalHeader> {
+    let mut file = file.as_ref().map_err(Error::clone)?;
     let mut bytes = [0; JournalHeader::LEN];
-    // A file whose header cannot be read is reported as damaged.
-    file.read_exact(&mut bytes).ok()?;
-    JournalHeader::parse(&bytes)
+    let damaged = || Error::damage(format!("{name} is damaged"));
+    match file.read_exact(&mut bytes) {
+        Ok(()) => JournalHeader::parse(&bytes).ok_or_else(damaged),
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(damaged()),
+        Err(error) => Err(Error::from(error).during(name)),
+    }
+}
+
+/// The error for a journal that is of no use, with what is wrong with each of its files.
+fn lost<'a>(what: &str, causes: impl Iterator<Item = &'a Error>) -> Error {
+    let causes = causes.map(ToString::to_string);
+    Error::beyond_opening(Vec::from_iter([what.to_owned()].into_iter().chain(causes)).join("; "))
 }

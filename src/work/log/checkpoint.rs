@@ -28,7 +28,7 @@ use crate::work::update::merging::Merging;
 /// The end of a segment is not cut off for less than this.
 const MIN_CUT_BYTES: u64 = 4 << 10;
 
-/// A checkpoint as it is read from the database.
+/// A checkpoint as it is read from the tables.
 pub(super) struct Checkpoint {
     pub log_start: LogStart,
     pub staged: Entry,

@@ -1,4 +1,4 @@
-//! A layer on the disk: a checkpoint in the database, and a log of the changes since.
+//! A layer on the disk: a checkpoint in the tables, and a log of the changes since.
 //!
 //! The log is a series of files, its *segments*. A segment holds *records*, and a record holds the
 //! data and the operations of one change. `docs/format.md` has the bytes, which must not change.

@@ -4,7 +4,7 @@
 //! written after the fact and never synced, so it may say too little, and that does no harm.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use twox_hash::XxHash3_64;
 
@@ -55,7 +55,10 @@ impl Witness {
         if self.file.is_none() {
             let name = name_of(self.log);
             let opened = File::options().write(true).open(dir.file(&name));
-            self.file = opened.ok().or_else(|| dir.create_file(&name).ok());
+            // One that `cp -l` has shared speaks for the copy's log too.
+            let own = opened.ok().filter(|file| file.metadata().is_ok_and(|it| it.nlink() == 1));
+            self.file =
+                own.or_else(|| dir.remove(&name).and_then(|()| dir.create_file(&name)).ok());
         }
         if let Some(file) = &self.file {
             _ = file.write_all_at(&progressed.to_bytes(self.log), 0);
