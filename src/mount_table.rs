@@ -1,7 +1,11 @@
 //! The kernel's list of revfs mounts, which is how a path leads to its repository.
 
 use std::ffi::OsString;
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -26,6 +30,44 @@ pub(crate) struct MountRecord {
     pub is_read_only: bool,
 }
 
+/// What a mount says of its repository, in [`REPOSITORY_XATTR`].
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RepositoryPlace {
+    device: u64,
+    inode: u64,
+    /// As the daemon sees it. In another namespace, or after `umount -l`, it leads elsewhere.
+    path: OsString,
+    /// The daemon's descriptor of it, in `/proc`.
+    link: PathBuf,
+}
+
+impl RepositoryPlace {
+    pub fn of(handle: &File, path: PathBuf) -> Result<Self> {
+        let metadata = handle.metadata()?;
+        let link = format!("/proc/{}/fd/{}", std::process::id(), handle.as_raw_fd()).into();
+        Ok(Self { device: metadata.dev(), inode: metadata.ino(), path: path.into(), link })
+    }
+
+    /// A path that leads this process to that very directory.
+    fn find(self, when_mounted: &Path) -> Result<PathBuf> {
+        let mut is_forbidden = false;
+        for path in [self.path.into(), when_mounted.to_owned(), self.link] {
+            match std::fs::metadata(&path) {
+                Ok(found) if found.dev() == self.device && found.ino() == self.inode => {
+                    return Ok(path);
+                }
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => is_forbidden = true,
+                Ok(_) | Err(_) => {}
+            }
+        }
+        let message = format!("the repository {} cannot be reached", when_mounted.display());
+        Err(Error::failed(message).with_hint(match is_forbidden {
+            true => "only its owner and root can use a repository",
+            false => "its disk may have been detached; unmount, and attach the disk again",
+        }))
+    }
+}
+
 impl MountRecord {
     /// The revfs mounts of this namespace, oldest first. No mount is touched to find them.
     pub fn all() -> Result<Vec<Self>> {
@@ -46,11 +88,12 @@ impl MountRecord {
 
     /// Where the repository is now, as far as the mount will say. Fails if it has been deleted.
     pub fn current_repository(&self) -> Result<PathBuf> {
-        let mut path = vec![0; libc::PATH_MAX as usize];
-        match rustix::fs::getxattr(&self.point, REPOSITORY_XATTR, &mut path[..]) {
+        let mut value = vec![0; 8 * libc::PATH_MAX as usize];
+        match rustix::fs::getxattr(&self.point, REPOSITORY_XATTR, &mut value[..]) {
             Ok(len) => {
-                path.truncate(len);
-                Ok(OsString::from_vec(path).into())
+                let place: RepositoryPlace =
+                    serde_json::from_slice(&value[..len]).map_err(Error::failed)?;
+                place.find(&self.repository)
             }
             Err(rustix::io::Errno::NOENT) => {
                 let point = self.point.display();

@@ -222,7 +222,11 @@ fn reply(socket: &UnixStream, call: Call, client: &dyn Client) -> Result<()> {
 
 /// The daemon parses the command line again, and one of another release may not know a flag.
 fn explain_other_version(error: Error, daemon: &Greeting) -> Error {
-    if error.kind() == ErrorKind::Usage && daemon.version != VERSION {
+    // Builds between two releases have one version.
+    let is_from_parser = ["unrecognized subcommand", "unexpected argument"]
+        .iter()
+        .any(|start| error.to_string().starts_with(start));
+    if error.kind() == ErrorKind::Usage && (daemon.version != VERSION || is_from_parser) {
         return error.with_hint(restart_hint(daemon));
     }
     error
@@ -230,5 +234,7 @@ fn explain_other_version(error: Error, daemon: &Greeting) -> Error {
 
 fn restart_hint(daemon: &Greeting) -> String {
     let version = &daemon.version;
-    format!("the daemon is revfs {version}: end it with `umount`, which commits, and mount again")
+    format!(
+        "the daemon is another build, of revfs {version}: end it with `umount`, which commits, and mount again"
+    )
 }

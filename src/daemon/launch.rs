@@ -15,8 +15,9 @@ use nix::unistd::{dup2_stdin, dup2_stdout, setsid};
 
 use super::host::Handler;
 use super::logging::{open_log, start_logging};
-use super::protocol::Exit;
+use super::protocol::{Exit, Greeting};
 use super::server;
+use super::socket::send;
 use crate::error::{Context, Error, Result};
 use crate::store::{RepoDir, RepoLock};
 
@@ -61,9 +62,13 @@ pub(crate) fn be_daemon(repository: &Path, handler: Handler) -> Result<()> {
     setsid()?;
     start_logging();
     // It may have been renamed by now, so it is found by the directory that this was started in.
-    let dir = RepoDir::open(Path::new(".")).context(|| repository.display())?;
+    let dir = RepoDir::open(Path::new(".")).context(|| repository.display());
+    if let Err(error) = &dir {
+        // In place of the greeting. If the user has left, the log has it.
+        _ = send(&first, &Err::<Greeting, _>(error));
+    }
     std::env::set_current_dir("/")?;
-    server::serve(dir, lock, handler, first)
+    server::serve(dir?, lock, handler, first)
 }
 
 /// Serves here until the last mount ends, while another thread is the first command's client.

@@ -9,8 +9,8 @@ use nix::errno::Errno;
 
 use super::connection::Connection;
 use super::open_files::READING;
-use crate::error::Result;
-use crate::mount_table::REPOSITORY_XATTR;
+use crate::error::{Error, Result};
+use crate::mount_table::{REPOSITORY_XATTR, RepositoryPlace};
 use crate::object::Owner;
 use crate::view::{Ino, View};
 use crate::work::{AttrChange, NodeId, Stat, ops};
@@ -116,7 +116,7 @@ pub(super) fn xattr(view: &View, ino: Ino, name: &OsStr) -> Result<Vec<u8>> {
     if dir.is_deleted() {
         return Err(Errno::ENOENT.into());
     }
-    Ok(dir.path().into_os_string().into_encoded_bytes())
+    serde_json::to_vec(&RepositoryPlace::of(dir.handle(), dir.path())?).map_err(Error::failed)
 }
 
 /// The names of a file's xattrs, each ending in NUL.

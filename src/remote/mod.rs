@@ -46,6 +46,7 @@ pub(crate) use crypto::password::Password;
 pub(crate) use device::DeviceName;
 pub(crate) use lazy::dir::{LazyUsage, empty_lazy_cache, is_lazy};
 pub(crate) use lazy::fallback::attach_lazy_remote;
+pub(crate) use lazy::origin::{mend_origin, origin_flaws};
 pub(crate) use prune::PruneOptions;
 pub(crate) use repair::RepairSource;
 pub(crate) use session::Session;

@@ -44,6 +44,10 @@ impl Repo {
     /// that, a command that turns out to write nothing still works, and any other hears why.
     pub fn try_upgrade(&self, progress: &dyn Progress) -> Result<()> {
         match self.store.prepare_for_writing(progress) {
+            Err(error) if error.is_out_of_room() => {
+                progress.warn(&format!("{error}; {}", error.hint().unwrap_or_default()));
+                Ok(())
+            }
             Err(error) if matches!(error.kind(), ErrorKind::Os(_) | ErrorKind::Damage) => Ok(()),
             outcome => outcome,
         }

@@ -4,13 +4,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use nix::errno::Errno;
+
 use super::open::Repo;
 use super::verify::{Findings, check, incidents};
 use crate::error::Result;
 use crate::history::{Affected, MovedBranch, adopt_orphans, move_off_lost_heads, rebuild_indexes};
 use crate::object::{CommitId, Id, TreePath};
 use crate::progress::Progress;
-use crate::remote::{RepairSource, Session, attach_lazy_remote};
+use crate::remote::{RepairSource, Session, attach_lazy_remote, mend_origin};
 use crate::store::{self, Format, Incident, MaintenanceLock, RepairMode, set_has_losses};
 use crate::work::{Branches, LostEdit, repair_layers, set_aside_stray_logs};
 
@@ -53,6 +55,12 @@ impl Repaired {
         lost
     }
 
+    /// Those that the report tells of, to be acknowledged once it has been shown.
+    pub fn incidents(&self) -> Vec<Incident> {
+        let of_edits = self.lost_edits.iter().filter_map(|edit| edit.incident.as_ref());
+        self.remaining.incidents.iter().chain(of_edits).cloned().collect()
+    }
+
     pub fn has_lost_any(&self) -> bool {
         self.remaining.count() > 0 || !self.lost_edits.is_empty()
     }
@@ -64,6 +72,18 @@ pub(crate) fn repair(
     request: &RepairRequest,
     progress: &dyn Progress,
 ) -> Result<Repaired> {
+    run_repair(repo, request, progress).map_err(|error| {
+        if error.is(Errno::EROFS) {
+            return error
+                .with_hint("copy the repository to a disk that takes writes, and repair the copy");
+        }
+        // The index has about 50 bytes for an object, and the mirror may have to be written again.
+        let stored = repo.store.dir().stored_bytes().unwrap_or(0);
+        repo.store.room().explain(error, stored / 20)
+    })
+}
+
+fn run_repair(repo: &Repo, request: &RepairRequest, progress: &dyn Progress) -> Result<Repaired> {
     let source = request.remote.map(RepairSource::open).transpose()?;
     let maintenance = repo.store.lock_maintenance(progress)?;
     let mut repairer = Repairer { request, source, progress, done: Repaired::default() };
@@ -94,6 +114,7 @@ pub(crate) fn repair(
         return repairer.finish(&draft, &maintenance, found);
     }
     drop(draft);
+    mend_origin(repo.store.dir())?;
     let may_lack_checkpoints = rebuilt.commits_to_check.is_some();
     rebuilt.install()?;
     if may_lack_checkpoints {
@@ -169,6 +190,10 @@ impl Repairer<'_> {
                 found = check()?;
             }
             found.incidents = incidents(branches);
+            let edits = &self.done.lost_edits;
+            found
+                .incidents
+                .retain(|it| edits.iter().all(|edit| edit.incident.as_ref() != Some(it)));
         }
         if self.request.gives_up_losses || found.damaged.is_empty() {
             set_has_losses(store, !found.damaged.is_empty())?;
@@ -187,7 +212,8 @@ impl Repairer<'_> {
             self.done.fetched = missing - found.damaged.len();
         }
         let lost = std::mem::take(&mut found.pending).into_iter();
-        self.done.lost_edits = lost.map(|edit| LostEdit { edit, kept_as: None }).collect();
+        self.done.lost_edits =
+            lost.map(|edit| LostEdit { edit, kept_as: None, incident: None }).collect();
         found.files.clear();
         Ok(Repaired { remaining: found, ..self.done })
     }

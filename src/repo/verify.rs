@@ -1,5 +1,6 @@
 //! Checking a whole repository: objects, tables and pending edits. Nothing is written.
 
+use crate::remote::origin_flaws;
 use std::collections::BTreeMap;
 
 use super::open::Repo;
@@ -63,6 +64,7 @@ pub(super) fn check(
     let revisions = readable_revisions(history, &mut found.tables);
     let mut audit = store::audit(maintenance, progress)?;
     found.files = std::mem::take(&mut audit.files);
+    found.files.extend(origin_flaws(branches.store.dir()));
 
     let mut survey = DamageSurvey::new(&branches.store, &audit, max_paths, progress);
     survey.revisions(&revisions)?;

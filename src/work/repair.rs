@@ -29,6 +29,8 @@ pub(crate) struct LostEdit {
     pub edit: DamagedEdit,
     /// The file in the repository that has what could be read, with zeros for the rest.
     pub kept_as: Option<String>,
+    /// Says the same, and stays until the user has been told. A dry run has none.
+    pub incident: Option<Incident>,
 }
 
 /// Repairs every layer. Losses that name no file are recorded as incidents.
@@ -108,9 +110,22 @@ fn take_back_damaged_edits(lock: &BranchLock, progress: &dyn Progress) -> Result
     let work = lock.work;
     let edits = damaged_files(work, progress)?;
     let mut lost = Vec::new();
+    let mut records = Batch::default();
     // All are saved first, since the names of a hard link share their data.
     for edit in edits {
-        lost.push(LostEdit { kept_as: save_what_is_left(work, &edit, progress)?, edit });
+        let kept_as = save_what_is_left(work, &edit, progress)?;
+        let DamagedEdit { path, branch, .. } = &edit;
+        let mut description =
+            format!("a repair took back the damaged edit of work/{path} on {branch}");
+        if let Some(name) = &kept_as {
+            description += &format!("; what could be read of it is in {name}");
+        }
+        let incident = Incident::new(description);
+        incident.add_to(&mut records);
+        lost.push(LostEdit { edit, kept_as, incident: Some(incident) });
+    }
+    if !records.is_empty() {
+        work.store().write(records, Durability::PowerLoss)?;
     }
     let mut stale = Vec::new();
     let mut taken_back = Ok(());
@@ -184,6 +199,7 @@ fn copy_readable(
 fn take_back(work: &Work, edit: &DamagedEdit, stale: &mut Vec<Stale>) -> Result<()> {
     let store = work.store();
     let Some((above, name)) = edit.path.split_last() else { return Ok(()) };
+    let watchers = work.watchers();
     let mut state = work.state.lock();
     // It may have been moved or deleted since it was checked.
     let Some(dir) = state.tree.find(store, &above)? else { return Ok(()) };
@@ -199,11 +215,16 @@ fn take_back(work: &Work, edit: &DamagedEdit, stale: &mut Vec<Stale>) -> Result<
     let old = replaced
         .filter(|replaced| !has_base || replaced.content == own.content)
         .or(has_base.then_some(own));
-    let Some(old) = old.filter(|old| old.as_file().is_some()) else {
-        drop(state);
-        return ops::remove(work, dir, &name, false);
+    let is_open = watchers.iter().any(|watcher| watcher.open_for_writing().contains(&edit.id));
+    let action = match old.filter(|old| old.as_file().is_some()) {
+        Some(old) => Action::Adopt(Meta { attrs: old.attrs, ..node.meta.clone() }, old.content),
+        // It keeps its name, so that what is written from now on is kept.
+        None if is_open => Action::Resize(0),
+        None => {
+            drop(state);
+            return ops::remove(work, dir, &name, false);
+        }
     };
-    let meta = Meta { attrs: old.attrs, ..node.meta.clone() };
     work.prepare(&mut state, &[])?;
-    state.change(vec![Action::Adopt(meta, old.content).on(edit.id)])
+    state.change(vec![action.on(edit.id)])
 }

@@ -49,11 +49,13 @@ pub(crate) fn damaged_files(work: &Work, progress: &dyn Progress) -> Result<Vec<
     Ok(damaged)
 }
 
-/// What is wrong with either file of a large checkpoint, of which the other has served.
+/// What is wrong with files whose content is still at hand: either file of a large checkpoint, or
+/// a segment that has been deleted while it is open.
 pub(crate) fn damaged_copies(work: &Work) -> Vec<String> {
     let state = work.state.lock();
     let flaws = state.spill.map(|spill| spill.flaws(work.store().dir(), state.log.id));
-    flaws.iter().flatten().map(Error::to_string).collect()
+    let nameless = state.log.segments.values().filter_map(|segment| segment.check_name().err());
+    flaws.into_iter().flatten().chain(nameless).map(|error| error.to_string()).collect()
 }
 
 fn check_file(work: &Work, id: NodeId, progress: &dyn Progress) -> Result<Option<Error>> {

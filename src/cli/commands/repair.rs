@@ -66,7 +66,7 @@ impl CliCommand for Repair {
         let shown = self.show(cx, &done);
         // Incidents are cleared only once they have been sent to the user.
         if shown.is_ok() && !self.dry_run {
-            repo::acknowledge(cx.repo(), &done.remaining.incidents)?;
+            repo::acknowledge(cx.repo(), &done.incidents())?;
         }
         if !done.has_lost_any() {
             shown?;
@@ -136,7 +136,7 @@ impl Repair {
 
     fn to_json(&self, done: &Repaired) -> Value {
         let found = &done.remaining;
-        let lost_edit = |LostEdit { edit, kept_as }: &LostEdit| {
+        let lost_edit = |LostEdit { edit, kept_as, .. }: &LostEdit| {
             let mut value = edit_json(edit);
             value["kept_as"] = json!(kept_as);
             value
@@ -161,7 +161,7 @@ fn print_losses(cx: &CommandContext, done: &Repaired) -> Result<()> {
     for (path, affected) in done.lost_paths() {
         print_in_red(console, &format!("lost: {path} in {}", describe_affected(&affected)))?;
     }
-    for LostEdit { edit, kept_as } in &done.lost_edits {
+    for LostEdit { edit, kept_as, .. } in &done.lost_edits {
         print_in_red(console, &format!("lost: the edit of work/{} on {}", edit.path, edit.branch))?;
         if let Some(name) = kept_as {
             let path = cx.store().dir().path().join(name);

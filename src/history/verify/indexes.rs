@@ -66,15 +66,35 @@ pub(crate) fn check_indexes(
         for check in &mut checks {
             let stored = check.unchecked.remove(&revision.number).unwrap_or(0);
             // An object that cannot be read is reported as such, and is no fault of an index.
-            if let Ok(expected) = &expected
-                && !check.index.agrees(history, expected, stored)
-            {
+            let is_wrong = match &expected {
+                Ok(expected) => !check.index.agrees(history, expected, stored),
+                Err(_) => {
+                    check.index.table == Table::Paths
+                        && stored == 0
+                        && has_events_in_fallback(history, revision)
+                }
+            };
+            if is_wrong {
                 check.wrong_about.push(revision.number);
             }
         }
     }
     checks.sort_by_key(|check| check.index.name);
     Ok(checks.into_iter().filter_map(|check| check.finish(history)).collect())
+}
+
+/// Whether the revision is sure to have events, which a lazy clone could fetch what it takes for.
+fn has_events_in_fallback(history: &History, revision: &Revision) -> bool {
+    let tree_of = |revision: &Revision| Some(history.store.local().commit(revision.id).ok()?.tree);
+    let Some(tree) = tree_of(revision) else { return false };
+    let is_changed = match revision.parents[..] {
+        [] => true,
+        [parent] => {
+            history.revision(parent).is_ok_and(|it| tree_of(&it).is_some_and(|old| old != tree))
+        }
+        _ => false,
+    };
+    is_changed && tree.entries > 0 && history.store.may_lack(tree.id.0)
 }
 
 impl IndexCheck {
@@ -136,7 +156,7 @@ pub(crate) fn rebuild_indexes(history: &History, progress: &dyn Progress) -> Res
             progress.advance(1)?;
             let old = old_keys.remove(&revision.number).unwrap_or_default();
             // A lazy clone fetches what it takes only for a revision that has no rows.
-            let fetches = old.is_empty();
+            let fetches = old.iter().all(|(table, _)| *table != Table::Paths);
             let expected =
                 expected_rows(history, &history.store.local(), revision).or_else(|error| {
                     if fetches {

@@ -10,7 +10,7 @@ use crate::store::RepoDir;
 use crate::store::if_exists;
 
 pub(super) const LAZY_DIR: &str = "lazy";
-pub(super) const ORIGIN_FILE: &str = "lazy/origin.json";
+pub(super) const ORIGIN_FILES: [&str; 2] = ["lazy/origin.json", "lazy/origin.copy"];
 pub(super) const CACHE_DIR: &str = "lazy/cache";
 /// The count of bytes fetched, as a little-endian `u64`.
 const FETCHED_FILE: &str = "lazy/fetched";

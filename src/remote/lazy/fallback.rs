@@ -83,8 +83,8 @@ impl Fallback for LazyFallback {
     }
 
     fn may_have(&self, id: Id) -> bool {
-        // Without a reader `fetch` finds nothing, and reports why.
-        self.reader().is_ok_and(|reader| reader.index.lock().may_hold(id))
+        // Without a reader nothing is known to be lost, and `fetch` reports why.
+        self.reader().map_or(true, |reader| reader.index.lock().may_hold(id))
     }
 }
 

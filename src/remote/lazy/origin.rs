@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use super::dir::{LAZY_DIR, ORIGIN_FILE};
+use super::dir::{LAZY_DIR, ORIGIN_FILES, is_lazy};
 use crate::error::{Context, Error, Result};
 use crate::remote::backend::address::RemoteAddress;
 use crate::remote::crypto::key::Key;
@@ -36,31 +36,65 @@ impl LazyOrigin {
         GENERATION.load(Relaxed)
     }
 
-    /// `None` if the repository has none.
+    /// `None` if the repository has none. Either of its two files will do.
     pub fn load(repository: &RepoDir) -> Result<Option<Self>> {
-        let Some(bytes) =
-            if_exists(fs::read(repository.file(ORIGIN_FILE))).context(|| ORIGIN_FILE)?
-        else {
+        let [first, copy] = ORIGIN_FILES.map(|name| Self::read(repository, name));
+        match (first, copy) {
+            (Ok(Some(origin)), _) | (_, Ok(Some(origin))) => Ok(Some(origin)),
+            (first, _) => first,
+        }
+    }
+
+    fn read(repository: &RepoDir, name: &str) -> Result<Option<Self>> {
+        let Some(bytes) = if_exists(fs::read(repository.file(name))).context(|| name)? else {
             return Ok(None);
         };
         // The parser's own message could quote a key.
-        let damaged = |_| Error::failed(format!("{ORIGIN_FILE} is damaged")).with_hint(HINT);
+        let damaged = |_| Error::damage(format!("{name} is damaged")).with_hint(HINT);
         serde_json::from_slice(&bytes).map(Some).map_err(damaged)
     }
 
     pub fn load_existing(repository: &RepoDir) -> Result<Self> {
-        Self::load(repository)?
-            .ok_or_else(|| Error::failed(format!("{ORIGIN_FILE} is missing")).with_hint(HINT))
+        let missing = || Error::damage(format!("{} is missing", ORIGIN_FILES[0])).with_hint(HINT);
+        Self::load(repository)?.ok_or_else(missing)
     }
 
     /// Durably makes the repository a lazy clone of this remote.
     pub fn save(&self, repository: &RepoDir) -> Result<()> {
-        let path = repository.file(ORIGIN_FILE);
         let bytes = serde_json::to_vec(self).map_err(Error::failed)?;
-        write_privately(repository, &path, &bytes)
-            .context(|| format!("cannot write {ORIGIN_FILE}"))?;
+        for name in ORIGIN_FILES {
+            write_privately(repository, &repository.file(name), &bytes)
+                .context(|| format!("cannot write {name}"))?;
+        }
         GENERATION.fetch_add(1, Relaxed);
         Ok(())
+    }
+}
+
+/// What is wrong with the files that say where a lazy clone's remote is.
+pub(crate) fn origin_flaws(repository: &RepoDir) -> Vec<String> {
+    if !is_lazy(repository) {
+        return Vec::new();
+    }
+    if let Err(error) = LazyOrigin::load_existing(repository) {
+        return vec![format!("{error}; {HINT}")];
+    }
+    let flaw = |name| match LazyOrigin::read(repository, name) {
+        Ok(Some(_)) => None,
+        // Format 1 has no copy.
+        Ok(None) if name == ORIGIN_FILES[1] => None,
+        Ok(None) => Some(format!("{name} is missing")),
+        Err(error) => Some(error.to_string()),
+    };
+    ORIGIN_FILES.into_iter().filter_map(flaw).collect()
+}
+
+/// Writes both files again from the one that is left, if one is.
+pub(crate) fn mend_origin(repository: &RepoDir) -> Result<()> {
+    match LazyOrigin::load(repository) {
+        Ok(Some(origin)) if !origin_flaws(repository).is_empty() => origin.save(repository),
+        // `origin_flaws` goes on reporting it.
+        Ok(_) | Err(_) => Ok(()),
     }
 }
 

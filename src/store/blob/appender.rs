@@ -98,6 +98,12 @@ impl Appender {
     }
 
     fn try_append(&mut self, side: Side, header: RecordHeader, group: &[u8]) -> Result<Location> {
+        // A file that has been deleted since it was synced must not cost the new groups too.
+        let is_gone = |open: &OpenFile| {
+            open.len == open.synced
+                && self.dir.still_has(&open.name.name(), &open.file, open.len).is_ok_and(|has| !has)
+        };
+        self.files.retain(|open| open.name.side != side || !is_gone(open));
         let is_usable = |open: &OpenFile| open.name.side == side && open.len < FILE_BYTES;
         let index = match self.files.iter().position(is_usable) {
             Some(index) => index,

@@ -238,6 +238,13 @@ pub(super) fn write_changes(
     index.write_opt(WriteBatch::default(), &unlogged).map_err(write_error)
 }
 
+/// Whether RocksDB gives a file this name. `CURRENT` and blob files do not count.
+pub(in crate::store) fn is_of_rocksdb(name: &str) -> bool {
+    let starts = ["MANIFEST-", "OPTIONS-", "IDENTITY", "LOCK", "LOG"];
+    starts.iter().any(|start| name.starts_with(start))
+        || [".sst", ".log", ".dbtmp"].iter().any(|end| name.ends_with(end))
+}
+
 pub(in crate::store) fn options() -> Result<Options> {
     // Preallocation would claim tens of megabytes that a nearly full disk needs. After an error the
     // database is closed, so it need not try to resume.

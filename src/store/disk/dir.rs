@@ -350,7 +350,16 @@ impl RepoDir {
         }
         let kept = self.name_in_damaged(name)?;
         self.open_files.remove(&name.to_owned());
-        self.rename(name, &kept)
+        match self.rename(name, &kept) {
+            // Its folder is on a disk of its own.
+            Err(error) if error.is(Errno::EXDEV) && self.file(name).is_file() => {
+                fs::copy(self.file(name), self.file(&kept)).context(|| &kept)?;
+                File::open(self.file(&kept))?.sync_data().context(|| &kept)?;
+                self.sync_name(&kept)?;
+                self.remove(name)
+            }
+            renamed => renamed,
+        }
     }
 
     /// A free name in `damaged/` for what is called `name` now. The folders above it exist.

@@ -123,6 +123,14 @@ impl Room {
         outcome.map_err(|error| self.explain(error, bytes))
     }
 
+    /// Gives up all of the reserve if the disk is full, for a job that cannot be run by `spend`.
+    pub fn release_if_full(&self) -> Result<()> {
+        if self.dir.free_bytes()? < MARGIN_BYTES || !self.can_allocate(MARGIN_BYTES) {
+            while self.release_piece(Purpose::Recording) {}
+        }
+        Ok(())
+    }
+
     /// Whether room is so scarce that even a little is worth the work of freeing it.
     pub fn is_short(&self) -> Result<bool> {
         Ok(self.wary_bytes.load(Relaxed) > 0 || self.dir.free_bytes()? < LOW_SPACE_BYTES)

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::salvage::Salvaged;
 use crate::error::{Error, Result};
-use crate::store::database::rocks::{Caching, Family, Rocks, read_error};
+use crate::store::database::rocks::{Caching, Family, Rocks, is_of_rocksdb, read_error};
 use crate::store::database::view::View;
 use crate::store::disk::dir::RepoDir;
 use crate::store::disk::marker::{FORMAT_1_FILE, Format};
@@ -45,13 +45,10 @@ pub(in crate::store) fn read_group(view: &View, number: GroupNo) -> Result<Bytes
 
 /// The files that format 2 has no use for. The one that tells the format comes last.
 pub(in crate::store) fn obsolete_files(dir: &RepoDir) -> Result<Vec<String>> {
-    let is_obsolete = |name: &String| {
-        ["MANIFEST-", "OPTIONS-", "IDENTITY", "LOCK", "LOG"]
-            .iter()
-            .any(|start| name.starts_with(start))
-            || [".sst", ".log", ".dbtmp"].iter().any(|end| name.ends_with(end))
-    };
-    let in_database =
-        dir.list("db")?.into_iter().filter(is_obsolete).map(|name| format!("db/{name}"));
+    let in_database = dir
+        .list("db")?
+        .into_iter()
+        .filter(|name| is_of_rocksdb(name))
+        .map(|name| format!("db/{name}"));
     Ok(in_database.chain([REINDEX_FILE, FORMAT_1_FILE].map(String::from)).collect())
 }

@@ -8,6 +8,7 @@
 //! state that a kill could have left a little earlier. Nothing records how far a collection got:
 //! the next one finds the rest from the index and the summaries.
 
+use super::unrecorded::guard_unrecorded;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::mark::{LiveSet, Roots, mark};
@@ -91,6 +92,7 @@ impl Collection<'_> {
     /// Removes what `roots` do not lead to, and repacks the rest where that gains anything.
     pub fn run(self, roots: &Roots, progress: &dyn Progress) -> Result<Collected> {
         let shared = &*self.store.shared;
+        guard_unrecorded(shared, progress)?;
         // Step 3. This only reads. What a running snapshot reuses without putting it comes from a
         // revision or from its layer, and so is marked.
         let mut live = self.mark(roots, progress)?;

@@ -9,6 +9,7 @@
 //! | `replace` | Replacing them, in rounds if room is short |
 //! | `repack` | Copying what is in use from those into new groups |
 //! | `reclaim` | Giving the room of deleted groups back to the disk |
+//! | `unrecorded` | Sparing files that the tables do not know, if they may matter |
 //! | `scrub` | The request to leave no copy of the garbage in any file |
 
 mod collection;
@@ -20,6 +21,7 @@ pub(super) mod scrub;
 mod select;
 #[cfg(test)]
 mod tests;
+mod unrecorded;
 pub(super) mod writers;
 
 pub(crate) use collection::{Collected, begin_collection};

@@ -10,10 +10,11 @@ use crate::error::Result;
 use crate::object::CommitId;
 use crate::progress::Progress;
 use crate::store::blob::file::BlobFile;
+use crate::store::database::INDEX_DIR;
 use crate::store::database::absorb::IndexLock;
 use crate::store::database::draft::Draft;
 use crate::store::database::open::Replaced;
-use crate::store::database::rocks::Caching;
+use crate::store::database::rocks::{Caching, is_of_rocksdb};
 use crate::store::database::view::View;
 use crate::store::disk::dir::RepoDir;
 use crate::store::disk::marker::{Format, MARKER_FILES};
@@ -68,7 +69,10 @@ pub(crate) fn rebuild<'a>(
         RepairMode::DryRun => (u64::MAX, live.database.view().ok()),
     };
     let draft = match mode {
-        RepairMode::Real => Draft::in_repository(dir, &live.room)?,
+        RepairMode::Real => {
+            live.room.release_if_full()?;
+            Draft::in_repository(dir, &live.room)?
+        }
         RepairMode::DryRun => Draft::in_temp_dir(dir, &live.room)?,
     };
 
@@ -158,7 +162,8 @@ impl Rebuilt<'_> {
             let journal = JournalReader::open(dir).and_then(|reader| reader.read_all());
             (journal, View::load(dir, Caching::None))
         });
-        let keeps_index = unless_damaged(view.and_then(|(view, _)| view.check()))?.is_none();
+        let keeps_index = unless_damaged(view.and_then(|(view, _)| view.check()))?.is_none()
+            || dir.list(INDEX_DIR)?.iter().any(|name| name != "CURRENT" && !is_of_rocksdb(name));
         let keeps_journal = match unless_damaged(journal)? {
             Some(journal) if journal.is_whole && self.commits_to_check.is_none() => {
                 journal.copies.map(|copy| matches!(copy, CopyState::Damaged(_)))

@@ -149,6 +149,21 @@ impl Segment {
         Ok(())
     }
 
+    /// Fails if the file that is being written has lost its name. It then counts as failed, so the
+    /// next checkpoint copies its data.
+    pub fn check_name(&self) -> Result<()> {
+        let mut synced_len = self.synced_len.lock();
+        let writing = self.writing.lock().clone();
+        if let Some(file) = writing
+            && !self.dir.still_has(&self.name, &file, self.len())?
+        {
+            *synced_len = Err(self.dir.missing(&self.name));
+            self.has_failed.store(true, SeqCst);
+            return Err(self.dir.missing(&self.name));
+        }
+        Ok(())
+    }
+
     fn flush(&self, file: &File, len: u64) -> Result<()> {
         file.sync_data().context(|| &self.name)?;
         if self.dir.still_has(&self.name, file, len)? {
