@@ -3,4 +3,6 @@
 pub mod browser;
 pub mod damage;
 pub mod disk;
+pub mod faults;
+pub mod fixture;
 pub mod picture;

@@ -13,8 +13,8 @@ fn a_flipped_byte_is_never_served_and_verify_names_it() {
     let mut rng = super::seeded();
     let sandbox = Sandbox::new();
     let expected = fill_repository(&sandbox);
-    let files =
-        sandbox.sh("cd intact; find db work -type f -size +0 -printf '%s %p\\n' | sort -rn");
+    let files = sandbox
+        .sh("cd intact; find db mirror index work -type f -size +0 -printf '%s %p\\n' | sort -rn");
     let files: Vec<&str> = files.lines().map(|line| line.split_once(' ').unwrap().1).collect();
     let mut noticed = 0;
     for round in 0..rounds {

@@ -50,12 +50,6 @@ fn fill_and_free(load: &Load, filler: &str, rng: &mut fastrand::Rng) {
     load.check(&load.returned());
 
     sandbox.sh(&format!("rm {filler}"));
-    // A daemon that started with no room at all may have opened the database only for reading.
-    if filler.starts_with("disk/") && sandbox.run("touch mnt/work/room").status != 0 {
-        sandbox.refuses("revfs snapshot", 1, "unmount and mount again");
-        sandbox.unmount("umount mnt");
-        sandbox.sh("revfs mount repo mnt");
-    }
     // The log gives back its dead space within a second or so.
     sandbox.sh("
         fill() { exits 0,1 dd if=/dev/zero of=mnt/work/room bs=8K count=1K; }

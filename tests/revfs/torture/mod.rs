@@ -1,6 +1,8 @@
 //! Faults under load. The suite runs a few rounds of each, and `scripts/torture` many.
 
 mod crashes;
+mod damaged_files;
+mod failed_operations;
 mod flipped_bytes;
 mod full_disk;
 mod load;
@@ -8,6 +10,15 @@ mod soak;
 mod writer;
 
 use fastrand::Rng;
+
+/// At most `count` of the cases, in their order.
+fn sample<T>(mut cases: Vec<T>, count: u64) -> Vec<T> {
+    let mut rng = seeded();
+    while cases.len() as u64 > count {
+        cases.remove(rng.usize(..cases.len()));
+    }
+    cases
+}
 
 /// Timing makes each run differ anyway, so one seed serves unless another is asked for.
 fn seeded() -> Rng {
