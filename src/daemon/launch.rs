@@ -11,13 +11,13 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use nix::unistd::{dup2_stdin, dup2_stdout, setsid};
+use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, setsid};
 
+use super::command_thread::refuse;
 use super::host::Handler;
 use super::logging::{open_log, start_logging};
-use super::protocol::{Exit, Greeting};
+use super::protocol::Exit;
 use super::server;
-use super::socket::send;
 use crate::error::{Context, Error, Result};
 use crate::store::{RepoDir, RepoLock};
 
@@ -65,10 +65,11 @@ pub(crate) fn be_daemon(repository: &Path, handler: Handler) -> Result<()> {
     let dir = RepoDir::open(Path::new(".")).context(|| repository.display());
     if let Err(error) = &dir {
         // In place of the greeting. If the user has left, the log has it.
-        _ = send(&first, &Err::<Greeting, _>(error));
+        _ = refuse(&first, error);
     }
     std::env::set_current_dir("/")?;
-    server::serve(dir?, lock, handler, first)
+    // The open log would keep the disk busy for an `umount` that follows. At worst it still does.
+    server::serve(dir?, lock, handler, first, || _ = dup2_stderr(&null))
 }
 
 /// Serves here until the last mount ends, while another thread is the first command's client.
@@ -82,7 +83,7 @@ pub(super) fn in_foreground(
     start_logging();
     std::thread::scope(|scope| {
         let client = scope.spawn(|| run_first_command(ours));
-        let served = server::serve(dir, lock, handler, theirs);
+        let served = server::serve(dir, lock, handler, theirs, || {});
         let outcome = client.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         served?;
         outcome

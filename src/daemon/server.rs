@@ -26,12 +26,14 @@ use crate::store::{IfDamaged, RepoDir, RepoLock};
 /// The pause after a failure to accept, such as a lack of descriptors, which may soon pass.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 
-/// Opens the repository and serves, beginning with the command on `first`.
+/// Opens the repository and serves, beginning with the command on `first`. `let_go` runs once the
+/// repository is closed, and before the last command returns.
 pub(super) fn serve(
     dir: RepoDir,
     lock: RepoLock,
     handler: Handler,
     first: UnixStream,
+    let_go: impl FnOnce(),
 ) -> Result<()> {
     // From here on a signal waits to be read, and cannot end the process before the mounts commit.
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
@@ -85,6 +87,9 @@ pub(super) fn serve(
     };
     host.repo.branches.close();
     drop(host);
+    if mounts_ended.is_ok() {
+        let_go();
+    }
     drop(last_client);
     mounts_ended
 }

@@ -91,7 +91,7 @@ impl Repair {
             print_losses(cx, done)?;
             cx.console.line(self.verdict(done))?;
         }
-        cx.console.flush()
+        cx.console.deliver()
     }
 
     fn print_mended(&self, console: &Console, done: &Repaired) -> Result<()> {

@@ -128,7 +128,7 @@ impl VerifyReport<'_> {
         } else {
             self.print(console)?;
         }
-        console.flush()
+        console.deliver()
     }
 
     fn print(&self, console: &Console) -> Result<()> {

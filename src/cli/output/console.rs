@@ -122,6 +122,13 @@ impl<'a> Console<'a> {
         Ok(())
     }
 
+    /// Flushes, and returns only once the user's process has written it all.
+    pub fn deliver(&self) -> Result<()> {
+        self.flush()?;
+        // Output has no reply. Any call that has one is answered after it, and this one is harmless.
+        self.client.perform(Call::Stdin).map(drop)
+    }
+
     pub fn flush(&self) -> Result<()> {
         // Held while the bytes are sent, so that those of another thread cannot overtake them.
         let mut buffer = self.buffer.lock();

@@ -23,7 +23,7 @@ const WRITEBACK_BYTES: u64 = 4 << 20;
 
 /// The reserve for blob files of this size: enough to forget, and to begin moving groups.
 pub(in crate::store) fn reserve_for(blob_bytes: u64) -> u64 {
-    (blob_bytes / 24).clamp(80 << 10, 16 << 20)
+    (blob_bytes / 32).clamp(80 << 10, 16 << 20)
 }
 
 /// Gives out the numbers of new files. All the appenders of a repository share one.

@@ -21,6 +21,11 @@ use crate::store::tables::Table;
 const BLOCK_CACHE_BYTES: usize = 16 << 20;
 /// Rows of the tables are compressed together in blocks of this size.
 const TABLE_BLOCK_BYTES: usize = 16 << 10;
+const BLOCK_BYTES: usize = 4 << 10;
+/// An index of up to this size is compressed as tightly as it can be when it is merged.
+const MAX_TIGHT_BYTES: u64 = 8 << 20;
+const TIGHT_BLOCK_BYTES: usize = 64 << 10;
+const TIGHT_ZSTD_LEVEL: i32 = 15;
 const BLOOM_BITS_PER_KEY: f64 = 10.0;
 /// Format 1 has a table file for every thousand groups, which are too many to keep open.
 const FORMAT_1_OPEN_FILES: i32 = 512;
@@ -76,6 +81,26 @@ impl Family {
     }
 
     fn descriptor(self, caching: Caching) -> ColumnFamilyDescriptor {
+        ColumnFamilyDescriptor::new(self.name(), self.options(caching))
+    }
+
+    /// For an index that fits in the cache of blocks, so that each is decompressed only once.
+    fn tight_descriptor(self) -> ColumnFamilyDescriptor {
+        let mut options = self.options_with_blocks_of(Caching::None, TIGHT_BLOCK_BYTES);
+        options.set_compression_type(DBCompressionType::Zstd);
+        // The other three are RocksDB's defaults, which mean nothing to zstd.
+        options.set_compression_options(-14, TIGHT_ZSTD_LEVEL, 0, 0);
+        ColumnFamilyDescriptor::new(self.name(), options)
+    }
+
+    fn options(self, caching: Caching) -> Options {
+        self.options_with_blocks_of(
+            caching,
+            if self == Self::Tables { TABLE_BLOCK_BYTES } else { BLOCK_BYTES },
+        )
+    }
+
+    fn options_with_blocks_of(self, caching: Caching, block_bytes: usize) -> Options {
         let mut options = Options::default();
         let mut blocks = BlockBasedOptions::default();
         match caching {
@@ -84,16 +109,14 @@ impl Family {
         }
         options.set_compression_type(DBCompressionType::None);
         match self {
-            Self::Tables => {
-                options.set_compression_type(DBCompressionType::Zstd);
-                blocks.set_block_size(TABLE_BLOCK_BYTES);
-            }
+            Self::Tables => options.set_compression_type(DBCompressionType::Zstd),
             // Every new object is looked up first, and the filter answers for most.
             Self::Objects => blocks.set_bloom_filter(BLOOM_BITS_PER_KEY, false),
             Self::Groups => {}
         }
+        blocks.set_block_size(block_bytes);
         options.set_block_based_table_factory(&blocks);
-        ColumnFamilyDescriptor::new(self.name(), options)
+        options
     }
 }
 
@@ -202,7 +225,11 @@ pub(super) fn write_changes(
     // Or a crash could leave the position without the objects' rows.
     options.set_atomic_flush(true);
     let all = Family::all(Format::Two);
-    let families = all.iter().map(|family| family.descriptor(Caching::None));
+    let is_tight =
+        merging == Merging::Everything && folder_bytes(path) + changes.weight() <= MAX_TIGHT_BYTES;
+    let families = all.iter().map(|family| {
+        if is_tight { family.tight_descriptor() } else { family.descriptor(Caching::None) }
+    });
     let index = DB::open_cf_descriptors(&options, path, families).map_err(write_error)?;
     if position_in(&index)? < from {
         return Err(read_error("its files were damaged or replaced while it was open"));
@@ -234,8 +261,20 @@ pub(super) fn write_changes(
     for family in handles {
         index.compact_range_cf_opt(family, None::<&[u8]>, None::<&[u8]>, &thorough);
     }
-    // That call reports no failure, but the next write does.
+    // RocksDB writes these at each opening and never needs them. One that stays does no harm.
+    for entry in fs::read_dir(path).into_iter().flatten().flatten() {
+        if entry.file_name().as_encoded_bytes().starts_with(b"OPTIONS-") {
+            _ = fs::remove_file(entry.path());
+        }
+    }
+    // Merging reports no failure, but the next write does.
     index.write_opt(WriteBatch::default(), &unlogged).map_err(write_error)
+}
+
+/// It only guides a choice, so what cannot be read counts as nothing.
+fn folder_bytes(path: &Path) -> u64 {
+    let entries = fs::read_dir(path).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.metadata().ok()).map(|metadata| metadata.len()).sum()
 }
 
 /// Whether RocksDB gives a file this name. `CURRENT` and blob files do not count.

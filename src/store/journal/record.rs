@@ -10,7 +10,9 @@ const HEADER_MAGIC: &[u8; 8] = b"revfsj2\n";
 pub(super) const RECORD_MAGIC: &[u8; 4] = b"rvj2";
 /// A shorter batch is not compressed.
 const MIN_COMPRESSED_BYTES: usize = 256;
-const ZSTD_LEVEL: i32 = 1;
+/// A writer waits for a change, and nobody for the records with which a journal is made.
+const CHANGE_ZSTD_LEVEL: i32 = 1;
+const FIRST_ZSTD_LEVEL: i32 = 9;
 
 /// A place in the history of all changes. A later one is greater.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -88,13 +90,15 @@ pub(super) struct JournalRecord<'a> {
 impl<'a> JournalRecord<'a> {
     const HEADER_BYTES: usize = 28;
 
-    /// The record of a batch that is to lie at `position`, and is whole nowhere else.
+    /// The record of a batch that is to lie at `position`, and is whole nowhere else. `synced`
+    /// is 0 only while the journal is being made.
     pub fn encode(batch: &[u8], position: Position, synced: u64) -> Result<Vec<u8>> {
         let too_large = |_| Error::failed("one change of the tables is over the limit of 4 GiB");
         let batch_len = u32::try_from(batch.len()).map_err(too_large)?;
         let mut compressed = None;
         if batch.len() >= MIN_COMPRESSED_BYTES {
-            compressed = Some(zstd::bulk::compress(batch, ZSTD_LEVEL)?);
+            let level = if synced == 0 { FIRST_ZSTD_LEVEL } else { CHANGE_ZSTD_LEVEL };
+            compressed = Some(zstd::bulk::compress(batch, level)?);
         }
         let compressed = compressed.filter(|compressed| compressed.len() < batch.len());
         let plain_len = if compressed.is_some() { batch_len } else { 0 };
