@@ -234,7 +234,5 @@ fn explain_other_version(error: Error, daemon: &Greeting) -> Error {
 
 fn restart_hint(daemon: &Greeting) -> String {
     let version = &daemon.version;
-    format!(
-        "the daemon is another build, of revfs {version}: end it with `umount`, which commits, and mount again"
-    )
+    format!("the daemon is revfs {version}: end it with `umount`, which commits, and mount again")
 }

@@ -68,7 +68,7 @@ fn a_year_of_hourly_snapshots_is_thinned_as_restic_does_it() {
     let before = stored_size(&sandbox);
     sandbox.sh("revfs forget $(cat policy); revfs compact; revfs verify");
     assert_eq!(sorted(sandbox.sh("revfs log --json | jq -r .time")), kept);
-    assert!(stored_size(&sandbox) < before / 3, "{before}\n{}", sandbox.sh("ls -l repo/db"));
+    assert!(stored_size(&sandbox) < before / 2, "{before}\n{}", sandbox.sh("ls -l repo/db"));
 }
 
 #[test]

@@ -78,7 +78,7 @@ impl Unmount {
         }
         let is_lazy = self.lazy || mount.is_stale();
         detach(&mount.point, is_lazy)
-            .context(|| format!("cannot unmount {}", mount.point.display()))?;
+            .context(|| format!("{error}; and cannot unmount {}", mount.point.display()))?;
         if mount.is_read_only {
             return Ok(Exit::Done);
         }

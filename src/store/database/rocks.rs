@@ -328,6 +328,10 @@ fn write_error(error: rocksdb::Error) -> Error {
     let text = error.to_string();
     match errno_in(&text, &SYSTEM_ERRORS).or_else(|| errno_in(&text, &[libc::EIO])) {
         Some(error) => error.during("cannot write to the index"),
+        // RocksDB says this whenever it cannot open that file, and leaves out the errno.
+        None if text.contains("Direct I/O is not supported") => {
+            Error::failed("the index's file CURRENT cannot be opened, as after an I/O error")
+        }
         None if error.kind() == rocksdb::ErrorKind::Corruption => read_error(text),
         None => Error::new(ErrorKind::Failed, shortened(&text)),
     }

@@ -1,6 +1,8 @@
 //! Failing each file operation of a command in turn. The command fails clearly or succeeds truly,
 //! and works once the fault is lifted.
 
+use std::cell::RefCell;
+
 use nix::errno::Errno;
 
 use crate::sandbox::{Outcome, Sandbox, count};
@@ -121,7 +123,8 @@ fn an_upgrade() {
 fn fail_each_operation(scenario: &Scenario) {
     let sandbox = Sandbox::new().with(FUNCTIONS).with(&fixture::functions(1));
     sandbox.sh(&format!("{}\nmv repo intact", scenario.prepare));
-    let trial = Trial { sandbox: &sandbox, faults: Faults::new(sandbox.path("repo")), scenario };
+    let faults = Faults::new(sandbox.path("repo"));
+    let trial = Trial { sandbox: &sandbox, faults, scenario, unclear: RefCell::default() };
     // The operations differ only in whether reads count.
     let [of_writes, of_all] =
         [Fault::Kill, Fault::Once(Errno::EIO)].map(|fault| trial.run(fault, u64::MAX).operations);
@@ -134,6 +137,7 @@ fn fail_each_operation(scenario: &Scenario) {
     let is_hit = |(fault, nth): &&(Fault, u64)| trial.run(*fault, *nth).first_hit.is_some();
     let hits = cases.iter().filter(is_hit).count();
     println!("`{}`: {of_all} operations, {hits} faults", scenario.action);
+    assert_eq!(trial.unclear.take().concat(), "");
     // Threads and timers make the number of operations vary a little.
     assert!(2 * hits > cases.len());
 }
@@ -142,17 +146,20 @@ struct Trial<'a> {
     sandbox: &'a Sandbox,
     faults: Faults,
     scenario: &'a Scenario,
+    /// The failures that did not say why. They do not end a long run.
+    unclear: RefCell<Vec<String>>,
 }
 
 impl Trial<'_> {
     fn run(&self, fault: Fault, nth: u64) -> Tally {
         let Scenario { start, action, check, .. } = self.scenario;
-        self.sandbox.sh("rm -rf repo; cp -a intact repo");
+        let sandbox = self.sandbox;
+        sandbox.sh("rm -rf repo; cp -a intact repo");
         if !start.is_empty() {
-            self.faults.cover(|| self.sandbox.sh(start));
+            self.faults.cover(|| sandbox.sh(start));
         }
         self.faults.set(fault, nth);
-        let outcome = self.faults.cover(|| self.sandbox.run(action));
+        let outcome = self.faults.cover(|| sandbox.run(action));
         let tally = self.faults.lift();
         let Outcome { status, stdout, stderr } = &outcome;
         let case = format!("{fault:?} at {nth}, {:?}: {status} {stdout}{stderr}", tally.first_hit);
@@ -160,13 +167,16 @@ impl Trial<'_> {
         // A failure of the scripts below then shows the case.
         let named = |script: &str| format!("# {}\n{script}", case.replace('\n', "\n# "));
         if *status != 0 {
-            assert!(tally.first_hit.is_some() && names_the_cause(&outcome, fault), "{case}");
+            assert!(tally.first_hit.is_some(), "{case}");
+            if !names_the_cause(&outcome, fault) {
+                self.unclear.borrow_mut().push(case.clone());
+            }
             let is_daemon_dead = fault == Fault::Kill && *start == UP;
             let restart =
                 if is_daemon_dead { format!("umount -l mnt; {UP}") } else { String::new() };
-            self.sandbox.sh(&named(&format!("{restart}\n{action}")));
+            sandbox.sh(&named(&format!("{restart}\n{action}")));
         }
-        self.sandbox.sh(&named(check));
+        sandbox.sh(&named(check));
         tally
     }
 }
