@@ -4,7 +4,7 @@
 
 use crate::store::RepoDir;
 use std::fs::File;
-use std::io::{ErrorKind, Read};
+use std::io::ErrorKind;
 use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
@@ -14,16 +14,17 @@ use nix::unistd::{User, gethostname};
 use toml::de::{DeTable, DeValue};
 
 use crate::error::{Context, Error, Result};
-use crate::text::{MAX_TYPED_FILE, decode_typed, suggest};
+use crate::text::{read_typed, suggest};
 use crate::work::IgnoreRules;
 
 /// Each setting, with a line that sets it correctly. A new one also needs an arm in `Config::set`.
-const SETTINGS: [(&str, &str); 5] = [
+const SETTINGS: [(&str, &str); 6] = [
     ("author", r#"author = "Name <address>""#),
     ("snapshot-every", r#"snapshot-every = "5m""#),
     ("exclude", r#"exclude = ["*.tmp", "/cache/"]"#),
     ("one-file-system", "one-file-system = true"),
     ("cache-size", r#"cache-size = "10G""#),
+    ("remote", r#"remote = "/media/usb/notes""#),
 ];
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -35,6 +36,8 @@ pub(crate) struct Config {
     pub one_file_system: bool,
     /// Bounds the cache of a lazy clone.
     pub cache_size: Option<Size>,
+    /// What `sync` uses if it is given none.
+    pub remote: Option<String>,
 }
 
 impl Config {
@@ -45,11 +48,8 @@ impl Config {
     }
 
     fn read(path: &Path) -> Result<Self> {
-        // One byte more than is allowed shows that the file is too large.
-        let limit = MAX_TYPED_FILE as u64 + 1;
-        let mut bytes = Vec::new();
-        match File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes)) {
-            Ok(_) => Self::parse(&decode_typed(&bytes)?),
+        match File::open(path) {
+            Ok(file) => Self::parse(&read_typed(file)?),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Self::default()),
             Err(error) => Err(error.into()),
         }
@@ -87,6 +87,12 @@ impl Config {
                     None => text()?,
                 };
                 self.cache_size = Some(size.parse()?);
+            }
+            "remote" => {
+                // A command may be given from any directory.
+                let remote = Some(text()?).filter(|it| it.starts_with('/') || it.contains("://"));
+                self.remote =
+                    Some(remote.ok_or_else(|| must_be("an absolute path or an address"))?.into());
             }
             _ => return Err(Error::failed(format!("there is no setting {name:?}"))),
         }

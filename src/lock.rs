@@ -34,6 +34,8 @@ pub(crate) enum Rank {
     /// Only the holder of [`Mounts`](Self::Mounts) may hold several. It alone then waits for one
     /// while it has another, so their order does not matter.
     Branch,
+    /// While a lazy clone's backup hands a chunk to its remote.
+    Overflow,
     /// While a generated file of a mount is rendered.
     Document,
     /// While a mount's `catalog/` is worked out.

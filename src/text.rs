@@ -1,5 +1,7 @@
 //! Making sense of what people type: files however their editor saved them, and misspelt words.
 
+use std::io::Read;
+
 use crate::error::{Error, Result};
 
 /// The largest settings, ignore or password file that is read, in bytes.
@@ -11,6 +13,14 @@ const BYTE_ORDER_MARK: char = '\u{feff}';
 const MIN_SIMILARITY: f64 = 0.8;
 /// Only this much of a typed word is compared, which bounds the work.
 const MAX_WORD_CHARS: usize = 64;
+
+/// Reads a file to its end, and decodes it as `decode_typed` does.
+pub(crate) fn read_typed(file: impl Read) -> Result<String> {
+    let mut bytes = Vec::new();
+    // One byte more than is allowed, so that the decoder sees that a file is too large.
+    file.take(MAX_TYPED_FILE as u64 + 1).read_to_end(&mut bytes)?;
+    decode_typed(&bytes)
+}
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends each line with `\n`.
 pub(crate) fn decode_typed(bytes: &[u8]) -> Result<String> {

@@ -10,6 +10,7 @@ import tempfile
 import growth
 import histories
 import reading
+import remote_costs
 import replication
 import report
 import storing
@@ -32,6 +33,10 @@ GROUPS = [
     ("build", writing.build),
     ("sqlite", writing.sqlite),
     ("sync", replication.remotes),
+    ("remote prune", remote_costs.prune_of_a_little),
+    ("remote tiny", remote_costs.first_sync_of_tiny_files),
+    ("remote requests", remote_costs.requests_of_a_sync),
+    ("remote delay", remote_costs.distant_bucket),
     ("growth revisions", growth.revisions),
     ("growth entries", growth.entries),
     ("growth size", growth.file_size),

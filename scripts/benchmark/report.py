@@ -48,7 +48,7 @@ def machine():
 
 def chart(results):
     """Bars of how many times better revfs is than its peer, on a logarithmic scale."""
-    shown = [r for r in results if r.peer not in ("limit", "a tenth", "newest", "remote")]
+    shown = [r for r in results if r.peer not in ("limit", "a tenth", "newest", "remote", "no delay")]
     x = lambda factor: 520 + 90 * math.log10(factor) * 1.6
     height = 22 * len(shown) + 60
     parts = [

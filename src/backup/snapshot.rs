@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::history::{PathEvents, Revision, Transaction, check_new_name};
 use crate::object::{DirRef, Entry, Sink};
 use crate::progress::Progress;
-use crate::store::{Durability, Writer, take_up_known_damage};
+use crate::store::{Durability, Overflow, Writer, take_up_known_damage};
 use crate::work::{BranchLock, Branches, CommitNote, IfOpen, Work, replace_tree, require_no_edits};
 
 pub(crate) struct DirectorySnapshot {
@@ -31,6 +31,7 @@ pub(crate) fn snapshot_directory(
     source: &File,
     selection: &SourceSelection,
     note: &CommitNote,
+    overflow: Option<&dyn Overflow>,
     progress: &dyn Progress,
 ) -> Result<DirectorySnapshot> {
     // Garbage collection may run meanwhile. What is reused unread all comes from the head, and the
@@ -45,7 +46,7 @@ pub(crate) fn snapshot_directory(
     let repository = FileStat::of(branches.store.dir().handle())?.inode();
     let mut scan = scan_source(source.as_fd(), repository, selection, progress)?;
 
-    let writer = branches.store.writer();
+    let writer = branches.store.writer().with_overflow(overflow);
     if take_up_known_damage(&branches.store)? {
         progress.warn(
             "the repository is damaged, so every file is read again; run `revfs repair` afterwards",

@@ -88,7 +88,8 @@ impl BackupFixture {
         let work = self.branches.work(&RefName::main()).unwrap();
         let source = File::open(&self.source).unwrap();
         let note = CommitNote::default();
-        snapshot_directory(&self.branches, &work, &source, selection, &note, progress).unwrap()
+        snapshot_directory(&self.branches, &work, &source, selection, &note, None, progress)
+            .unwrap()
     }
 
     fn snapshot(&self) -> DirectorySnapshot {

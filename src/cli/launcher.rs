@@ -8,14 +8,14 @@ use nix::unistd::{getegid, geteuid};
 
 use super::terminal::Terminal;
 use crate::daemon::{self, Exit, Handler, Hosting, Invocation, NamedMount, Opening};
-use crate::error::{Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::mount_table::MountRecord;
 use crate::paths::resolve;
 use crate::repo;
-use crate::store::{IfDamaged, RepoDir};
+use crate::store::{IfDamaged, RepoDir, RepoId};
 
 /// The environment variables that a command may depend on, by prefix.
-const PASSED_VARIABLES: [&str; 5] = ["REVFS_", "AWS_", "TZ", "PATH", "HOME"];
+const PASSED_VARIABLES: [&str; 6] = ["REVFS_", "AWS_", "SSH_AUTH_SOCK", "TZ", "PATH", "HOME"];
 
 /// The whole program, of which each command is a part.
 pub(super) struct Program {
@@ -110,6 +110,24 @@ impl Launcher {
     /// Runs the command's second part, wherever the repository is or gets opened.
     pub fn dispatch(&self, repo: NamedRepo, hosting: Hosting) -> Result<Exit> {
         self.dispatch_with_args(repo, hosting, self.args.clone())
+    }
+
+    /// Whether `-R` or the current directory is meant to name one.
+    pub fn names_a_repo(&self) -> Result<bool> {
+        let here = Path::new(".");
+        Ok(self.repo.is_some()
+            || RepoDir::exists_at(here)
+            || MountRecord::holding(&resolve(here)?)?.is_some())
+    }
+
+    /// Runs the second part of a command that needs only a remote. It gets an empty repository, which
+    /// any remote accepts, in `TMPDIR`.
+    pub fn dispatch_without_repo(&self, hosting: Hosting) -> Result<Exit> {
+        let scratch = tempfile::tempdir().context(|| "cannot make a temporary directory")?;
+        self.dispatch(
+            NamedRepo::of_dir(RepoDir::create(scratch.path(), RepoId::random()?)?),
+            hosting,
+        )
     }
 
     /// As `dispatch`, with arguments other than those that the user typed.

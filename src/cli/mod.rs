@@ -18,6 +18,7 @@ mod entry;
 mod launcher;
 mod mount_helper;
 mod output;
+mod programs;
 mod remotes;
 mod rescue;
 mod terminal;

@@ -1,8 +1,9 @@
 //! From the remote that a user names to a session with it.
 //!
-//! A folder is opened with the user's rights, and a bucket with the keys in the user's environment.
+//! A folder is opened with the user's rights, a bucket with the user's keys, and a server through
+//! the user's own `ssh`.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -14,7 +15,10 @@ use super::context::CommandContext;
 use super::user::User;
 use crate::error::{Error, Result};
 use crate::paths::resolve;
-use crate::remote::{DeviceName, Location, S3Settings, Session};
+use crate::remote::{
+    DeviceName, Location, Password, RemoteAddress, S3Settings, Session, SftpAddress, ThisDevice,
+    UserSettings, origin_address, require_unknown,
+};
 use crate::repo;
 use crate::store::RepoDir;
 
@@ -25,6 +29,8 @@ const NEW_FOLDER_MODE: u32 = 0o700;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum IfMissing {
     Create,
+    /// Unless the repository has used a remote there, whose disk is then likely to be away.
+    CreateIfUnknown,
     Fail,
 }
 
@@ -34,22 +40,41 @@ pub(super) fn open_session<'a>(
     password: &PasswordArgs,
     if_missing: IfMissing,
 ) -> Result<Session<'a>> {
-    let password = password.read(&cx.user)?;
-    let device = this_device(cx)?;
+    open_session_with(cx, remote, password.read(&cx.user)?.as_ref(), if_missing)
+}
+
+pub(super) fn open_session_with<'a>(
+    cx: &'a CommandContext,
+    remote: &OsStr,
+    password: Option<&Password>,
+    if_missing: IfMissing,
+) -> Result<Session<'a>> {
+    // A bad label is refused before a folder is made.
+    this_device(cx)?;
     let location = match as_folder(remote) {
-        Some(path) => {
-            require_own_folder(cx, path)?;
-            Location::folder(open_folder(&cx.user, path, if_missing)?)
-        }
-        None => open_bucket(&cx.user, remote)?,
+        Some(path) => Location::folder(open_folder(cx, path, if_missing)?),
+        None => open_address(&cx.user, remote)?,
     };
-    Session::open(&cx.repo().branches, location, device, password.as_ref(), cx.progress())
+    let label = cx.user.variable("REVFS_DEVICE");
+    Session::open(&cx.repo().branches, location, label.as_deref(), password, cx.progress())
+}
+
+/// The remote that was `typed`, or else the one of the settings, or a lazy clone's own.
+pub(super) fn remote_or_default(cx: &CommandContext, typed: Option<&OsString>) -> Result<OsString> {
+    if let Some(typed) = typed {
+        return Ok(typed.clone());
+    }
+    let of_settings = cx.repo().config()?.remote.map(OsString::from);
+    of_settings.or(origin_address(cx.store().dir())?).ok_or_else(|| {
+        let file = cx.store().dir().path().join("config.toml");
+        Error::usage("no remote is named")
+            .with_hint(format!("name one, or put `remote = \"…\"` into {}", file.display()))
+    })
 }
 
 /// What this replica is called in remotes and bundles.
 pub(super) fn this_device(cx: &CommandContext) -> Result<DeviceName> {
-    let label = cx.user.env("REVFS_DEVICE").map(OsStr::to_string_lossy);
-    DeviceName::of(cx.store().dir(), label.as_deref())
+    Ok(ThisDevice::load(cx.store().dir(), cx.user.variable("REVFS_DEVICE").as_deref())?.name)
 }
 
 /// The folder that `remote` names, unless it is an address such as `s3://bucket`.
@@ -60,20 +85,30 @@ pub(super) fn as_folder(remote: &OsStr) -> Option<&Path> {
     }
 }
 
-fn open_bucket(user: &User, remote: &OsStr) -> Result<Location> {
-    let Some(address) = remote.to_str().and_then(|text| text.strip_prefix("s3://")) else {
-        return Err(Error::usage("a remote is a folder or s3://bucket/prefix").with_hint(
-            "mount other storage as a folder; an S3 endpoint goes in AWS_ENDPOINT_URL",
-        ));
-    };
-    let env = |name: &str| user.env(name).map(|value| value.to_string_lossy().into_owned());
-    Location::bucket(S3Settings::new(address, &env)?)
+fn open_address(user: &User, remote: &OsStr) -> Result<Location> {
+    match remote.to_str().and_then(|text| text.split_once("://")) {
+        Some(("s3", address)) => Location::bucket(S3Settings::new(address, user)?),
+        Some(("sftp", text)) => {
+            let mut address = SftpAddress::parse(text)?;
+            address.command = user.variable("REVFS_SSH_COMMAND");
+            address.agent = user.variable("SSH_AUTH_SOCK");
+            Location::sftp(address, user.start_ssh(text)?)
+        }
+        _ => Err(Error::usage("a remote is a folder, s3://bucket/prefix or sftp://host/path")
+            .with_hint("mount other storage as a folder; an S3 endpoint goes in AWS_ENDPOINT_URL")),
+    }
 }
 
-fn open_folder(user: &User, path: &Path, if_missing: IfMissing) -> Result<File> {
-    match user.open_dir(path) {
-        Err(error) if if_missing == IfMissing::Create && error.is(Errno::ENOENT) => {
-            let folder = user.open_or_create_dir(path)?;
+fn open_folder(cx: &CommandContext, path: &Path, if_missing: IfMissing) -> Result<File> {
+    let real = resolve(&cx.user.absolute(path))?;
+    require_own_folder(cx, path, &real)?;
+    match cx.user.open_dir(path) {
+        Err(error) if if_missing != IfMissing::Fail && error.is(Errno::ENOENT) => {
+            require_not_restics(path)?;
+            if if_missing == IfMissing::CreateIfUnknown {
+                require_unknown(cx.store(), &RemoteAddress::of_folder(&real))?;
+            }
+            let folder = cx.user.open_or_create_dir(path)?;
             // FAT has no modes.
             _ = folder.set_permissions(Permissions::from_mode(NEW_FOLDER_MODE));
             Ok(folder)
@@ -82,17 +117,32 @@ fn open_folder(user: &User, path: &Path, if_missing: IfMissing) -> Result<File> 
     }
 }
 
+/// Refuses to make a folder out of an address as restic or scp would take it.
+fn require_not_restics(path: &Path) -> Result<()> {
+    let text = path.to_string_lossy();
+    let first = text.split('/').next().unwrap_or_default();
+    let Some((before, _)) = first.split_once(':') else { return Ok(()) };
+    if ["s3", "sftp", "b2", "rest", "rclone"].contains(&before) || before.contains('@') {
+        return Err(Error::usage(format!(
+            "{text} looks like an address, and there is no such folder"
+        ))
+        .with_hint(
+            "write s3://bucket/prefix or sftp://user@host/path; for a folder, put ./ before it",
+        ));
+    }
+    Ok(())
+}
+
 /// Refuses a folder that is a repository, or is in this one or its mounts.
-fn require_own_folder(cx: &CommandContext, folder: &Path) -> Result<()> {
-    let real = resolve(&cx.user.absolute(folder))?;
-    let flaw = if repo::is_inside(cx.repo(), &real)? {
+fn require_own_folder(cx: &CommandContext, typed: &Path, real: &Path) -> Result<()> {
+    let flaw = if repo::is_inside(cx.repo(), real)? {
         "it is inside the repository or its mount"
-    } else if RepoDir::exists_at(&real) {
+    } else if RepoDir::exists_at(real) {
         "it is a repository"
     } else {
         return Ok(());
     };
-    Err(Error::failed(format!("{} cannot be a remote: {flaw}", folder.display()))
+    Err(Error::failed(format!("{} cannot be a remote: {flaw}", typed.display()))
         .with_hint("a remote is a folder of its own, with which each repository syncs"))
 }
 
@@ -104,9 +154,13 @@ mod tests {
     fn only_a_scheme_at_the_start_makes_an_address() {
         for folder in ["backup", "/media/disk", "host:dir", "./s3://bucket"] {
             assert_eq!(as_folder(folder.as_ref()), Some(Path::new(folder)));
+            require_not_restics(folder.as_ref()).unwrap();
         }
         for address in ["s3://bucket/prefix", "sftp://host/dir"] {
             assert_eq!(as_folder(address.as_ref()), None);
+        }
+        for foreign in ["sftp:host:/dir", "s3:example.org/bucket", "me@host:dir"] {
+            require_not_restics(foreign.as_ref()).unwrap_err();
         }
     }
 }

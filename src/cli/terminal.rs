@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use super::output::text::printable;
+use super::programs::{run_password_command, start_ssh};
 use crate::daemon::{Answer, Call, Client, announce_readiness};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::fuse;
@@ -108,6 +109,8 @@ impl Client for Terminal {
                 fuse::detach(point, lazy)
                     .context(|| format!("cannot unmount {}", point.display()))?;
             }
+            Call::Ssh(address) => answer.fd = Some(start_ssh(&address)?.into()),
+            Call::PasswordCommand => answer.fd = Some(run_password_command()?.into()),
             Call::Ready => announce_readiness()?,
         }
         Ok(answer)

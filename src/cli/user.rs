@@ -5,16 +5,21 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ZonedDateTime};
+use nix::errno::Errno;
 use nix::fcntl::OFlag;
 
 use crate::daemon::{Call, Client, Invocation, NamedMount};
 use crate::error::{Context, Error, Result};
 use crate::mount_table::MountDevice;
 use crate::object::Owner;
+use crate::remote::UserSettings;
+use crate::text::read_typed;
 
 /// The mode of a file that is created, before the user's umask.
 const NEW_FILE_MODE: u32 = 0o666;
@@ -90,6 +95,16 @@ impl<'a> User<'a> {
         self.ask_for_file(Call::Stdin)
     }
 
+    /// A stream to the SFTP server of an address, which is what follows `sftp://`.
+    pub fn start_ssh(&self, address: &str) -> Result<UnixStream> {
+        Ok(OwnedFd::from(self.ask_for_file(Call::Ssh(address.to_owned()))?).into())
+    }
+
+    /// What the user's `REVFS_PASSWORD_COMMAND` has printed.
+    pub fn run_password_command(&self) -> Result<File> {
+        self.ask_for_file(Call::PasswordCommand)
+    }
+
     fn values_of(&self, name: &str) -> impl Iterator<Item = &'a OsStr> {
         let variables = self.invocation.env.iter();
         variables.filter(move |(other, _)| other == name).map(|(_, value)| value.as_os_str())
@@ -99,6 +114,19 @@ impl<'a> User<'a> {
         match self.client.perform(call)?.fd {
             Some(fd) => Ok(File::from(fd)),
             None => Err(Error::failed("no file was passed")),
+        }
+    }
+}
+
+impl UserSettings for User<'_> {
+    fn variable(&self, name: &str) -> Option<String> {
+        self.env(name).map(|value| value.to_string_lossy().into_owned())
+    }
+
+    fn file(&self, path: &str) -> Result<Option<String>> {
+        match self.open(Path::new(path), OFlag::O_RDONLY) {
+            Err(error) if error.is(Errno::ENOENT) => Ok(None),
+            opened => read_typed(opened?).map(Some).context(|| format!("cannot read {path}")),
         }
     }
 }

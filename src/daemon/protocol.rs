@@ -91,6 +91,10 @@ pub(crate) enum Call {
     Attach { repository: OsString, point: OsString, options: AttachOptions },
     /// Unmounts, and if `lazy` even a mount that is in use.
     Detach { point: OsString, lazy: bool },
+    /// Starts the user's `ssh` for what follows `sftp://`. The answer has the stream.
+    Ssh(String),
+    /// Runs the user's `REVFS_PASSWORD_COMMAND`. The answer has its output.
+    PasswordCommand,
     /// A mount in the foreground now answers.
     Ready,
 }

@@ -37,7 +37,7 @@ impl<'a> RestrictedClient<'a> {
             Call::Detach { point, .. } => {
                 self.invocation.mount.as_ref().is_some_and(|named| named.point == *point)
             }
-            Call::Attach { .. } => false,
+            Call::Attach { .. } | Call::Ssh(_) | Call::PasswordCommand => false,
             Call::Output(_)
             | Call::Tell(_)
             | Call::Stage { .. }

@@ -18,6 +18,7 @@
 //! `mounted_branches` and `seen_refs` are two small tables about branches, with no tie to the rest.
 
 mod index;
+mod known_peers;
 mod merge;
 mod mounted_branches;
 mod patch;
@@ -37,6 +38,7 @@ mod verify;
 
 pub(crate) use index::ancestry::{Ancestry, Follow};
 pub(crate) use index::paths::PathEvents;
+pub(crate) use known_peers::KnownPeers;
 pub(crate) use merge::{
     Conflict, ConflictKind, MergedTree, OnConflict, Sides, merge_base, merge_trees,
 };

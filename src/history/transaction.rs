@@ -71,6 +71,27 @@ impl Transaction<'_> {
     /// the repository has never had, as at the edge of a shallow clone, are left out.
     /// With `events` worked out beforehand against the commit's parents, the transaction is short.
     pub fn add_revision(&mut self, id: CommitId, events: Option<PathEvents>) -> Result<Revision> {
+        self.add(id, |transaction, commit, parents| {
+            // Events say how a revision differs from its parents here. The caller's are no use if
+            // those are not the commit's own, as when one has been forgotten in the meantime.
+            let has_own_parents = parents.iter().map(|parent| &parent.id).eq(&commit.parents);
+            match events {
+                Some(events) if has_own_parents => Ok(events),
+                _ => transaction.path_events(commit, parents),
+            }
+        })
+    }
+
+    /// As `add_revision`, for a commit some of whose directories are lost.
+    pub fn add_revision_without_events(&mut self, id: CommitId) -> Result<Revision> {
+        self.add(id, |_, _, _| Ok(PathEvents::default()))
+    }
+
+    fn add(
+        &mut self,
+        id: CommitId,
+        events_of: impl FnOnce(&Self, &Commit, &[Revision]) -> Result<PathEvents>,
+    ) -> Result<Revision> {
         if let Some(known) = self.revision_of(id)? {
             return Ok(known);
         }
@@ -85,14 +106,7 @@ impl Transaction<'_> {
             run_start: self.continued_run(&parents, commit.time).unwrap_or(number),
         };
 
-        // Events say how a revision differs from its parents here. The caller's are no use if
-        // those are not the commit's own, as when one has been forgotten in the meantime.
-        let has_own_parents = parents.iter().map(|parent| &parent.id).eq(&commit.parents);
-        let events = match events {
-            Some(events) if has_own_parents => events,
-            _ => self.path_events(&commit, &parents)?,
-        };
-        events.write(number, &mut self.batch);
+        events_of(self, &commit, &parents)?.write(number, &mut self.batch);
         self.put_record(&revision);
         self.batch.put(Table::Dates, &dates::key(commit.time, number), &[]);
         self.put_ids(&revision, &commit);

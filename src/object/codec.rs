@@ -205,6 +205,16 @@ impl Encode for Id {
     }
 }
 
+impl<T: Encode> Encode for std::sync::Arc<T> {
+    fn encode(&self, out: &mut Encoder) {
+        T::encode(self, out);
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
+        input.get().map(Self::new)
+    }
+}
+
 impl Encode for Bytes {
     fn encode(&self, out: &mut Encoder) {
         out.bytes(self);

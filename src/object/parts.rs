@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::codec::Encode;
 use super::commit::Commit;
 use super::dir_page::{DirItem, DirPage, ItemTarget};
-use super::entry::{Content, DirRef};
+use super::entry::{Content, DirRef, FileRef};
 use super::file_page::{FilePage, MAX_CHUNK, Piece};
 use super::id::Id;
 use super::object_kind::ObjectKind;
@@ -21,6 +21,11 @@ pub(crate) struct Part {
 impl Part {
     pub fn dir(dir: DirRef) -> Self {
         Self { id: dir.id.0, kind: ObjectKind::DirPage }
+    }
+
+    /// Whether it is the empty file or the empty directory, which need not be stored anywhere.
+    pub fn is_implicit(self) -> bool {
+        self.id == FileRef::empty().id.0 || self.id == DirRef::empty().id.0
     }
 }
 

@@ -1,50 +1,23 @@
 //! The name under which one copy of a repository writes to remotes.
 
-use std::os::unix::fs::MetadataExt;
-use std::{fmt, fs};
+use std::fmt;
 
-use nix::unistd::gethostname;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use super::fingerprint::fingerprint;
 use crate::error::{Error, Result};
-use crate::object::Time;
-use crate::store::RepoDir;
+use crate::object::{Decoder, Encode, Encoder, malformed};
 
-const HEX_DIGITS: usize = 12;
-const MAX_LABEL_BYTES: usize = 32;
+pub(super) const HEX_DIGITS: usize = 12;
+pub(super) const MAX_LABEL_BYTES: usize = 32;
 
 /// Names one copy of a repository on one machine: hex digits, after a label if the user gave one.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
 pub(crate) struct DeviceName(String);
 
 impl DeviceName {
-    /// Nothing is stored, so a copy of the directory cannot inherit the name.
-    pub fn of(dir: &RepoDir, label: Option<&str>) -> Result<Self> {
-        let machine = machine_id()?;
-        let metadata = dir.handle().metadata()?;
-        // Not every filesystem records when a file was born.
-        let born_nanos = metadata.created().map_or(0, |time| Time::from(time).as_nanos());
-        let inode = format!("{} {born_nanos}", metadata.ino());
-        // A snapshot of a filesystem keeps inode numbers and birth times, but has another path.
-        let path = dir.path();
-        let path = path.as_os_str().as_encoded_bytes();
-        let hash = fingerprint(&[b"revfs device", &machine, inode.as_bytes(), path]);
-        let digits = &hash[..HEX_DIGITS];
-        let name = match label {
-            Some(label) => format!("{label}-{digits}"),
-            None => digits.to_owned(),
-        };
-        Self::parse(&name).ok_or_else(|| {
-            Error::failed("REVFS_DEVICE cannot label a device").with_hint(format!(
-                "use up to {MAX_LABEL_BYTES} lower-case letters, digits and hyphens, \
-                 starting with a letter"
-            ))
-        })
-    }
-
     /// `None` unless `name` has the form of a device's name.
-    pub(super) fn parse(name: &str) -> Option<Self> {
+    pub fn parse(name: &str) -> Option<Self> {
         let is_valid = match name.rsplit_once('-') {
             Some((label, digits)) => is_label(label) && is_digits(digits),
             None => is_digits(name),
@@ -52,22 +25,32 @@ impl DeviceName {
         is_valid.then(|| Self(name.to_owned()))
     }
 
-    pub(super) fn as_str(&self) -> &str {
+    pub fn as_str(&self) -> &str {
         &self.0
+    }
+}
+
+impl TryFrom<String> for DeviceName {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self> {
+        Self::parse(&name).ok_or_else(|| malformed("the name of a device"))
+    }
+}
+
+impl Encode for DeviceName {
+    fn encode(&self, out: &mut Encoder) {
+        out.put(&self.0);
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
+        input.get::<String>()?.try_into()
     }
 }
 
 impl fmt::Display for DeviceName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
-    }
-}
-
-fn machine_id() -> Result<Vec<u8>> {
-    match fs::read("/etc/machine-id") {
-        Ok(id) if !id.trim_ascii().is_empty() => Ok(id),
-        // Containers often have no such file, or an empty one.
-        _ => Ok(gethostname()?.into_encoded_bytes()),
     }
 }
 

@@ -1,317 +1,278 @@
-//! The index: all the packs of a remote or a bundle, as one place to find objects.
+//! The packs of a remote or a bundle, as one place to find objects and commits.
 //!
-//! A pack is *whole* if all the packs that it needs are there and whole. A commit that such a pack
-//! lists has all of its objects in whole packs, so nobody has to walk its tree to find out.
-//! Every object that is returned has been hashed, and matches its id.
+//! That an object is there says nothing of what it refers to: any pack may have been lost or pruned.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicUsize};
 
-use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::pack::block::{IndexBlock, PackSlot};
-use super::pack::group::PackGroup;
-use super::pack::reader::Pack;
-use super::pack::table::{PackName, PackedCommit};
-use crate::error::{Error, ErrorKind, Result};
-use crate::object::{CommitId, Id, Object, ObjectKind, Source};
-use crate::store::Cache;
+use super::backend::contract::ListedFile;
+use super::catalog::cache::{Catalog, CatalogPlace};
+use super::catalog::run::Entry;
+use super::crypto::key::Key;
+use super::pack::record::{GroupRecord, PackInfo, PackRecord};
+use super::pack::table::{CommitState, PackClass, PackedCommit};
+use crate::error::Result;
+use crate::object::{CommitId, Id, ObjectKind, Part};
 
-const BLOCK_CACHE_BYTES: usize = 32 << 20;
-const GROUP_CACHE_BYTES: usize = 8 << 20;
-/// A sync that has read this many single index blocks of a pack then reads many at a time.
-const SINGLE_BLOCK_READS: u32 = 4;
-const BLOCKS_PER_BULK_READ: usize = 256;
-/// A run is neighbouring groups that are fetched in one read. None joins it past this many bytes.
-const RUN_BYTES: u64 = 4 << 20;
-/// Bounds the memory that a run takes once it is decompressed.
-const MAX_RUN_GROUPS: u32 = 64;
-/// To save a request, a run goes on through this many groups that are not wanted.
-const MAX_SKIPPED_GROUPS: u32 = 1;
+/// How far a pack can be counted on. The best comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Standing {
+    Sound,
+    /// A file of it is missing, cut or damaged. What can be read of it is still right.
+    Flawed,
+    /// A prune has announced that it goes, so it may be deleted at any moment.
+    Gone,
+}
 
-/// An object, and where one copy of it is. These sort by pack, and then by offset.
+pub(super) struct RemotePack {
+    pub info: Arc<PackInfo>,
+    /// Those that are there.
+    pub files: Vec<ListedFile>,
+    pub key: Key,
+    pub standing: Standing,
+    /// The sync that wrote it has finished, and so its live commits were complete.
+    pub is_confirmed: bool,
+    /// Its writer may have left out parents of its commits, without saying which.
+    pub may_lack_parents: bool,
+    /// If a check has found damage in it: the offsets of the groups that are whole.
+    pub sound_groups: Option<FxHashSet<u64>>,
+}
+
+impl RemotePack {
+    /// One that is confirmed, and of which nothing else is known.
+    pub fn new(info: Arc<PackInfo>, files: Vec<ListedFile>, key: Key, standing: Standing) -> Self {
+        Self {
+            info,
+            files,
+            key,
+            standing,
+            is_confirmed: true,
+            may_lack_parents: true,
+            sound_groups: None,
+        }
+    }
+}
+
+/// One copy of an object. These sort by pack, and then in the order of its bytes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct ObjectLocation {
     /// A position in [`RemoteIndex::packs`].
-    pack: usize,
-    slot: PackSlot,
+    pub pack: u32,
+    /// Of its group, in bytes.
+    pub offset: u64,
+    pub len: u32,
+    pub member: u16,
+    neighbours: u16,
     pub id: Id,
+    /// Tells it from all other copies of all objects, and is below [`RemoteIndex::copy_count`].
+    pub number: u64,
 }
 
-/// The pack that has the most of a commit.
-struct CommitLocation {
-    pack: PackName,
-    is_bare: bool,
+impl ObjectLocation {
+    /// Where its group ends.
+    pub fn end(&self) -> u64 {
+        self.offset + u64::from(self.len)
+    }
+
+    /// Its part of its group's bytes, if all members had the same.
+    pub fn weight(&self) -> u64 {
+        u64::from(self.len).div_ceil(u64::from(self.neighbours) + 1)
+    }
+}
+
+/// What the remote says of a commit, from the listing that counts.
+#[derive(Clone, Copy)]
+pub(super) struct ListedCommit {
+    pub commit: PackedCommit,
+    /// A position in [`RemoteIndex::packs`].
+    pub pack: u32,
 }
 
 /// Threads may share it.
 pub(super) struct RemoteIndex {
-    /// The packs that are searched. In an index for a sync they are the whole ones, oldest first.
-    pub packs: Vec<Arc<Pack>>,
-    /// The packs that are not searched, since some that they need are not there.
-    pub incomplete_packs: Vec<Arc<Pack>>,
-    commits: FxHashMap<CommitId, CommitLocation>,
-    reads_blocks_ahead: bool,
-    /// By the pack's position and the block's number.
-    blocks: Cache<(usize, usize), Arc<IndexBlock>>,
-    /// How often each pack's index blocks have been read.
-    block_reads: Vec<AtomicU32>,
-    /// By the pack's position and the group's number.
-    groups: Cache<(usize, u32), Arc<PackGroup>>,
-    /// Neighbours tend to share a pack, so a search starts where the last one ended.
-    last_hit: AtomicUsize,
+    /// Oldest first.
+    pub packs: Vec<RemotePack>,
+    catalog: Catalog,
+    runs: Vec<RunView>,
+    commits: FxHashMap<CommitId, ListedCommit>,
+}
+
+struct RunView {
+    /// The `number` of its first entry.
+    first_number: u64,
+    /// For each of its packs, the position in `packs` if that record is the one in use.
+    packs: Vec<Option<u32>>,
 }
 
 impl RemoteIndex {
-    /// It trusts only packs that are whole, and spends bytes to save requests.
-    pub fn for_sync(mut all: Vec<Arc<Pack>>) -> Self {
-        // A pack has a higher sequence than any that it needs, so one pass decides.
-        all.sort_by_key(|pack| (pack.history.sequence, pack.name));
-        let mut whole_names = FxHashSet::default();
-        let mut whole_packs = Vec::new();
-        let mut incomplete_packs = Vec::new();
-        for pack in all {
-            if pack.history.needs.iter().all(|needed| whole_names.contains(needed)) {
-                whole_names.insert(pack.name);
-                whole_packs.push(pack);
-            } else {
-                incomplete_packs.push(pack);
-            }
+    /// `packs` are those of the catalog that count, with its own `info`.
+    pub fn new(catalog: Catalog, mut packs: Vec<RemotePack>) -> Self {
+        packs.sort_by_key(|pack| (pack.info.history.sequence, pack.info.name));
+        let positions: FxHashMap<_, u32> =
+            packs.iter().map(|pack| Arc::as_ptr(&pack.info)).zip(0..).collect();
+        let mut runs = Vec::new();
+        let mut first_number = 0;
+        for run in catalog.runs() {
+            let packs = run.packs.iter().map(|info| positions.get(&Arc::as_ptr(info)).copied());
+            runs.push(RunView { first_number, packs: packs.collect() });
+            first_number += run.len;
         }
-        let commits = locate_commits(&whole_packs);
-        Self {
-            incomplete_packs,
-            commits,
-            reads_blocks_ahead: true,
-            ..Self::for_lookup(whole_packs)
-        }
+        Self { commits: list_commits(&packs), packs, catalog, runs }
     }
 
-    /// For single objects: it looks in any pack, and reads nothing that was not asked for.
-    /// It cannot say which commits there are.
-    pub fn for_lookup(packs: Vec<Arc<Pack>>) -> Self {
-        Self {
-            block_reads: packs.iter().map(|_| AtomicU32::new(0)).collect(),
-            packs,
-            incomplete_packs: Vec::new(),
-            commits: FxHashMap::default(),
-            reads_blocks_ahead: false,
-            blocks: Cache::new(BLOCK_CACHE_BYTES),
-            groups: Cache::new(GROUP_CACHE_BYTES),
-            last_hit: AtomicUsize::new(0),
-        }
+    /// Of one pack, which lies in `file`.
+    pub fn of_one(
+        place: CatalogPlace,
+        record: PackRecord,
+        file: ListedFile,
+        key: Key,
+    ) -> Result<Self> {
+        let mut catalog = Catalog::empty(place);
+        catalog.add_pack(record)?;
+        catalog.save()?;
+        let describe =
+            |info| RemotePack::new(info, vec![file.clone()], key.clone(), Standing::Sound);
+        let packs = catalog.packs().into_values().map(describe).collect();
+        Ok(Self::new(catalog, packs))
     }
 
-    /// The packs that are searched, and then those that are not.
-    pub fn all_packs(&self) -> impl Iterator<Item = &Arc<Pack>> {
-        self.packs.iter().chain(&self.incomplete_packs)
+    pub fn pack(&self, position: u32) -> &RemotePack {
+        &self.packs[position as usize]
     }
 
-    /// The sequence for a new pack.
-    pub fn next_sequence(&self) -> u64 {
-        let highest = self.all_packs().map(|pack| pack.history.sequence).max();
-        highest.map_or(1, |highest| highest + 1)
+    /// The highest of any pack.
+    pub fn last_sequence(&self) -> u64 {
+        self.packs.last().map_or(0, |pack| pack.info.history.sequence)
     }
 
-    /// Each commit once, in the order of the packs. It is bare only if no pack has its tree.
-    pub fn commits(&self) -> Vec<PackedCommit> {
+    /// Each commit once, in the order in which they were first sent.
+    pub fn commits(&self) -> Vec<ListedCommit> {
         let mut seen = FxHashSet::default();
-        let mut commits = Vec::new();
-        for pack in &self.packs {
-            for &PackedCommit { id, .. } in &pack.history.commits {
-                if seen.insert(id) {
-                    let with_tree = PackedCommit { id, is_bare: false };
-                    commits.push(PackedCommit { id, is_bare: self.pack_with(with_tree).is_none() });
-                }
-            }
-        }
-        commits
+        let all = self.packs.iter().flat_map(|pack| &pack.info.history.commits);
+        all.filter(|commit| seen.insert(commit.id)).filter_map(|it| self.commit(it.id)).collect()
     }
 
-    /// Whether a whole pack has the commit, with its tree or without.
-    pub fn has_commit(&self, id: CommitId) -> bool {
-        self.commits.contains_key(&id)
+    pub fn commit(&self, id: CommitId) -> Option<ListedCommit> {
+        self.commits.get(&id).copied()
     }
 
-    /// A whole pack that has the commit, and has its tree too unless `wanted` is bare.
-    pub fn pack_with(&self, wanted: PackedCommit) -> Option<PackName> {
-        let found = self.commits.get(&wanted.id)?;
-        (wanted.is_bare || !found.is_bare).then_some(found.pack)
+    /// Whether the listing can be relied on, and would survive the loss of a file.
+    pub fn is_safe(&self, listed: ListedCommit) -> bool {
+        is_safe(self.pack(listed.pack), listed.commit)
     }
 
-    pub fn pack_at(&self, location: ObjectLocation) -> PackName {
-        self.packs[location.pack].name
+    /// Each copy of the object that any pack lists, readable or not. The best comes first.
+    pub fn copies(&self, id: Id) -> Result<Vec<ObjectLocation>> {
+        let mut copies = Vec::new();
+        self.catalog.find(id, |run, at, entry| copies.extend(self.location(run, at, entry)))?;
+        copies.sort_by_key(|copy| {
+            let pack = self.pack(copy.pack);
+            let is_single = pack.info.class != PackClass::Metadata;
+            (pack.standing, !self.is_readable(copy), is_single, Reverse(copy.pack))
+        });
+        Ok(copies)
     }
 
-    /// False if no pack has the object. It costs no read.
-    pub fn may_hold(&self, id: Id) -> bool {
-        self.packs.iter().any(|pack| pack.block_for(id).is_some())
-    }
-
-    /// Where some pack lists the object. The object itself is not read.
+    /// The best copy whose bytes are there. It is not read.
     pub fn locate(&self, id: Id) -> Result<Option<ObjectLocation>> {
-        first_success(self.locations(id))
+        Ok(self.copies(id)?.into_iter().find(|copy| self.is_readable(copy)))
     }
 
-    /// The object, from any pack that has a sound copy.
-    pub fn find(&self, id: Id) -> Result<Option<Object>> {
-        first_success(self.locations(id).map(|location| self.object_at(location?)))
+    /// Whether a sender need not send it: it is in a sound pack, and twice if it is metadata.
+    pub fn holds_safely(&self, part: Part) -> Result<bool> {
+        Ok(self.copies(part.id)?.first().map(|best| self.pack(best.pack)).is_some_and(|pack| {
+            pack.standing == Standing::Sound
+                && (part.kind == ObjectKind::Chunk || pack.info.class == PackClass::Metadata)
+        }))
     }
 
-    /// Gives `take` each of these objects, in the order of the packs and with few, long reads.
-    pub fn fetch_all(
-        &self,
-        mut wanted: Vec<ObjectLocation>,
-        take: &mut dyn FnMut(Object) -> Result<()>,
-    ) -> Result<()> {
-        wanted.sort_unstable();
-        let mut remaining = wanted.as_slice();
-        while !remaining.is_empty() {
-            let (run, rest) = remaining.split_at(self.run_length(remaining));
-            remaining = rest;
-            let objects = match self.fetch_run(run) {
-                Ok(objects) => objects,
-                // Another pack may have a sound copy.
-                Err(error) if error.kind() == ErrorKind::Damage => {
-                    run.iter().map(|location| self.object(location.id)).collect::<Result<_>>()?
-                }
-                Err(error) => return Err(error),
-            };
-            for object in objects {
-                take(object)?;
+    pub fn is_readable(&self, location: &ObjectLocation) -> bool {
+        let pack = self.pack(location.pack);
+        pack.files.iter().any(|file| file.size >= location.end())
+            && pack.sound_groups.as_ref().is_none_or(|sound| sound.contains(&location.offset))
+    }
+
+    pub fn copy_count(&self) -> u64 {
+        self.catalog.runs().map(|run| run.len).sum()
+    }
+
+    /// Gives `visit` every copy of every object.
+    pub fn scan(&self, mut visit: impl FnMut(ObjectLocation)) -> Result<()> {
+        self.catalog.scan(|run, at, entry| {
+            if let Some(location) = self.location(run, at, entry) {
+                visit(location);
             }
-        }
-        Ok(())
-    }
-
-    /// How many of the first objects make one run. `wanted` is sorted and not empty.
-    fn run_length(&self, wanted: &[ObjectLocation]) -> usize {
-        let pack = wanted[0].pack;
-        let first_group = wanted[0].slot.group;
-        let mut previous_group = first_group;
-        for (position, location) in wanted.iter().enumerate().skip(1) {
-            let group = location.slot.group;
-            let joins = location.pack == pack
-                && group - previous_group <= MAX_SKIPPED_GROUPS + 1
-                && group - first_group < MAX_RUN_GROUPS
-                && self.packs[pack].frame_bytes(first_group..group) < RUN_BYTES;
-            if !joins {
-                return position;
-            }
-            previous_group = group;
-        }
-        wanted.len()
-    }
-
-    /// Reads a run, and decompresses and hashes its groups on all cores.
-    fn fetch_run(&self, run: &[ObjectLocation]) -> Result<Vec<Object>> {
-        let pack = &self.packs[run[0].pack];
-        let first_group = run[0].slot.group;
-        let last_group = run[run.len() - 1].slot.group;
-        let frames = pack.read_frames(first_group..last_group.saturating_add(1))?;
-        let unpack = |in_group: &[ObjectLocation]| -> Result<Vec<Object>> {
-            let frame = frames.get((in_group[0].slot.group - first_group) as usize);
-            let group = pack.decompress(frame.map_or(&[], Vec::as_slice))?;
-            let member = |at: &ObjectLocation| pack.checked_member(&group, at.slot.member, at.id);
-            in_group.iter().map(member).collect()
-        };
-        let by_group = run.par_chunk_by(|a, b| a.slot.group == b.slot.group);
-        let unpacked: Vec<Vec<Object>> = by_group.map(unpack).collect::<Result<_>>()?;
-        Ok(unpacked.concat())
-    }
-
-    /// Each copy of the object, or the failure to look in a pack. It reads only as it is advanced.
-    fn locations(&self, id: Id) -> impl Iterator<Item = Result<ObjectLocation>> {
-        let start = self.last_hit.load(Relaxed);
-        let order = (start..self.packs.len()).chain(0..start);
-        order.filter_map(move |pack| {
-            let outcome = self.locate_in(pack, id).transpose()?;
-            self.last_hit.store(pack, Relaxed);
-            Some(outcome)
         })
     }
 
-    fn locate_in(&self, pack: usize, id: Id) -> Result<Option<ObjectLocation>> {
-        let Some(number) = self.packs[pack].block_for(id) else { return Ok(None) };
-        let slot = self.block(pack, number)?.find(id);
-        Ok(slot.map(|slot| ObjectLocation { pack, slot, id }))
+    /// The records of the packs at these positions. It takes one scan, and memory for their objects.
+    pub fn records(&self, positions: &[u32]) -> Result<Vec<PackRecord>> {
+        let wanted: FxHashSet<u32> = positions.iter().copied().collect();
+        let mut locations = Vec::new();
+        self.scan(|location| {
+            locations.extend(wanted.contains(&location.pack).then_some(location))
+        })?;
+        locations.sort_unstable();
+        let group = |members: &[ObjectLocation]| GroupRecord {
+            offset: members[0].offset,
+            len: members[0].len,
+            members: members.iter().map(|it| (it.id, it.member)).collect(),
+        };
+        let record = |position: &u32| {
+            let start = locations.partition_point(|it| it.pack < *position);
+            let end = locations.partition_point(|it| it.pack <= *position);
+            let groups = locations[start..end].chunk_by(|a, b| a.offset == b.offset).map(group);
+            PackRecord { info: (*self.pack(*position).info).clone(), groups: groups.collect() }
+        };
+        Ok(positions.iter().map(record).collect())
     }
 
-    fn block(&self, pack: usize, number: usize) -> Result<Arc<IndexBlock>> {
-        if let Some(block) = self.blocks.get(&(pack, number)) {
-            return Ok(block);
-        }
-        let earlier_reads = self.block_reads[pack].fetch_add(1, Relaxed);
-        let is_bulk = self.reads_blocks_ahead && earlier_reads >= SINGLE_BLOCK_READS;
-        let count = if is_bulk { BLOCKS_PER_BULK_READ } else { 1 };
-        let first = number - number % count;
-        let end = self.packs[pack].block_count().min(first + count);
-        let blocks = self.packs[pack].read_blocks(first..end)?;
-        let blocks: Vec<_> = blocks.into_iter().map(Arc::new).collect();
-        for (neighbour, block) in (first..).zip(&blocks) {
-            self.blocks.insert((pack, neighbour), block.clone(), IndexBlock::MEMORY_BYTES);
-        }
-        Ok(blocks[number - first].clone())
-    }
-
-    fn object_at(&self, ObjectLocation { pack, slot, id }: ObjectLocation) -> Result<Object> {
-        let group = self.group(pack, slot.group)?;
-        self.packs[pack].checked_member(&group, slot.member, id)
-    }
-
-    fn group(&self, position: usize, number: u32) -> Result<Arc<PackGroup>> {
-        if let Some(group) = self.groups.get(&(position, number)) {
-            return Ok(group);
-        }
-        let pack = &self.packs[position];
-        let frame = pack.read_frames(number..number.saturating_add(1))?.concat();
-        let group = Arc::new(pack.decompress(&frame)?);
-        // A group has only chunks or none, so its first member tells.
-        if group.members.first().is_some_and(|object| object.kind != ObjectKind::Chunk) {
-            pack.prioritise_group(number);
-        }
-        self.groups.insert((position, number), group.clone(), group.memory_bytes());
-        Ok(group)
+    fn location(&self, run: usize, position: u64, entry: Entry) -> Option<ObjectLocation> {
+        let Entry { id, pack, offset, len, member, neighbours } = entry;
+        let view = &self.runs[run];
+        let pack = (*view.packs.get(pack as usize)?)?;
+        let number = view.first_number + position;
+        Some(ObjectLocation { pack, offset, len, member, neighbours, id, number })
     }
 }
 
-impl Source for RemoteIndex {
-    fn object(&self, id: Id) -> Result<Object> {
-        self.find(id)?.ok_or_else(|| in_no_pack(id))
-    }
+fn is_safe(pack: &RemotePack, commit: PackedCommit) -> bool {
+    pack.standing == Standing::Sound
+        && pack.info.class == PackClass::Metadata
+        && (pack.is_confirmed || commit.is_bare())
 }
 
-pub(super) fn in_no_pack(id: Id) -> Error {
-    Error::damage(format!("no pack has the object {id}"))
-        .with_hint("sync from a repository that has it, and try again")
-}
-
-/// For each commit, the first pack that has its tree, or else the first that has it bare.
-fn locate_commits(packs: &[Arc<Pack>]) -> FxHashMap<CommitId, CommitLocation> {
-    let mut commits = FxHashMap::<CommitId, CommitLocation>::default();
-    for pack in packs {
-        for &PackedCommit { id, is_bare } in &pack.history.commits {
-            if commits.get(&id).is_none_or(|earlier| earlier.is_bare && !is_bare) {
-                commits.insert(id, CommitLocation { pack: pack.name, is_bare });
+/// A commit is live if any pack says so, unless one with a higher sequence has dropped it.
+fn list_commits(packs: &[RemotePack]) -> FxHashMap<CommitId, ListedCommit> {
+    let rank = |listed: &ListedCommit| {
+        let pack = &packs[listed.pack as usize];
+        (pack.is_confirmed, is_safe(pack, listed.commit), pack.standing == Standing::Sound)
+    };
+    let sequence = |listed: &ListedCommit| packs[listed.pack as usize].info.history.sequence;
+    let mut commits = FxHashMap::<CommitId, ListedCommit>::default();
+    for (position, pack) in (0..).zip(packs).filter(|(_, pack)| pack.standing != Standing::Gone) {
+        for commit in &pack.info.history.commits {
+            let lacks_parents = commit.lacks_parents || pack.may_lack_parents;
+            let new =
+                ListedCommit { commit: PackedCommit { lacks_parents, ..*commit }, pack: position };
+            let old = commits.entry(commit.id).or_insert(new);
+            let replaces = match (old.commit.state, new.commit.state) {
+                (CommitState::Live, CommitState::Dropped) => sequence(old) < sequence(&new),
+                (CommitState::Live | CommitState::Dropped, CommitState::Bare) => false,
+                (CommitState::Bare, CommitState::Dropped) => true,
+                (CommitState::Bare | CommitState::Dropped, CommitState::Live) => true,
+                // A pack that drops it may have to outrank one that has not arrived yet.
+                (CommitState::Dropped, CommitState::Dropped) => true,
+                (CommitState::Live, CommitState::Live) | (CommitState::Bare, CommitState::Bare) => {
+                    rank(old) <= rank(&new)
+                }
+            };
+            if replaces {
+                *old = new;
             }
         }
     }
     commits
-}
-
-/// The first attempt that succeeds, or else the first failure. `None` if there is no attempt.
-fn first_success<T>(attempts: impl Iterator<Item = Result<T>>) -> Result<Option<T>> {
-    let mut first_failure = None;
-    for outcome in attempts {
-        match outcome {
-            Ok(value) => return Ok(Some(value)),
-            Err(error) => first_failure = first_failure.or(Some(error)),
-        }
-    }
-    match first_failure {
-        Some(error) => Err(error),
-        None => Ok(None),
-    }
 }

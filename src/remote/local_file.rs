@@ -10,6 +10,9 @@ use bytes::Bytes;
 
 use crate::store::{if_exists, sync_dir};
 
+/// What a file is called in its directory until it is whole.
+pub(super) const PARTIAL_FILE: &str = ".partial";
+
 /// Exactly these bytes. It fails if the file is shorter.
 pub(super) fn read_range(file: &File, range: Range<u64>) -> io::Result<Bytes> {
     let mut bytes = vec![0; (range.end - range.start) as usize];
@@ -24,7 +27,7 @@ pub(super) fn write_durably(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let dir = path.parent().unwrap_or(path);
     create_dirs_durably(dir)?;
     // With one name for each directory, the next write clears away what a crash left.
-    let partial = dir.join(".partial");
+    let partial = dir.join(PARTIAL_FILE);
     if_exists(fs::remove_file(&partial))?;
     let mut file = File::create_new(&partial)?;
     let mut fill_and_rename = || {

@@ -1,29 +1,32 @@
-//! A repository and a remote, once it is known that they belong together.
+//! A remote that has been chosen and unlocked for one repository.
 
 use super::backend::address::{Location, RemoteAddress};
 use super::backend::contract::Backend;
+use super::catalog::cache::{CatalogPlace, cache_folder};
+use super::crypto::key::Key;
 use super::crypto::password::Password;
-use super::decsync::collection::DecSyncCollection;
-use super::decsync::entries::EntryFiles;
-use super::decsync::keyring::Keyring;
-use super::device::DeviceName;
+use super::decsync::collection::{DecSyncCollection, MARKER_FILE};
+use super::decsync::keyring::{Keyring, Trying};
+use super::fetch::{Fetcher, StoreOrPacks};
 use super::identity::RepoIdentity;
-use super::table_cache::{ListedPacks, TableCache};
+use super::lazy::dir::is_lazy;
+use super::lazy::origin::LazyOrigin;
+use super::survey::overview::Overview;
+use super::survey::whole::{OnBrokenPack, Survey, Surveyor};
+use super::this_device::ThisDevice;
 use crate::error::{Context, Error, Result};
+use crate::history::KnownPeers;
 use crate::progress::Progress;
+use crate::store::Store;
 use crate::work::Branches;
 
-/// What `sync`, `clone`, `prune` and `repair` work on.
 pub(super) struct OpenRemote<'a> {
     pub branches: &'a Branches,
-    location: Location,
-    /// The name under which the repository writes.
-    pub device: DeviceName,
+    pub location: Location,
+    pub device: ThisDevice,
     pub progress: &'a dyn Progress,
     /// As it was when the remote was opened.
     pub identity: RepoIdentity,
-    /// The remote is listed once, when it is opened. Files that come later are not seen.
-    pub collection: DecSyncCollection,
     pub keyring: Keyring,
 }
 
@@ -32,16 +35,32 @@ impl<'a> OpenRemote<'a> {
     pub fn open(
         branches: &'a Branches,
         location: Location,
-        device: DeviceName,
+        device: ThisDevice,
         password: Option<&Password>,
         progress: &'a dyn Progress,
-    ) -> Result<Self> {
+    ) -> Result<(Self, Overview)> {
         let action = || format!("cannot use the remote {}", location.address);
         let backend = &*location.backend;
         let identity = RepoIdentity::of(&branches.history);
         let collection = choose_collection(backend, &identity, password).context(action)?;
-        let keyring = Keyring::unlock(backend, &collection, &device, password).context(action)?;
-        Ok(Self { branches, location, device, progress, identity, collection, keyring })
+        let keyring =
+            Keyring::unlock(backend, &collection, password, Trying::Enough).context(action)?;
+        Self { branches, location, device, progress, identity, keyring }.with_overview(collection)
+    }
+
+    /// Reads what the devices say, and becomes a new device if another copy has this one's name.
+    pub fn with_overview(mut self, collection: DecSyncCollection) -> Result<(Self, Overview)> {
+        let overview = Overview::read(self.backend(), &self.keyring.keys, collection)?;
+        if self.device.never_wrote(overview.state_of(&self.device.name).sequence) {
+            let old = self.device.name.clone();
+            self.device.take_new_name()?;
+            self.progress.warn(&format!(
+                "another copy of this repository has written as {old}, so this one is now {}; \
+                 if that copy is gone, run `revfs device retire REMOTE {old}`",
+                self.device.name
+            ));
+        }
+        Ok((self, overview))
     }
 
     pub fn address(&self) -> &RemoteAddress {
@@ -52,27 +71,74 @@ impl<'a> OpenRemote<'a> {
         &*self.location.backend
     }
 
-    /// Fails if no device had written to the remote.
-    pub fn require_existing(&self) -> Result<()> {
-        if self.collection.is_empty() {
+    pub fn store(&self) -> &'a Store {
+        &self.branches.store
+    }
+
+    /// It is the same for all devices that see one another's files at once.
+    pub fn copy_stamp(&self) -> Result<Option<String>> {
+        self.backend().copy_stamp(MARKER_FILE)
+    }
+
+    /// Fails if no device has written to the remote.
+    pub fn require_existing(&self, overview: &Overview) -> Result<()> {
+        if overview.collection.is_empty() {
             return Err(Error::failed(format!("there is no remote at {}", self.address()))
                 .with_hint("check the address, and that the disk is mounted"));
         }
         Ok(())
     }
 
-    pub fn open_packs(&self) -> Result<ListedPacks> {
-        let store = &self.branches.store;
-        let backend = self.location.backend.clone();
-        let keys = self.keyring.all().to_vec();
-        TableCache::new(store.dir(), self.address(), backend, keys)
-            .read_only_if(store.is_read_only())
-            .open_listed(&self.collection, self.progress)
+    /// The key with which this device seals. It keeps to that of its state.
+    pub fn writing_key<'o>(&'o self, overview: &'o Overview) -> &'o Key {
+        let own = overview.devices.get(&self.device.name).and_then(|view| view.stored.as_ref());
+        own.map_or(&self.keyring.keys[0], |(key, _)| key)
     }
 
-    pub fn read_entry_files<'b>(&'b self, device: &'b DeviceName) -> Result<EntryFiles<'b>> {
-        EntryFiles::read(self.backend(), &self.collection, device, self.keyring.all())
+    pub fn catalog_place(&self) -> CatalogPlace {
+        CatalogPlace::of_remote(self.store().dir(), self.address(), !self.store().is_read_only())
     }
+
+    pub fn surveyor(&self, on_broken: OnBrokenPack) -> Surveyor<'_> {
+        Surveyor {
+            backend: self.location.backend.clone(),
+            keys: &self.keyring.keys,
+            place: self.catalog_place(),
+            on_broken,
+            progress: self.progress,
+        }
+    }
+
+    /// The remote as it is now.
+    pub fn survey_again(&self, earlier: &Overview, on_broken: OnBrokenPack) -> Result<Survey> {
+        self.surveyor(on_broken).survey(earlier.read_again(self.backend(), &self.keyring.keys)?)
+    }
+
+    /// Whether the repository is a lazy clone of this very remote.
+    pub fn is_origin(&self) -> Result<bool> {
+        let origin = LazyOrigin::load(self.store().dir())?;
+        Ok(origin
+            .is_some_and(|origin| origin.address.fingerprint() == self.address().fingerprint()))
+    }
+
+    pub fn source<'s>(&'s self, packs: &'s Fetcher) -> Result<StoreOrPacks<'s>> {
+        let has_other_origin = is_lazy(self.store().dir()) && !self.is_origin()?;
+        Ok(StoreOrPacks { store: self.store(), packs, has_other_origin })
+    }
+}
+
+/// Refuses to start a remote at an address where the repository has used one.
+pub(crate) fn require_unknown(store: &Store, address: &RemoteAddress) -> Result<()> {
+    // The first release kept no list, but it did keep a cache.
+    if KnownPeers(store).has_remote(&address.fingerprint())?
+        || store.dir().file(cache_folder(address)).exists()
+    {
+        return Err(Error::failed(format!(
+            "the remote {address} is missing or empty, and was not before"
+        ))
+        .with_hint("check that its disk is mounted; `revfs sync --create` starts it anew"));
+    }
+    Ok(())
 }
 
 /// The repository's own collection, one that it may adopt, or a new one if the remote is empty.

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::device::DeviceName;
 use crate::error::Result;
-use crate::history::{History, RefKind, RefName, RevNo};
+use crate::history::{History, KnownPeers, RefKind, RefName, RevNo};
 use crate::object::CommitId;
 
 const HEADS_TOPIC: &str = "heads";
@@ -47,15 +47,15 @@ pub(super) struct DeviceRefs {
 }
 
 impl SharedRefs {
-    /// The repository's own, less those whose name has the form `DEVICE/NAME`. Those are taken to
-    /// stand for another device's, which that device tells of itself.
+    /// The repository's own, less those that are called `DEVICE/NAME` after a device that it has
+    /// met. Those stand for that device's, which it tells of itself.
     pub fn local(history: &History) -> Result<Self> {
         // Both scans begin before either is read, so that they show nearly the same moment.
         let branches = history.branches("");
         let tags = history.tags("");
         let mut all = Vec::new();
         let mut add = |kind, name: RefName, number: RevNo, annotations| -> Result<()> {
-            if !is_under_device(&name) {
+            if !is_under_device(history, &name)? {
                 let target = history.revision(number)?.id;
                 all.push(SharedRef { kind, name, target, annotations });
             }
@@ -137,8 +137,11 @@ fn topic_of(kind: RefKind) -> &'static str {
     }
 }
 
-fn is_under_device(name: &RefName) -> bool {
-    name.as_str().split_once('/').is_some_and(|(first, _)| DeviceName::parse(first).is_some())
+fn is_under_device(history: &History, name: &RefName) -> Result<bool> {
+    match name.as_str().split_once('/').and_then(|(first, _)| DeviceName::parse(first)) {
+        Some(device) => KnownPeers(&history.store).has_device(device.as_str()),
+        None => Ok(false),
+    }
 }
 
 fn current_branch_in(entries: &RefEntries) -> Option<RefName> {

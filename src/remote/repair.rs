@@ -1,38 +1,40 @@
 //! Replacing damaged objects with a remote's copies. Nothing is written to the remote.
 
-use super::index::RemoteIndex;
+use super::fetch::{Fetcher, is_lost};
 use super::session::Session;
-use crate::error::{ErrorKind, Result};
+use super::survey::whole::OnBrokenPack;
+use crate::error::Result;
 use crate::object::{Id, Sink};
 use crate::progress::{Progress, Unit};
 use crate::store::{RepoId, Store};
+use std::collections::BTreeSet;
 
 /// The objects of a remote, as replacements for damaged ones.
 pub(crate) struct RepairSource<'a> {
     store: &'a Store,
     progress: &'a dyn Progress,
-    index: RemoteIndex,
+    packs: Fetcher,
     /// The id that the remote has, if the repository has lost its own.
     lost_id: Option<RepoId>,
 }
 
 impl<'a> RepairSource<'a> {
-    /// A pack that is damaged draws a warning, and the others are used, whole or not.
+    /// A pack that is damaged draws a warning, and all that can be read is used.
     pub fn open(session: &Session<'a>) -> Result<Self> {
         let remote = &session.remote;
-        remote.require_existing()?;
-        let packs = remote.open_packs()?;
-        for damaged in &packs.damaged {
-            remote.progress.warn(&damaged.error.to_string());
+        remote.require_existing(&session.overview)?;
+        let survey = remote.surveyor(OnBrokenPack::Salvage).survey(session.overview.clone())?;
+        for complaint in survey.complaints() {
+            remote.progress.warn(&complaint);
         }
-        let index = RemoteIndex::for_lookup(packs.open);
-        let lost_id = remote.identity.is_provisional.then_some(remote.collection.repository);
-        Ok(Self { store: &remote.branches.store, progress: remote.progress, index, lost_id })
+        let lost_id =
+            remote.identity.is_provisional.then_some(survey.overview.collection.repository);
+        Ok(Self { store: remote.store(), progress: remote.progress, packs: survey.packs, lost_id })
     }
 
-    /// Whether a pack's table lists the object.
+    /// Whether a pack has the object. It is not read.
     pub fn has(&self, id: Id) -> bool {
-        matches!(self.index.locate(id), Ok(Some(_)))
+        matches!(self.packs.index.locate(id), Ok(Some(_)))
     }
 
     /// Gives the repository its id back, if it had lost that.
@@ -46,36 +48,29 @@ impl<'a> RepairSource<'a> {
         let writer = self.store.writer();
         let mut locations = Vec::new();
         for id in ids {
-            if let Some(location) = self.warn_of_damage(self.index.locate(*id))? {
-                locations.push(location);
-            }
+            locations.extend(self.packs.index.locate(*id)?);
         }
-        // In this order each group is read once.
-        locations.sort_unstable();
         let mut replaced = 0;
-        for location in locations {
-            // By its id, so that another pack is tried if this copy is damaged.
-            if let Some(object) = self.warn_of_damage(self.index.find(location.id))? {
-                writer.put(object.kind, &object.payload)?;
-                replaced += 1;
+        let mut warnings = BTreeSet::new();
+        self.packs.fetch_all(locations, &mut |_, object| {
+            match object {
+                Ok(object) => {
+                    writer.put(object.kind, &object.payload)?;
+                    replaced += 1;
+                }
+                // The rest is repaired all the same.
+                Err(error) if is_lost(&error) => _ = warnings.insert(error.to_string()),
+                Err(error) => return Err(error),
             }
-            self.progress.advance(1)?;
+            self.progress.advance(1)
+        })?;
+        for warning in warnings {
+            self.progress.warn(&warning);
         }
         writer.flush()?;
         if replaced > 0 {
             self.store.sync()?;
         }
         Ok(replaced)
-    }
-
-    /// Turns damage on the remote into a warning and nothing found, so that the rest is repaired.
-    fn warn_of_damage<T>(&self, lookup: Result<Option<T>>) -> Result<Option<T>> {
-        match lookup {
-            Err(error) if error.kind() == ErrorKind::Damage => {
-                self.progress.warn(&error.to_string());
-                Ok(None)
-            }
-            outcome => outcome,
-        }
     }
 }

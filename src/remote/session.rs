@@ -1,59 +1,96 @@
-//! One command's use of a remote. A process has one session at a time.
+//! One command's use of a remote. A repository has one session at a time.
 
 use super::backend::address::Location;
 use super::crypto::password::Password;
-use super::device::DeviceName;
+use super::devices::{DeviceInfo, list_devices, retire};
+use super::flaw::Flaw;
+use super::keys::Keys;
 use super::open::OpenRemote;
-use super::prune::{PruneOptions, Pruned, prune};
-use super::sync::exchange::{CloneOptions, SyncReport, clone, sync};
+use super::prune::run::{PruneOptions, Pruned, prune};
+use super::survey::overview::Overview;
+use super::sync::exchange::{SyncOptions, SyncReport, clone, sync};
+use super::this_device::ThisDevice;
+use super::verify::check::{RemoteFindings, verify};
+use super::verify::mend::mend;
 use crate::error::Result;
-use crate::lock::{Mutex, MutexGuard, Rank};
+use crate::lock::MutexGuard;
 use crate::progress::Progress;
 use crate::work::Branches;
 
-/// A device must be the only writer of its files. Only one process has its repository open, and
-/// this keeps that process's commands apart.
-static SESSION_LOCK: Mutex<()> = Mutex::new(Rank::Remote, ());
+/// A device must be the only writer of its files. Only one process has its repository open for
+/// writing, and this keeps that process's commands apart.
+pub(super) fn lock_sessions(branches: &Branches) -> MutexGuard<'_, ()> {
+    branches.remote_lock.lock()
+}
 
+/// Each job ends it, so that other commands can use remotes while a report waits for its reader.
 pub(crate) struct Session<'a> {
     pub(super) remote: OpenRemote<'a>,
-    _lock: MutexGuard<'static, ()>,
+    pub(super) overview: Overview,
+    _lock: MutexGuard<'a, ()>,
 }
 
 impl<'a> Session<'a> {
     /// Waits for any other session to end, lists the remote and checks the password. It changes
-    /// nothing, here or there.
-    ///
-    /// The listing is not renewed, so a session is good for one `sync` or `prune`.
+    /// nothing, here or there. `label` goes before the device's name.
     pub fn open(
         branches: &'a Branches,
         location: Location,
-        device: DeviceName,
+        label: Option<&str>,
         password: Option<&Password>,
         progress: &'a dyn Progress,
     ) -> Result<Self> {
-        let lock = SESSION_LOCK.lock();
-        let remote = OpenRemote::open(branches, location, device, password, progress)?;
-        Ok(Self { remote, _lock: lock })
+        let lock = lock_sessions(branches);
+        let device = ThisDevice::load(branches.store.dir(), label)?;
+        let (remote, overview) = OpenRemote::open(branches, location, device, password, progress)?;
+        Ok(Self { remote, overview, _lock: lock })
     }
 
-    /// Whether no device had written to the remote when the session was opened.
+    /// Whether no device has written to the remote.
     pub fn is_new(&self) -> bool {
-        self.remote.collection.is_empty()
+        self.overview.collection.is_empty()
     }
 
-    /// Receives and then sends. With `make_origin`, this becomes the remote that is read lazily.
-    pub fn sync(&self, make_origin: bool) -> Result<SyncReport> {
-        sync(&self.remote, make_origin)
+    pub fn is_encrypted(&self) -> bool {
+        self.overview.collection.is_encrypted
+    }
+
+    /// Receives and then sends.
+    pub fn sync(self, options: SyncOptions) -> Result<SyncReport> {
+        sync(&self.remote, self.overview, options)
     }
 
     /// Fills a new repository. Nothing is written to the remote.
-    pub fn clone_all(&self, options: CloneOptions) -> Result<SyncReport> {
-        clone(&self.remote, options)
+    pub fn clone_all(self, options: SyncOptions) -> Result<SyncReport> {
+        clone(&self.remote, self.overview, options)
     }
 
-    /// Removes from the remote what the repository has forgotten, and merges small packs.
-    pub fn prune(&self, options: PruneOptions) -> Result<Pruned> {
-        prune(&self.remote, options)
+    /// Removes from the remote what the repository has forgotten, and merges small files.
+    pub fn prune(self, options: PruneOptions) -> Result<Pruned> {
+        prune(&self.remote, self.overview, options)
+    }
+
+    /// Checks all of the remote's structure, and a `share` of its file data from 0 to 1.
+    pub fn verify(self, share: f64) -> Result<RemoteFindings> {
+        verify(&self.remote, self.overview, share)
+    }
+
+    /// As `verify`, and mends what it can. Returns the flaws that have gone, and what is still wrong.
+    pub fn mend(self, share: f64) -> Result<(Vec<Flaw>, RemoteFindings)> {
+        mend(&self.remote, self.overview, share)
+    }
+
+    pub fn devices(self) -> Result<Vec<DeviceInfo>> {
+        list_devices(&self.remote, &self.overview)
+    }
+
+    pub fn retire(self, device: &str) -> Result<SyncReport> {
+        retire(&self.remote, self.overview, device)
+    }
+
+    /// `password` is the one that the session was opened with.
+    pub fn keys(&self, password: Option<&Password>) -> Result<Keys<'_>> {
+        self.remote.require_existing(&self.overview)?;
+        Keys::open(&self.remote, &self.overview.collection, password)
     }
 }

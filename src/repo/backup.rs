@@ -1,5 +1,6 @@
 //! Committing an ordinary directory, with all that the settings and the mounts leave out.
 
+use crate::remote::with_overflow;
 use std::fs::File;
 use std::path::Path;
 
@@ -39,12 +40,16 @@ pub(crate) fn snapshot_directory(
     selection.one_file_system = request.one_file_system || config.one_file_system;
     selection.own_mounts = repo.mounts.devices()?.iter().map(|device| device.0).collect();
     selection.reread = request.reread;
-    backup::snapshot_directory(
-        &repo.branches,
-        &work,
-        request.source,
-        &selection,
-        note,
-        caller.progress,
-    )
+    let Repo { branches, .. } = repo;
+    with_overflow(branches, caller.progress, |overflow| {
+        backup::snapshot_directory(
+            branches,
+            &work,
+            request.source,
+            &selection,
+            note,
+            overflow,
+            caller.progress,
+        )
+    })
 }

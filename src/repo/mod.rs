@@ -33,7 +33,7 @@ pub(crate) use open::Repo;
 pub(crate) use outside::{is_inside, require_outside};
 pub(crate) use purge::{Purged, plan_purge, purge};
 pub(crate) use refs::{create_branch, create_tag, delete_branch, delete_tag};
-pub(crate) use repair::{RepairRequest, Repaired, repair};
+pub(crate) use repair::{LostPaths, RepairRequest, Repaired, lost_paths, repair};
 pub(crate) use switch::{SwitchTo, adopt_branch, switch};
 pub(crate) use tracks::{TrackChange, edit_track};
 pub(crate) use verify::{Findings, acknowledge, incidents, verify, warn_of_incidents};

@@ -47,12 +47,8 @@ pub(crate) struct Repaired {
 
 impl Repaired {
     /// Each path that cannot be read in full, with where.
-    pub fn lost_paths(&self) -> BTreeMap<&TreePath, Affected> {
-        let mut lost = BTreeMap::<_, Affected>::new();
-        for (path, affected) in self.remaining.damaged.values().flat_map(|damage| &damage.paths) {
-            lost.entry(path).or_default().merge(affected);
-        }
-        lost
+    pub fn lost_paths(&self) -> LostPaths {
+        paths_in(&self.remaining)
     }
 
     /// Those that the report tells of, to be acknowledged once it has been shown.
@@ -64,6 +60,22 @@ impl Repaired {
     pub fn has_lost_any(&self) -> bool {
         self.remaining.count() > 0 || !self.lost_edits.is_empty()
     }
+}
+
+pub(crate) type LostPaths = BTreeMap<TreePath, Affected>;
+
+/// Checks the repository, for each path that cannot be read in full.
+pub(crate) fn lost_paths(repo: &Repo, progress: &dyn Progress) -> Result<LostPaths> {
+    let maintenance = repo.store.lock_maintenance(progress)?;
+    Ok(paths_in(&check(&repo.branches, &maintenance, MAX_PATHS, progress)?))
+}
+
+fn paths_in(found: &Findings) -> LostPaths {
+    let mut lost = LostPaths::new();
+    for (path, affected) in found.damaged.values().flat_map(|damage| &damage.paths) {
+        lost.entry(path.clone()).or_default().merge(affected);
+    }
+    lost
 }
 
 /// It works on a repository whose tables did not open, and beside mounts and snapshots.

@@ -18,6 +18,15 @@ pub(crate) trait Fallback: Send + Sync {
     }
 }
 
+/// Where a writer can send file data in place of storing it. The fallback then has that.
+pub(crate) trait Overflow: Sync {
+    /// Says whether it has taken the chunk.
+    fn take(&self, id: Id, payload: &[u8]) -> Result<bool>;
+
+    /// Makes all that it has taken durable, and readable through the fallback.
+    fn flush(&self) -> Result<()>;
+}
+
 /// The store without its fallback.
 pub(crate) struct Local<'a>(pub(super) &'a Store);
 

@@ -57,8 +57,8 @@ pub(crate) use disk::files::{if_exists, sync_dir, write_all_at};
 pub(crate) use disk::lock::{ReadLock, RepoLock};
 pub(crate) use disk::marker::{Format, RepoId};
 pub(crate) use disk::room::{Claim, MARGIN_BYTES, Purpose, Room};
-pub(crate) use fallback::Fallback;
-pub(crate) use gc::{Collected, Roots, begin_collection};
+pub(crate) use fallback::{Fallback, Overflow};
+pub(crate) use gc::{Collected, Roots, begin_collection, evict_chunks};
 #[cfg(test)]
 pub(crate) use hash::Hash;
 pub(crate) use incidents::Incident;

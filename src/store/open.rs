@@ -125,6 +125,11 @@ impl Store {
         &self.shared.room
     }
 
+    /// The bytes in the blob files.
+    pub fn blob_bytes(&self) -> Result<u64> {
+        Ok(self.shared.files()?.iter().map(|(_, len)| len).sum())
+    }
+
     /// Whether it was opened with no lock, for a command that changes nothing.
     pub fn is_read_only(&self) -> bool {
         self.shared.access == Access::Reading

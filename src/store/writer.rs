@@ -4,6 +4,7 @@
 //! relies on a copy that another writer has yet to write, or that a collection is about to remove.
 
 use super::disk::room::Purpose;
+use super::fallback::Overflow;
 use super::new_groups::{Epoch, PackedGroup};
 use std::sync::Arc;
 
@@ -36,6 +37,7 @@ pub(crate) struct Writer<'a> {
     data: Mutex<OpenGroup>,
     pages: Mutex<OpenGroup>,
     jobs: Jobs,
+    overflow: Option<&'a dyn Overflow>,
     /// Set when a group could not be written. Nothing that this writer put can be trusted then.
     failure: Arc<Mutex<Option<Error>>>,
     /// What it relies on may have been written by others, so any of their losses is its own.
@@ -58,10 +60,17 @@ impl<'a> Writer<'a> {
             data: Mutex::default(),
             pages: Mutex::default(),
             jobs: Jobs::default(),
+            overflow: None,
             failure: Arc::default(),
             epoch: store.shared.new_groups.epoch(),
             registration: store.shared.writers.register(),
         }
+    }
+
+    /// Offers `overflow` each chunk that is not stored. Those that it takes are readable after `flush`.
+    pub fn with_overflow(mut self, overflow: Option<&'a dyn Overflow>) -> Self {
+        self.overflow = overflow;
+        self
     }
 
     /// Writes all that was put. The next durable write to the store makes it durable too.
@@ -75,6 +84,9 @@ impl<'a> Writer<'a> {
         }
         self.jobs.wait();
         self.require_no_failure()?;
+        if let Some(overflow) = self.overflow {
+            overflow.flush()?;
+        }
         self.store.shared.settle(self.epoch)
     }
 
@@ -164,6 +176,12 @@ impl Sink for Writer<'_> {
             return Err(Error::failed(message));
         }
         let id = self.store.shared.hash.of(kind, payload);
+        if let Some(overflow) = self.overflow.filter(|_| kind == ObjectKind::Chunk)
+            && !self.store.contains(id)?
+            && overflow.take(id, payload)?
+        {
+            return Ok(id);
+        }
         let Some(object) = self.claim(id, kind, payload)? else { return Ok(id) };
         let (mut open, limit) = match kind {
             ObjectKind::Chunk => (self.data.lock(), DATA_GROUP_BYTES),

@@ -25,6 +25,8 @@ use crate::store::{Durability, Store, Table};
 pub(crate) struct Branches {
     pub store: Arc<Store>,
     pub history: Arc<History>,
+    /// Held by whatever talks to a remote as this repository.
+    pub remote_lock: Mutex<()>,
     /// The layers that have been opened. A branch has only ever one.
     layers: Mutex<BTreeMap<RefName, Arc<Work>>>,
 }
@@ -33,7 +35,12 @@ impl Branches {
     pub fn new(store: impl Into<Arc<Store>>) -> Self {
         let store = store.into();
         let history = Arc::new(History::new(store.clone()));
-        Self { store, history, layers: Mutex::new(Rank::OpenLayers, BTreeMap::new()) }
+        Self {
+            store,
+            history,
+            remote_lock: Mutex::new(Rank::Remote, ()),
+            layers: Mutex::new(Rank::OpenLayers, BTreeMap::new()),
+        }
     }
 
     /// The writable layer of a branch, which is opened if need be.

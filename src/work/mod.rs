@@ -44,7 +44,7 @@ pub(crate) use ops::{
     ACCESS_ACL, AttrChange, CopySource, Creation, DEFAULT_ACL, RenameMode, XattrMode,
 };
 pub(crate) use repair::{LostEdit, repair_layers, set_aside_stray_logs};
-pub(crate) use roots::{UsedObject, objects_in_use, settle_objects_in_use};
+pub(crate) use roots::{UsedObject, objects_in_use, objects_of_edits, settle_objects_in_use};
 pub(crate) use snapshot::commit::{Snapshot, preview, require_no_edits, snapshot, stage};
 pub(crate) use snapshot::ignore_rules::IgnoreRules;
 pub(crate) use snapshot::note::CommitNote;

@@ -1,10 +1,12 @@
 //! The stored objects that a layer refers to, which garbage collection must keep.
 
 use super::branch_lock::BranchLock;
+use super::branches::Branches;
 use super::layer::Work;
 use super::log::checkpoint::{has_checkpoint, write_checkpoint};
 use super::state::{Condition, LayerState};
 use super::tree::extents::Origin;
+use super::tree::node::NodeId;
 use crate::error::Result;
 use crate::history::Transaction;
 use crate::object::{Id, TreePath};
@@ -48,7 +50,23 @@ pub(crate) fn settle_objects_in_use(work: &Work) -> Result<Vec<UsedObject>> {
     Ok(objects)
 }
 
+/// What the pending edits of all branches refer to, beside their heads.
+pub(crate) fn objects_of_edits(branches: &Branches) -> Result<Vec<Id>> {
+    let mut ids = Vec::new();
+    for work in branches.all_work_even_if_damaged()? {
+        let state = work.state.lock();
+        let objects = objects_among(&state, |node| state.tree.pending.contains(&node));
+        ids.extend(objects.iter().map(|object| object.id));
+    }
+    Ok(ids)
+}
+
+/// Clean nodes count too: one that has been replaced may still be open.
 fn objects_of(state: &LayerState) -> Vec<UsedObject> {
+    objects_among(state, |_| true)
+}
+
+fn objects_among(state: &LayerState, counts: impl Fn(NodeId) -> bool) -> Vec<UsedObject> {
     let mut objects = Vec::new();
     if matches!(state.condition, Condition::Unreadable(_)) {
         return objects;
@@ -61,8 +79,7 @@ fn objects_of(state: &LayerState) -> Vec<UsedObject> {
     if let Some(id) = state.staged.object() {
         objects.push(UsedObject { path: None, id });
     }
-    // Clean nodes count too: one that has been replaced may still be open.
-    for (&node, slot) in &state.tree.slots {
+    for (&node, slot) in state.tree.slots.iter().filter(|(node, _)| counts(**node)) {
         if let Some(id) = slot.node.base_entry().object() {
             objects.push(UsedObject { path: state.tree.path(node), id });
         }

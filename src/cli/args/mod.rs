@@ -7,3 +7,4 @@ pub(super) mod mount;
 pub(super) mod password;
 pub(super) mod refs;
 pub(super) mod search;
+pub(super) mod verify_remote;

@@ -9,11 +9,16 @@ use nix::fcntl::OFlag;
 use crate::cli::user::User;
 use crate::error::{Context, Error, Result};
 use crate::remote::Password;
-use crate::text::{MAX_TYPED_FILE, decode_typed};
+use crate::text::read_typed;
+
+pub(in crate::cli) const COMMAND_VARIABLE: &str = "REVFS_PASSWORD_COMMAND";
+/// In the order in which they count.
+const VARIABLES: [&str; 3] = ["REVFS_PASSWORD_FILE", COMMAND_VARIABLE, "REVFS_PASSWORD"];
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct PasswordArgs {
-    /// Encrypt with the first line of this file [default: $REVFS_PASSWORD, or no encryption]
+    /// Encrypt with the first line of this file [default: $REVFS_PASSWORD_FILE,
+    /// $REVFS_PASSWORD_COMMAND or $REVFS_PASSWORD, or no encryption]
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
 }
@@ -22,31 +27,40 @@ impl PasswordArgs {
     /// `None` if nothing is to be encrypted.
     pub fn read(&self, user: &User) -> Result<Option<Password>> {
         match &self.password_file {
-            Some(path) => from_file(user, path).map(Some),
+            Some(path) => password_in_file(user, path).map(Some),
             None => from_environment(user),
         }
     }
 }
 
 fn from_environment(user: &User) -> Result<Option<Password>> {
-    // It is probably meant to be set, and what is sent in the clear cannot be called back.
-    if user.has_empty_env("REVFS_PASSWORD") {
-        return Err(Error::failed("REVFS_PASSWORD is set, but empty")
-            .with_hint("give it a password, or unset it to do without encryption"));
+    for name in VARIABLES.iter().filter(|name| user.has_empty_env(name)) {
+        // It is probably meant to be set, and what is sent in the clear cannot be called back.
+        if VARIABLES.iter().all(|other| user.env(other).is_none()) {
+            return Err(Error::failed(format!("{name} is set, but empty"))
+                .with_hint("give it a value, or unset it to do without encryption"));
+        }
     }
-    Ok(user.env("REVFS_PASSWORD").map(|text| Password(text.as_bytes().to_vec())))
+    match VARIABLES.map(|name| user.env(name)) {
+        [Some(_), Some(_), _] => {
+            Err(Error::usage(format!("{} and {} are both set", VARIABLES[0], VARIABLES[1])))
+        }
+        [Some(path), None, _] => password_in_file(user, Path::new(path)).map(Some),
+        [None, Some(_), _] => {
+            let output = user.run_password_command().and_then(first_line);
+            output.map(Some).context(|| format!("cannot get the password from {}", VARIABLES[1]))
+        }
+        [None, None, text] => Ok(text.map(|text| Password(text.as_bytes().to_vec()))),
+    }
 }
 
-fn from_file(user: &User, path: &Path) -> Result<Password> {
+pub(in crate::cli) fn password_in_file(user: &User, path: &Path) -> Result<Password> {
     let file = user.open(path, OFlag::O_RDONLY)?;
     first_line(file).context(|| format!("cannot read the password in {}", path.display()))
 }
 
 fn first_line(file: impl Read) -> Result<Password> {
-    let mut bytes = Vec::new();
-    // One byte more than is allowed, so that the decoder sees that a file is too large.
-    file.take(MAX_TYPED_FILE as u64 + 1).read_to_end(&mut bytes)?;
-    let text = decode_typed(&bytes)?;
+    let text = read_typed(file)?;
     // A space that nobody can see must not become part of the password.
     let line = text.lines().next().unwrap_or_default().trim();
     if line.is_empty() {

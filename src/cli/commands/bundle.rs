@@ -50,6 +50,10 @@ struct Apply {
     /// The bundle, or - for standard input
     file: PathBuf,
 
+    /// Take what there is of one that is cut short or damaged; the status is 4 if anything is lost
+    #[arg(long)]
+    partial: bool,
+
     #[command(flatten)]
     password: PasswordArgs,
 }
@@ -78,10 +82,9 @@ impl CliCommand for Bundle {
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         match &self.action {
-            BundleAction::Create(create) => create.run(cx)?,
-            BundleAction::Apply(apply) => apply.run(cx)?,
+            BundleAction::Create(create) => create.run(cx).map(|()| Exit::Done),
+            BundleAction::Apply(apply) => apply.run(cx),
         }
-        Ok(Exit::Done)
     }
 }
 
@@ -120,7 +123,7 @@ impl Create {
 }
 
 impl Apply {
-    fn run(&self, cx: &CommandContext) -> Result<()> {
+    fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let password = self.password.read(&cx.user)?;
         let input = if is_stream(&self.file) {
             cx.user.stdin()?
@@ -129,8 +132,9 @@ impl Apply {
         };
         let action = || format!("cannot apply the bundle {}", self.file.display());
         let bundle = remote::Bundle::open(input, password.as_ref()).context(action)?;
-        let done = bundle.apply(&cx.repo().branches, cx.progress()).context(action)?;
-        print_exchange(&cx.console, &done, || this_device(cx))
+        let done =
+            bundle.apply(&cx.repo().branches, self.partial, cx.progress()).context(action)?;
+        print_exchange(cx, &done)
     }
 }
 

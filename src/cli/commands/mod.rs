@@ -11,6 +11,7 @@ mod clone;
 mod compact;
 mod completions;
 mod daemon;
+mod device;
 mod diff;
 mod export;
 mod find;
@@ -18,6 +19,7 @@ mod forget;
 mod grep;
 mod import;
 mod init;
+mod key;
 mod log;
 mod manual;
 mod merge;
@@ -89,6 +91,8 @@ commands! {
     clone::Clone,
     bundle::Bundle,
     prune::Prune,
+    key::Key,
+    device::Device,
     track::Track,
     catalog::Catalog,
     serve::Serve,

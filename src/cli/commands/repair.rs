@@ -26,7 +26,7 @@ use crate::work::LostEdit;
 /// nothing is lost, and otherwise 4.
 #[derive(clap::Args)]
 pub(in crate::cli) struct Repair {
-    /// Take what is missing from this folder or s3://bucket/prefix
+    /// Take what is missing from this remote
     #[arg(long, value_name = "REMOTE")]
     from: Option<OsString>,
 

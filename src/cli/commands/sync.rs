@@ -1,23 +1,32 @@
 use std::ffi::OsString;
 
+use super::clone::UNFINISHED_FILE;
 use crate::cli::args::password::PasswordArgs;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::exchange::print_exchange;
-use crate::cli::remotes::{IfMissing, open_session, this_device};
+use crate::cli::remotes::{IfMissing, open_session, remote_or_default};
 use crate::daemon::Exit;
 use crate::error::{Context, Result};
-use crate::remote::is_lazy;
+use crate::remote::{SyncOptions, is_lazy};
 
-/// Exchange revisions, branches and tags with a folder or an S3 bucket
+/// Exchange revisions, branches and tags with a folder, an S3 bucket or an SFTP server
 #[derive(clap::Args)]
 pub(in crate::cli) struct Sync {
-    /// A folder, or s3://bucket/prefix
-    remote: OsString,
+    /// A folder, s3://bucket/prefix or sftp://host/path [default: the setting `remote`]
+    remote: Option<OsString>,
 
-    /// From now on, fetch contents from this remote only when they are read
+    /// From now on, keep contents on this remote, and fetch them only when they are read
     #[arg(long)]
     lazy: bool,
+
+    /// Start the remote, although one that was used before is now missing or empty there
+    #[arg(long)]
+    create: bool,
+
+    /// Take revisions even if some of their contents are lost from the remote
+    #[arg(long)]
+    partial: bool,
 
     #[command(flatten)]
     password: PasswordArgs,
@@ -25,19 +34,30 @@ pub(in crate::cli) struct Sync {
 
 impl CliCommand for Sync {
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
-        // To a lazy clone, a missing folder is far more likely an unplugged disk than a new remote.
-        let if_missing = if self.lazy || is_lazy(cx.store().dir()) {
+        let remote = remote_or_default(cx, self.remote.as_ref())?;
+        let if_missing = if self.create {
+            IfMissing::Create
+        } else if is_lazy(cx.store().dir()) {
+            // To a lazy clone, that is far more likely an unplugged disk than a new remote.
             IfMissing::Fail
         } else {
-            IfMissing::Create
+            IfMissing::CreateIfUnknown
         };
-        let session = open_session(cx, &self.remote, &self.password, if_missing)?;
-        let remote = self.remote.display();
-        let done = session.sync(self.lazy).context(|| format!("cannot sync with {remote}"))?;
-        if session.is_new() {
-            cx.console.tell(format_args!("Started a new remote at {remote}"))?;
+        let session = open_session(cx, &remote, &self.password, if_missing)?;
+        let is_new = session.is_new();
+        let is_encrypted = session.is_encrypted();
+        let remote = remote.display();
+        let options =
+            SyncOptions { is_lazy: self.lazy, is_partial: self.partial, creates: self.create };
+        let done = session.sync(options).context(|| format!("cannot sync with {remote}"))?;
+        cx.store().dir().remove(UNFINISHED_FILE)?;
+        if is_new {
+            let secrecy = match is_encrypted {
+                true => "It is encrypted, and nothing in it can be read without the password",
+                false => "It is not encrypted, since no password was given",
+            };
+            cx.console.tell(format_args!("Started a new remote at {remote}. {secrecy}"))?;
         }
-        print_exchange(&cx.console, &done, || this_device(cx))?;
-        Ok(Exit::Done)
+        print_exchange(cx, &done)
     }
 }

@@ -4,6 +4,7 @@ use indicatif::HumanCount;
 use serde_json::{Value, json};
 
 use crate::cli::args::password::PasswordArgs;
+use crate::cli::args::verify_remote::RemoteCheckArgs;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::launcher::Launcher;
@@ -29,9 +30,12 @@ pub(in crate::cli) struct Verify {
     #[arg(long)]
     acknowledge: bool,
 
-    /// Replace damaged and missing objects with the copies in this folder or s3://bucket/prefix
+    /// Replace damaged and missing objects with the copies in this remote
     #[arg(long, value_name = "REMOTE")]
     repair_from: Option<OsString>,
+
+    #[command(flatten)]
+    of_remote: RemoteCheckArgs,
 
     #[command(flatten)]
     password: PasswordArgs,
@@ -39,7 +43,11 @@ pub(in crate::cli) struct Verify {
 
 impl CliCommand for Verify {
     fn hosting(&self) -> Hosting {
-        if self.repairs() || self.acknowledge { Hosting::Here } else { Hosting::Inspecting }
+        if self.repairs() || self.acknowledge || self.of_remote.repair {
+            Hosting::Here
+        } else {
+            Hosting::Inspecting
+        }
     }
 
     fn upgrades_first(&self) -> bool {
@@ -47,12 +55,18 @@ impl CliCommand for Verify {
     }
 
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
+        if self.of_remote.remote.is_some() && !(self.of_remote.repair && launcher.names_a_repo()?) {
+            return launcher.dispatch_without_repo(self.hosting());
+        }
         let repo =
             if self.repairs() { launcher.find_repo_to_repair() } else { launcher.find_repo() };
         launcher.dispatch(repo?, self.hosting())
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        if let Some(remote) = &self.of_remote.remote {
+            return self.of_remote.run(cx, remote, &self.password);
+        }
         let Repaired { remaining: found, fetched: repaired, .. } = self.check(cx)?;
         let acknowledged = if self.acknowledge { found.incidents.len() } else { 0 };
         let problems = found.count() - acknowledged;
@@ -154,7 +168,7 @@ impl VerifyReport<'_> {
             "repaired": self.repaired,
             "damaged": found.damaged.iter().map(|(id, damage)| damage_json(id, damage)).collect::<Value>(),
             "pending": found.pending.iter().map(edit_json).collect::<Value>(),
-        "files": found.files,
+            "files": found.files,
             "indexes": found.indexes,
             "tables": found.tables,
             "incidents": incidents_json(&found.incidents),

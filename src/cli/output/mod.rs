@@ -11,6 +11,7 @@ pub(super) mod exchange;
 pub(super) mod findings;
 pub(super) mod problems;
 pub(super) mod refs;
+pub(super) mod remote_findings;
 pub(super) mod revisions;
 pub(super) mod text;
 pub(super) mod tracks;

@@ -34,6 +34,7 @@ pub(crate) struct PathEvent {
 }
 
 /// The events of one revision.
+#[derive(Default)]
 pub(crate) struct PathEvents(Vec<(TreePath, PathEvent)>);
 
 impl PathEvents {

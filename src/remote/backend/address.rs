@@ -3,16 +3,19 @@
 use std::ffi::OsString;
 use std::fmt;
 use std::fs::File;
-use std::path::PathBuf;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::contract::Backend;
 use super::folder::FolderBackend;
+use super::retry::Patience;
 use super::s3::S3Backend;
-use super::s3_client::S3Timeouts;
 use super::s3_settings::S3Settings;
+use super::sftp::SftpBackend;
+use super::ssh::SftpAddress;
 use crate::error::Result;
 use crate::paths::path_to;
 use crate::remote::fingerprint::fingerprint;
@@ -30,8 +33,14 @@ impl Location {
     }
 
     pub fn bucket(settings: S3Settings) -> Result<Self> {
-        let backend = Arc::new(S3Backend::new(settings.clone(), S3Timeouts::COMMAND)?);
+        let backend = Arc::new(S3Backend::new(settings.clone(), Patience::Command)?);
         Ok(Self { address: RemoteAddress::S3(settings), backend })
+    }
+
+    /// `stream` leads to the SFTP server of `address`.
+    pub fn sftp(address: SftpAddress, stream: UnixStream) -> Result<Self> {
+        let backend = Arc::new(SftpBackend::over(address.clone(), stream)?);
+        Ok(Self { address: RemoteAddress::Sftp(address), backend })
     }
 }
 
@@ -43,19 +52,29 @@ impl Location {
 pub(crate) enum RemoteAddress {
     Folder(OsString),
     S3(S3Settings),
+    Sftp(SftpAddress),
 }
 
 impl RemoteAddress {
-    /// The backend for a lazy clone's reads. A program waits for each, so it gives up early.
+    /// `path` is absolute and free of symlinks, and need not exist.
+    pub fn of_folder(path: &Path) -> Self {
+        Self::Folder(path.into())
+    }
+
+    /// A backend that needs no user to ask, for a lazy clone.
     ///
     /// This is called with a lock held, and must not itself wait for the remote.
-    pub fn connect_for_reads(&self) -> Result<Arc<dyn Backend>> {
+    pub(in crate::remote) fn connect(&self, patience: Patience) -> Result<Arc<dyn Backend>> {
         Ok(match self {
             Self::Folder(path) => Arc::new(FolderBackend::from_path(PathBuf::from(path))),
-            Self::S3(settings) => {
-                Arc::new(S3Backend::new(settings.clone(), S3Timeouts::LAZY_READ)?)
-            }
+            Self::S3(settings) => Arc::new(S3Backend::new(settings.clone(), patience)?),
+            Self::Sftp(address) => Arc::new(SftpBackend::unattended(address.clone(), patience)?),
         })
+    }
+
+    /// Whether `connect` has a program run that the address names.
+    pub fn runs_a_program(&self) -> bool {
+        matches!(self, Self::Sftp(_))
     }
 
     /// A file name that is the same for the same place, whatever the credentials.
@@ -66,6 +85,7 @@ impl RemoteAddress {
                 let endpoint = endpoint.as_deref().unwrap_or_default();
                 fingerprint(&[endpoint.as_bytes(), bucket.as_bytes(), prefix.as_bytes()])
             }
+            Self::Sftp(address) => fingerprint(&[address.to_string().as_bytes()]),
         }
     }
 }
@@ -78,6 +98,7 @@ impl fmt::Display for RemoteAddress {
             Self::S3(S3Settings { bucket, prefix, .. }) => {
                 write!(f, "s3://{bucket}/{}", prefix.trim_end_matches('/'))
             }
+            Self::Sftp(address) => address.fmt(f),
         }
     }
 }

@@ -9,19 +9,22 @@ use bytes::Bytes;
 use crate::error::{Error, Result};
 
 /// The most files that a listing may have, which bounds its memory.
-pub(super) const MAX_FILES: usize = 1_000_000;
+pub(super) const MAX_FILES: usize = 4_000_000;
+/// A listing need go down only this many directories. Nothing in the layout lies deeper.
+pub(super) const MAX_DEPTH: usize = 6;
 
 /// A store of files, such as a folder or a bucket. It need not lock, rename or append.
 ///
 /// **Paths** are relative to the remote's root, with `/` only between their parts.
 ///
 /// **Threads.** Every call blocks until it is done. Reads come from several threads at once, and
-/// may overlap a write. A process makes one write or deletion at a time, but other devices may
-/// add, replace or delete files between any two calls.
+/// may overlap a write. So may deletions. Other devices may add, replace or delete files between
+/// any two calls.
 ///
 /// **Errors.** An error means that the answer is not known. So a backend that cannot be reached
 /// fails, and never reports that a file is absent or a directory empty. The message names the path
-/// and holds no secret. The kind is never `ErrorKind::Damage`: callers take that to mean that the
+/// and holds no secret. A file that is missing is `ENOENT`, and a full store `ENOSPC` if that can be
+/// told. The kind is never `ErrorKind::Damage`: callers take that to mean that the
 /// stored bytes are bad, and `prune --force` deletes such a pack. An error ends a sync, so a
 /// backend on a network does its own retries, and has its own time limits.
 ///
@@ -33,9 +36,6 @@ pub(crate) trait Backend: Send + Sync {
     /// whose `write` has returned is listed. One that comes or goes during the call may be left
     /// out. More than [`MAX_FILES`] is the error [`too_many_files`].
     fn list(&self, dir: &str) -> Result<Vec<ListedFile>>;
-
-    /// `false` only if the file is known not to be there.
-    fn exists(&self, path: &str) -> Result<bool>;
 
     /// Exactly these bytes of a file. It is an error if the file is missing or ends before they do.
     fn read(&self, path: &str, range: Range<u64>) -> Result<Bytes>;
@@ -57,6 +57,17 @@ pub(crate) trait Backend: Send + Sync {
     /// Removes a file. One that is missing already is no error. It need not be durable.
     fn delete(&self, path: &str) -> Result<()>;
 
+    /// What tells this copy of a file from those that a tool has made of it elsewhere. `None` on a
+    /// server, where all devices are taken to reach the same files.
+    fn copy_stamp(&self, _path: &str) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    /// How many writes may be under way at once.
+    fn parallel_writes(&self) -> usize {
+        1
+    }
+
     /// The counts that `read`, `read_all` and `write` add to when they succeed.
     fn traffic(&self) -> &Traffic;
 }
@@ -66,9 +77,6 @@ pub(crate) struct ListedFile {
     pub path: String,
     /// In bytes.
     pub size: u64,
-    /// Changes when the file is rewritten, as its modification time does. It is only ever compared,
-    /// to tell whether a cached table is still that of the file.
-    pub version: String,
 }
 
 /// The bytes of files that have passed each way. Listings and protocol overhead are not counted.

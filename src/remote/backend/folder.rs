@@ -6,18 +6,16 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
 use bytes::Bytes;
 
-use super::contract::{Backend, ListedFile, MAX_FILES, Traffic, too_many_files};
+use super::contract::{Backend, ListedFile, MAX_DEPTH, MAX_FILES, Traffic, too_many_files};
 use crate::error::{Context, Result};
 use crate::remote::local_file::{read_range, write_durably};
 use crate::store::if_exists;
-
-/// A listing goes down this many directories. Nothing in the layout lies deeper.
-const MAX_DEPTH: usize = 6;
 
 pub(super) struct FolderBackend {
     root: PathBuf,
@@ -50,8 +48,7 @@ impl FolderBackend {
             if metadata.is_dir() && depth < MAX_DEPTH {
                 self.list_into(&path, depth + 1, files)?;
             } else if metadata.is_file() {
-                let version = format!("{}.{}", metadata.mtime(), metadata.mtime_nsec());
-                files.push(ListedFile { path, size: metadata.len(), version });
+                files.push(ListedFile { path, size: metadata.len() });
             }
             if files.len() > MAX_FILES {
                 return Err(too_many_files());
@@ -71,10 +68,6 @@ impl Backend for FolderBackend {
         let mut files = Vec::new();
         self.list_into(dir, 1, &mut files).context(|| format!("cannot list {dir}"))?;
         Ok(files)
-    }
-
-    fn exists(&self, path: &str) -> Result<bool> {
-        self.root.join(path).try_exists().context(|| format!("cannot look for {path}"))
     }
 
     fn read(&self, path: &str, range: Range<u64>) -> Result<Bytes> {
@@ -107,6 +100,12 @@ impl Backend for FolderBackend {
         if_exists(fs::remove_file(self.root.join(path)))
             .context(|| format!("cannot delete {path}"))?;
         Ok(())
+    }
+
+    /// No tool can give a copy the change time of its original. Every client of a share sees the same.
+    fn copy_stamp(&self, path: &str) -> Result<Option<String>> {
+        let metadata = if_exists(fs::metadata(self.root.join(path)))?;
+        Ok(metadata.map(|file| format!("{}.{:09}", file.ctime(), file.ctime_nsec())))
     }
 
     fn traffic(&self) -> &Traffic {

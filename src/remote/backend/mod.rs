@@ -6,8 +6,12 @@
 pub(super) mod address;
 pub(super) mod contract;
 mod folder;
+pub(super) mod retry;
 mod s3;
 mod s3_client;
+mod s3_profile;
 pub(super) mod s3_settings;
+mod sftp;
+pub(super) mod ssh;
 #[cfg(test)]
 mod tests;

@@ -1,37 +1,45 @@
-//! A remote in an S3 bucket. All async code is here: each call blocks on its own request.
+//! A remote in an S3 bucket. Each call blocks on its own request, and tries that again if need be.
 
 use std::ops::Range;
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::try_join_all;
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::StreamExt;
+use nix::errno::Errno;
 use object_store::aws::AmazonS3;
 use object_store::path::Path;
-use object_store::{MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt};
+use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::runtime::Runtime;
 
 use super::contract::{Backend, ListedFile, MAX_FILES, Traffic, too_many_files};
-use super::s3_client::{S3Timeouts, explain, new_client};
+use super::retry::{Backoff, Patience};
+use super::s3_client::{Silence, explain, new_client, setback_of, timed_out};
 use super::s3_settings::S3Settings;
 use crate::error::{Error, Result};
 
-/// A larger file is uploaded in parts of this size. S3 wants at least 5 MiB.
-const PART_BYTES: usize = 8 << 20;
-/// A file up to this size goes up quickly on any line, and needs no longer timeouts.
-const SMALL_FILE_BYTES: usize = 128 << 10;
+const PARALLEL_WRITES: usize = 4;
+/// An upload that takes longer than this, and a second for each [`UPLOAD_BYTES_A_SECOND`], is taken
+/// to have stalled. Each time that one has, all later ones get twice as long.
+const UPLOAD_GRACE: Duration = Duration::from_secs(20);
+const UPLOAD_BYTES_A_SECOND: u64 = 256 << 10;
+const MAX_UPLOAD_DOUBLINGS: u32 = 6;
 
 pub(super) struct S3Backend {
     client: AmazonS3,
-    /// A client with longer timeouts, which is made for the first file that is not small.
+    /// The server is silent until it has all of an upload, so this one does not mind silence.
     upload_client: OnceLock<Result<AmazonS3>>,
+    upload_doublings: AtomicU32,
     runtime: Runtime,
     settings: S3Settings,
+    patience: Patience,
     traffic: Traffic,
 }
 
 impl S3Backend {
-    pub fn new(settings: S3Settings, timeouts: S3Timeouts) -> Result<Self> {
+    pub fn new(settings: S3Settings, patience: Patience) -> Result<Self> {
         // This fails only if the provider is installed already.
         #[allow(
             deprecated,
@@ -39,10 +47,12 @@ impl S3Backend {
         )]
         let _ = rustls::crypto::ring::default_provider().install_default();
         Ok(Self {
-            client: new_client(&settings, timeouts)?,
+            client: new_client(&settings, Silence::Fails(patience))?,
             upload_client: OnceLock::new(),
+            upload_doublings: AtomicU32::new(0),
             runtime: tokio::runtime::Builder::new_current_thread().enable_all().build()?,
             settings,
+            patience,
             traffic: Traffic::default(),
         })
     }
@@ -51,58 +61,61 @@ impl S3Backend {
         Path::parse(format!("{}{path}", self.settings.prefix)).map_err(Error::failed)
     }
 
-    fn client_for_upload(&self, bytes: usize) -> Result<&AmazonS3> {
-        if bytes <= SMALL_FILE_BYTES {
-            return Ok(&self.client);
-        }
-        let made =
-            self.upload_client.get_or_init(|| new_client(&self.settings, S3Timeouts::UPLOAD));
-        made.as_ref().map_err(Error::clone)
-    }
-
     /// Blocks until `request` is done. If it fails, the message starts "cannot `verb` `path`".
     fn run<T>(
         &self,
         verb: &str,
         path: &str,
-        request: impl Future<Output = object_store::Result<T>>,
+        mut request: impl AsyncFnMut() -> object_store::Result<T>,
     ) -> Result<T> {
-        self.runtime.block_on(request).map_err(|error| {
-            explain(&self.settings, &error).during(format!("cannot {verb} {path}"))
-        })
+        let mut backoff = Backoff::new(self.patience);
+        loop {
+            let error = match self.runtime.block_on(request()) {
+                Ok(value) => return Ok(value),
+                Err(error) => error,
+            };
+            match backoff.after(setback_of(&error)) {
+                Some(pause) => std::thread::sleep(pause),
+                None => {
+                    let error = explain(&self.settings, &error);
+                    return Err(error.during(format!("cannot {verb} {path}")));
+                }
+            }
+        }
     }
 }
 
 impl Backend for S3Backend {
     fn list(&self, dir: &str) -> Result<Vec<ListedFile>> {
         let key = self.object_key(dir)?;
-        let objects: Vec<ObjectMeta> = self.run("list", dir, async {
-            self.client.list(Some(&key)).take(MAX_FILES + 1).try_collect().await
+        let mut found = Vec::<(Path, u64)>::new();
+        self.run("list", dir, async || {
+            // Keys come in order, so another try goes on behind the last.
+            let mut objects = match found.last() {
+                Some((last, _)) => self.client.list_with_offset(Some(&key), last),
+                None => self.client.list(Some(&key)),
+            };
+            while found.len() <= MAX_FILES
+                && let Some(object) = objects.next().await.transpose()?
+            {
+                found.push((object.location, object.size));
+            }
+            Ok(())
         })?;
-        if objects.len() > MAX_FILES {
+        if found.len() > MAX_FILES {
             return Err(too_many_files());
         }
-        let as_file = |object: ObjectMeta| {
-            let path = object.location.as_ref().strip_prefix(&self.settings.prefix)?.to_owned();
-            Some(ListedFile { path, size: object.size, version: object.last_modified.to_string() })
+        let as_file = |(key, size): (Path, u64)| {
+            let path = key.as_ref().strip_prefix(&self.settings.prefix)?.to_owned();
+            Some(ListedFile { path, size })
         };
-        Ok(objects.into_iter().filter_map(as_file).collect())
-    }
-
-    fn exists(&self, path: &str) -> Result<bool> {
-        let key = self.object_key(path)?;
-        self.run("look for", path, async {
-            match self.client.head(&key).await {
-                Ok(_) => Ok(true),
-                Err(object_store::Error::NotFound { .. }) => Ok(false),
-                Err(error) => Err(error),
-            }
-        })
+        Ok(found.into_iter().filter_map(as_file).collect())
     }
 
     fn read(&self, path: &str, range: Range<u64>) -> Result<Bytes> {
         let key = self.object_key(path)?;
-        let bytes = self.run("read", path, self.client.get_range(&key, range.clone()))?;
+        let bytes =
+            self.run("read", path, async || self.client.get_range(&key, range.clone()).await)?;
         if bytes.len() as u64 != range.end - range.start {
             let message = format!("cannot read {path}: it is shorter than was listed");
             return Err(Error::failed(message));
@@ -113,7 +126,7 @@ impl Backend for S3Backend {
 
     fn read_all(&self, path: &str, limit: u64) -> Result<Option<Bytes>> {
         let key = self.object_key(path)?;
-        let bytes = self.run("read", path, async {
+        let bytes = self.run("read", path, async || {
             let answer = self.client.get(&key).await?;
             if answer.meta.size > limit {
                 return Ok(None);
@@ -126,46 +139,40 @@ impl Backend for S3Backend {
         Ok(bytes)
     }
 
+    /// One request, so that S3 shows the object only once it is whole, and no parts are left over.
     fn write(&self, path: &str, bytes: Bytes) -> Result<()> {
-        let client = self.client_for_upload(bytes.len())?;
+        let made = self.upload_client.get_or_init(|| new_client(&self.settings, Silence::IsFine));
+        let client = made.as_ref().map_err(Error::clone)?;
         let key = self.object_key(path)?;
-        self.run("write", path, put_object(client, &key, &bytes))?;
+        let usual = UPLOAD_GRACE + Duration::from_secs(bytes.len() as u64 / UPLOAD_BYTES_A_SECOND);
+        self.run("write", path, async || {
+            let doublings = self.upload_doublings.load(Relaxed);
+            let put = client.put(&key, bytes.clone().into());
+            tokio::time::timeout(usual * (1 << doublings), put).await.unwrap_or_else(|_| {
+                self.upload_doublings.fetch_max(MAX_UPLOAD_DOUBLINGS.min(doublings + 1), Relaxed);
+                Err(timed_out())
+            })
+        })?;
         self.traffic.count_sent(&bytes);
         Ok(())
     }
 
     fn delete(&self, path: &str) -> Result<()> {
         let key = self.object_key(path)?;
-        self.run("delete", path, self.client.delete(&key))
+        match self.run("delete", path, async || self.client.delete(&key).await) {
+            Err(error) if error.is(Errno::ENOENT) => Ok(()),
+            Err(error) if error.is(Errno::EACCES) => Err(error.with_hint(
+                "nothing is harmed; `sync` never deletes, but this needs keys that may delete",
+            )),
+            outcome => outcome,
+        }
+    }
+
+    fn parallel_writes(&self) -> usize {
+        PARALLEL_WRITES
     }
 
     fn traffic(&self) -> &Traffic {
         &self.traffic
     }
-}
-
-/// Either way is atomic: S3 shows an object only once its one request, or its last, has succeeded.
-async fn put_object(client: &AmazonS3, key: &Path, bytes: &Bytes) -> object_store::Result<()> {
-    if bytes.len() <= PART_BYTES {
-        client.put(key, bytes.clone().into()).await?;
-        return Ok(());
-    }
-    let mut upload = client.put_multipart(key).await?;
-    let outcome = put_parts(&mut *upload, bytes).await;
-    if outcome.is_err() {
-        // The parts would otherwise be billed for. The first error is the one worth telling.
-        _ = tokio::time::timeout(S3Timeouts::UPLOAD.connect, upload.abort()).await;
-    }
-    outcome
-}
-
-/// Sends all the parts at once, and then completes the upload.
-async fn put_parts(upload: &mut dyn MultipartUpload, bytes: &Bytes) -> object_store::Result<()> {
-    let mut requests = Vec::new();
-    for part in bytes.chunks(PART_BYTES) {
-        requests.push(upload.put_part(bytes.slice_ref(part).into()));
-    }
-    try_join_all(requests).await?;
-    upload.complete().await?;
-    Ok(())
 }

@@ -5,6 +5,7 @@
 use reqwest::Url;
 use serde::{Deserialize, Serialize};
 
+use super::s3_profile::profile_variables;
 use crate::error::{Error, Result};
 
 const DEFAULT_REGION: &str = "us-east-1";
@@ -19,6 +20,12 @@ pub(crate) struct S3Settings {
     pub(super) endpoint: Option<String>,
     /// `None` only if the user asked for the machine's own role.
     pub(super) keys: Option<AccessKeys>,
+    /// The authorities to trust in place of the system's, in PEM.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) certificates: Option<String>,
+    /// For a server that refuses uploads which have one.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) omits_checksums: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -28,18 +35,39 @@ pub(super) struct AccessKeys {
     pub token: Option<String>,
 }
 
-/// Looks up a variable in the user's environment, which in a daemon is not the process's own.
+/// The user's environment and files, which in a daemon are not the process's own.
+pub(crate) trait UserSettings {
+    /// `None` if it is unset or empty.
+    fn variable(&self, name: &str) -> Option<String>;
+
+    /// A text file. `None` if it does not exist.
+    fn file(&self, path: &str) -> Result<Option<String>>;
+}
+
 type EnvLookup<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 impl S3Settings {
     /// `address` is what follows `s3://`.
-    pub fn new(address: &str, env: EnvLookup) -> Result<Self> {
+    pub fn new(address: &str, user: &dyn UserSettings) -> Result<Self> {
         let (bucket, prefix) = split_address(address)?;
-        let region = read_region(env)?;
-        let endpoint = read_endpoint(env)?;
-        let keys = read_keys(env)?;
-        Ok(Self { bucket, prefix, region, endpoint, keys })
+        let profile = profile_variables(user)?;
+        let env: EnvLookup = &|name| user.variable(name).or_else(|| profile.get(name).cloned());
+        let checksums = env("AWS_REQUEST_CHECKSUM_CALCULATION");
+        Ok(Self {
+            bucket,
+            prefix,
+            region: read_region(env)?,
+            endpoint: read_endpoint(env)?,
+            keys: read_keys(env)?,
+            certificates: env("AWS_CA_BUNDLE").map(|path| read_pem(user, &path)).transpose()?,
+            omits_checksums: checksums.is_some_and(|it| it.eq_ignore_ascii_case("when_required")),
+        })
     }
+}
+
+fn read_pem(user: &dyn UserSettings, path: &str) -> Result<String> {
+    let pem = user.file(path)?.filter(|text| text.contains("BEGIN CERTIFICATE"));
+    pem.ok_or_else(|| Error::failed(format!("AWS_CA_BUNDLE: there is no certificate in {path}")))
 }
 
 /// The bucket, and the prefix with one slash after each of its parts.
@@ -84,8 +112,9 @@ fn read_keys(env: EnvLookup) -> Result<Option<AccessKeys>> {
             Ok(Some(AccessKeys { id, secret, token: variable(env, "AWS_SESSION_TOKEN")? }))
         }
         (None, None) if env("REVFS_S3_INSTANCE_ROLE").as_deref() == Some("1") => Ok(None),
-        _ => Err(Error::failed("S3 needs credentials")
-            .with_hint("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")),
+        _ => Err(Error::failed("S3 needs credentials").with_hint(
+            "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or write ~/.aws/credentials",
+        )),
     }
 }
 

@@ -13,18 +13,24 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::history::History;
 use crate::object::CommitId;
 use crate::progress::{Progress, Unit};
+use crate::remote::backend::contract::ListedFile;
+use crate::remote::catalog::cache::CatalogPlace;
 use crate::remote::crypto::key::Key;
 use crate::remote::crypto::password::{Password, require_password_if};
 use crate::remote::device::DeviceName;
+use crate::remote::fetch::{Fetcher, Reading, StoreOrPacks, is_lost};
 use crate::remote::identity::RepoIdentity;
 use crate::remote::index::RemoteIndex;
 use crate::remote::local_file::read_range;
-use crate::remote::pack::reader::{Pack, PackBytes, PackTail};
+use crate::remote::pack::reader::{PackFile, PackFiles};
+use crate::remote::pack::record::PackRecord;
+use crate::remote::pack::salvage::salvage;
+use crate::remote::pack::table::PackName;
 use crate::remote::refs::{DeviceRefs, SharedRefs};
 use crate::remote::sync::exchange::SyncReport;
-use crate::remote::sync::receive::IncomingCommits;
+use crate::remote::sync::receive::{IfIncomplete, IncomingCommits, Trees};
 use crate::remote::sync::reconcile::{adopt_current_branch, reconcile};
-use crate::store::{RepoId, Store};
+use crate::store::{RepoId, Store, set_has_losses};
 use crate::work::Branches;
 
 /// A pipe is copied this much at a time, with a look at the disk's free space before each.
@@ -60,8 +66,14 @@ impl Bundle {
         Ok(Self { repository, device, manifest, key, input, header_bytes })
     }
 
-    /// History changes only once all that is needed has been read from the bundle and checked.
-    pub fn apply(self, branches: &Branches, progress: &dyn Progress) -> Result<SyncReport> {
+    /// History changes only once all that is needed has been read from the bundle and checked. With
+    /// `is_partial`, it takes what there is of a bundle that is cut short or damaged.
+    pub fn apply(
+        self,
+        branches: &Branches,
+        is_partial: bool,
+        progress: &dyn Progress,
+    ) -> Result<SyncReport> {
         let history = &*branches.history;
         let identity = RepoIdentity::of(history);
         identity.require_compatible(self.repository)?;
@@ -69,22 +81,49 @@ impl Bundle {
 
         let file = BundlePackFile::from_rest_of(self.input, &branches.store, progress)?;
         let bytes_received = self.header_bytes + file.size;
-        let pack = open_pack(file, self.key, &self.manifest)?;
-        let index = RemoteIndex::for_sync(vec![Arc::new(pack)]);
-        let incoming = fetch_everything(history, &index, progress).map_err(hint_if_damaged)?;
+        let listed = ListedFile { path: "its pack".to_owned(), size: file.size };
+        let pack =
+            PackFile { files: &file, path: &listed.path, size: listed.size, device: &self.device };
+        let record = read_pack(pack, &self.key, &self.manifest, is_partial)?;
+        let is_salvaged = record.info.is_salvaged;
+        let place = CatalogPlace::temporary(branches.store.dir());
+        let index = RemoteIndex::of_one(place, record, listed, self.key)?;
+        let packs = Fetcher::new(index, Arc::new(file), Reading::Sparingly);
+        let source = StoreOrPacks { store: &branches.store, packs: &packs, has_other_origin: true };
+        let incoming =
+            fetch_everything(history, source, is_partial, progress).map_err(hint_if_damaged)?;
 
         // Only an empty repository may take another id, so that comes before its first revision.
         identity.adopt(&branches.store, self.repository)?;
         // `forget` waits for live writers, and so until the new revisions have their references.
         let _holds_off_forget = branches.store.writer();
-        let revisions_received = incoming.add_to_history()?;
         let refs = SharedRefs::from_entries(&self.manifest.refs);
+        let mut waiting = packs.damage_met();
+        waiting.extend(is_salvaged.then(|| "the bundle's end is damaged or missing".to_owned()));
+        let mut has_lost_any = incoming.has_holes || !incoming.unavailable().is_empty();
+        for shared in &refs.all {
+            if !incoming.will_have(shared.target)? {
+                waiting.push(format!("the revision of {} is in a part that is lost", shared.name));
+                has_lost_any = true;
+            }
+        }
+        if incoming.has_holes {
+            set_has_losses(&branches.store, true)?;
+        }
+        let revisions_received = incoming.add_to_history()?;
         let devices = [DeviceRefs { device: self.device, refs }];
         let updates = reconcile(branches, &devices, progress)?;
         if identity.is_empty {
             adopt_current_branch(history, &devices)?;
         }
-        Ok(SyncReport { revisions_received, bytes_received, updates, ..SyncReport::default() })
+        Ok(SyncReport {
+            revisions_received,
+            bytes_received,
+            updates,
+            waiting,
+            has_lost_any,
+            ..SyncReport::default()
+        })
     }
 }
 
@@ -98,24 +137,37 @@ fn require_prerequisites(history: &History, manifest: &BundleManifest) -> Result
     Ok(())
 }
 
-fn open_pack(file: BundlePackFile, key: Key, manifest: &BundleManifest) -> Result<Pack> {
-    let damaged_end = || Error::damage("its end is damaged or missing").with_hint(COPY_AGAIN_HINT);
-    let size = file.size;
-    let tail = PackTail::read(&file, size)?.ok_or_else(damaged_end)?;
-    match Pack::open("its pack", Box::new(file), size, &tail, &[key]) {
-        Ok(Some(pack)) if pack.name.to_string() == manifest.pack => Ok(pack),
-        Ok(_) => Err(damaged_end()),
-        Err(error) => Err(error.with_hint(COPY_AGAIN_HINT)),
+fn read_pack(
+    pack: PackFile,
+    key: &Key,
+    manifest: &BundleManifest,
+    salvages: bool,
+) -> Result<PackRecord> {
+    let name = PackName::parse(&manifest.pack).ok_or_else(damaged_header)?;
+    let keys = std::slice::from_ref(key);
+    match pack.read_record(keys) {
+        Ok(Some(record)) if record.info.name == name => Ok(record),
+        Err(error) if !is_lost(&error) => Err(error),
+        _ if salvages => salvage(pack, name, keys),
+        _ => Err(Error::damage("its end is damaged or missing").with_hint(COPY_AGAIN_HINT)),
     }
 }
 
 fn fetch_everything<'a>(
     history: &'a History,
-    index: &'a RemoteIndex,
+    source: StoreOrPacks<'a>,
+    is_partial: bool,
     progress: &'a dyn Progress,
 ) -> Result<IncomingCommits<'a>> {
-    let incoming = IncomingCommits::fetch(history, index, progress)?;
-    incoming.fetch_trees()?;
+    let if_incomplete = if is_partial { IfIncomplete::Take } else { IfIncomplete::Wait };
+    let mut incoming = IncomingCommits::fetch(history, source, if_incomplete, progress)?;
+    incoming.examine(Trees::Fetch)?;
+    if let Some(id) = incoming.unavailable().first().filter(|_| !is_partial) {
+        return Err(Error::damage(format!(
+            "revision {id} needs objects that neither it nor the repository has"
+        )));
+    }
+    incoming.fetch_chunks()?;
     Ok(incoming)
 }
 
@@ -156,8 +208,8 @@ impl BundlePackFile {
     }
 }
 
-impl PackBytes for BundlePackFile {
-    fn read(&self, range: Range<u64>) -> Result<Bytes> {
+impl PackFiles for BundlePackFile {
+    fn read(&self, _: &str, range: Range<u64>) -> Result<Bytes> {
         Ok(read_range(&self.file, self.start + range.start..self.start + range.end)?)
     }
 }

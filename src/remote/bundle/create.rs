@@ -2,21 +2,23 @@
 
 use std::io::{self, Write};
 
+use rustc_hash::FxHashSet;
+
 use super::header::{BundleHeader, BundleManifest};
 use super::selection::{BundleContents, BundleSelection};
 use crate::error::{Error, Result};
 use crate::history::History;
-use crate::object::{Id, Object, Part};
-use crate::progress::Progress;
+use crate::object::{Id, Object, Part, Source};
+use crate::progress::{Progress, Unit};
 use crate::remote::crypto::key::Key;
 use crate::remote::crypto::key_file::KeyFile;
 use crate::remote::crypto::password::Password;
 use crate::remote::device::DeviceName;
 use crate::remote::identity::RepoIdentity;
-use crate::remote::pack::table::{PackHistory, PackName, PackedCommit};
+use crate::remote::pack::table::{CommitState, PackClass, PackHistory, PackName, PackedCommit};
 use crate::remote::pack::writer::PackBuilder;
 use crate::remote::sync::exchange::SyncReport;
-use crate::remote::sync::send::{ObjectReceiver, send};
+use crate::remote::sync::send::{ObjectReceiver, OutgoingCommit, TreeSender};
 use crate::remote::sync::walk::{ReachableObjects, walk};
 
 /// Writes a bundle to `out`, which need not be able to seek.
@@ -62,10 +64,22 @@ pub(crate) fn create_bundle(
 
     let mut out = CountingWriter { out, bytes: 0 };
     out.write_all(&header)?;
-    let builder = PackBuilder::new(&mut out, pack_name, &key)?;
-    let mut pack = BundlePack { builder, left_out, commits: Vec::new() };
-    send(history, &contents.commits, &mut pack, progress)?;
-    pack.builder.finish(PackHistory { commits: pack.commits, ..PackHistory::default() })?;
+    let builder = PackBuilder::new(&mut out, pack_name, PackClass::Mixed, &key)?;
+    let pack = BundlePack { builder, left_out, added: FxHashSet::default() };
+    let mut sender = TreeSender::new(history, &*history.store, pack, progress);
+    let mut commits = Vec::new();
+    progress.stage("Sending", Unit::Bytes, None);
+    for OutgoingCommit { revision, is_bare } in &contents.commits {
+        if !is_bare {
+            sender.send_tree(revision, history.first_parent(revision)?.as_ref())?;
+        }
+        let id = revision.id;
+        sender.receiver.add(id.0, history.store.object(id.0)?)?;
+        let state = if *is_bare { CommitState::Bare } else { CommitState::Live };
+        // The first release does not know that flag, and a bundle's manifest says what it needs.
+        commits.push(PackedCommit { id, state, lacks_parents: false });
+    }
+    sender.receiver.builder.finish(PackHistory { commits, ..PackHistory::default() }, device)?;
     out.flush()?;
     Ok(SyncReport { revisions_sent, bytes_sent: out.bytes, ..SyncReport::default() })
 }
@@ -75,23 +89,21 @@ struct BundlePack<W> {
     builder: PackBuilder<W>,
     /// The objects of the prerequisites.
     left_out: ReachableObjects,
-    commits: Vec<PackedCommit>,
+    added: FxHashSet<Id>,
 }
 
 impl<W: Write> ObjectReceiver for BundlePack<W> {
-    fn has(&mut self, id: Id) -> Result<bool> {
-        Ok(self.left_out.ids.contains(&id))
+    fn has_all_of(&self, id: Id) -> bool {
+        self.left_out.ids.contains(&id)
     }
 
-    /// The manifest has said what the bundle needs.
-    fn depend_on(&mut self, _: PackedCommit) {}
+    fn has(&self, part: Part) -> Result<bool> {
+        Ok(self.added.contains(&part.id))
+    }
 
     fn add(&mut self, id: Id, object: Object) -> Result<()> {
+        self.added.insert(id);
         self.builder.add(id, object)
-    }
-
-    fn list_commit(&mut self, commit: PackedCommit) {
-        self.commits.push(commit);
     }
 }
 

@@ -16,7 +16,7 @@ const LENGTH_BYTES: usize = size_of::<u32>();
 const MAX_HEADER_BYTES: u32 = 64 << 20;
 
 pub(super) const COPY_AGAIN_HINT: &str =
-    "nothing was changed; copy the bundle again, or make a new one";
+    "nothing was changed; copy the bundle again, or take what is left of it with --partial";
 
 /// What a bundle says of itself. It is stored as JSON, so the names of the fields are fixed.
 #[derive(Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::sealer::Sealer;
 use crate::error::{Error, Result};
 
-pub(super) const SECRET_BYTES: usize = 32;
+pub(crate) const SECRET_BYTES: usize = 32;
 const KEY_ID_BYTES: usize = 8;
 const ALIAS_BYTES: usize = 16;
 /// A message is one section, which is sealed as if it began a file.
@@ -61,7 +61,19 @@ impl Key {
 
     /// A fresh salt, and then the sealed message.
     pub fn seal_message(&self, message: &[u8]) -> Result<Vec<u8>> {
-        let salt: Salt = random_bytes()?;
+        self.seal_with_salt(random_bytes()?, message)
+    }
+
+    /// As `seal_message`, and the same message always gives the same bytes.
+    pub fn seal_repeatably(&self, message: &[u8]) -> Result<Vec<u8>> {
+        let mut salt = Salt::default();
+        if let Some(derived) = self.derive(b"salt", message) {
+            salt.copy_from_slice(&derived.as_ref()[..size_of::<Salt>()]);
+        }
+        self.seal_with_salt(salt, message)
+    }
+
+    fn seal_with_salt(&self, salt: Salt, message: &[u8]) -> Result<Vec<u8>> {
         let sealed = self.sealer(&salt)?.seal(MESSAGE_OFFSET, message.to_vec())?;
         Ok([salt.as_slice(), &sealed].concat())
     }

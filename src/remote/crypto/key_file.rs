@@ -30,13 +30,22 @@ pub(crate) struct KeyFile {
 impl KeyFile {
     /// Makes a random key, and the file that holds it.
     pub fn create(password: &Password, repository: RepoId) -> Result<(Self, Key)> {
-        let secret: [u8; SECRET_BYTES] = random_bytes()?;
+        let secret = random_bytes()?;
+        Ok((Self::guarding(&secret, password, repository)?, Key::Secret(secret)))
+    }
+
+    /// Makes a file in which `password` guards a key that there is already.
+    pub fn guarding(
+        secret: &[u8; SECRET_BYTES],
+        password: &Password,
+        repository: RepoId,
+    ) -> Result<Self> {
         let salt = random_bytes()?;
         let mut file = Self { memory_kib: MEMORY_KIB, passes: PASSES, salt, sealed: Bytes::new() };
         let password_key = file.key_from(password)?;
         let content = [secret.as_slice(), &repository.0].concat();
         file.sealed = password_key.seal_message(&content)?.into();
-        Ok((file, Key::Secret(secret)))
+        Ok(file)
     }
 
     pub fn unlock(&self, password: &Password, repository: RepoId) -> Result<Key> {

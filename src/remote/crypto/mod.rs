@@ -6,6 +6,7 @@
 pub(super) mod key;
 pub(super) mod key_file;
 pub(super) mod password;
+pub(super) mod sealed_file;
 pub(super) mod sealer;
 #[cfg(test)]
 mod tests;

@@ -1,5 +1,7 @@
 //! Protecting the sections of one file. Each is tied to its offset, so none can be moved.
 
+use std::borrow::Cow;
+
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use twox_hash::XxHash3_64;
 
@@ -33,6 +35,23 @@ impl Sealer {
                 .map_err(Error::failed)?,
         }
         Ok(section)
+    }
+
+    /// What a seal adds, in bytes.
+    pub fn overhead(&self) -> usize {
+        match self {
+            Self::Checksum { .. } => size_of::<u64>(),
+            Self::Cipher(key) => key.algorithm().tag_len(),
+        }
+    }
+
+    /// What a section that starts with these bytes would start with. Nothing is checked.
+    pub fn peek<'a>(&self, offset: u64, sealed: &'a [u8]) -> Cow<'a, [u8]> {
+        let Self::Cipher(key) = self else { return sealed.into() };
+        let mut bytes = sealed.to_vec();
+        // A stream cipher undoes itself. This fails only past 256 GiB, and the tag goes nowhere.
+        _ = key.seal_in_place_separate_tag(nonce(offset), Aad::empty(), &mut bytes);
+        bytes.into()
     }
 
     /// `None` if these are not the bytes that were sealed at this offset.

@@ -1,19 +1,28 @@
-//! The names of a remote's files: `revfs/COLLECTION/v2/DEVICE/FILE`.
+//! The names of a remote's files. `docs/remote-format.md` has the layout.
 
-use std::collections::BTreeMap;
+use crate::remote::crypto::key::Key;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::error::{Error, Result};
 use crate::remote::backend::contract::{Backend, ListedFile};
-use crate::remote::crypto::key::Salt;
 use crate::remote::device::DeviceName;
 use crate::remote::pack::table::PackName;
 use crate::store::RepoId;
 
-const MARKER_FILE: &str = ".decsync-info";
-const MARKER: &str = r#"{"version":2}"#;
+/// It marks a DecSync directory, and every device would write the same bytes.
+pub(crate) const MARKER_FILE: &str = ".decsync-info";
+pub(crate) const MARKER: &str = r#"{"version":2}"#;
 /// What DecSync calls the top directory of one kind of data.
 const SYNC_TYPE: &str = "revfs";
 const ENCRYPTED_SUFFIX: &str = "-encrypted";
+/// Ends the name of the directory with the states. It is small, and so quick to list; and the first
+/// release, which does not know the name, refuses a remote that has it. To other DecSync readers, a
+/// name with this character is no collection.
+const STATES_SUFFIX: &str = "@2";
+const STATE_FILES: [&str; 2] = ["state", "state.copy"];
+const PACK_SUFFIXES: [&str; 2] = [".pack", ".copy"];
+const INDEX_SUFFIX: &str = ".index";
+const NOTICE_SUFFIX: &str = ".gone";
 
 /// One repository's part of a remote, as it was when it was listed.
 #[derive(Clone)]
@@ -21,25 +30,63 @@ pub(crate) struct DecSyncCollection {
     pub repository: RepoId,
     /// Every path shows it, so that no half-copied remote can pass for a plain one.
     pub is_encrypted: bool,
-    /// Each device's files, by their paths in its directory.
-    pub devices: BTreeMap<DeviceName, BTreeMap<String, ListedFile>>,
+    pub devices: BTreeSet<DeviceName>,
+    /// The size of each file, by its path.
+    files: BTreeMap<String, u64>,
 }
 
+/// The files of one pack.
+pub(crate) struct ListedPack {
+    pub device: DeviceName,
+    pub files: Vec<ListedFile>,
+}
+
+/// Listing.
 impl DecSyncCollection {
     /// One that has no file yet.
     pub fn new(repository: RepoId, is_encrypted: bool) -> Self {
-        Self { repository, is_encrypted, devices: BTreeMap::new() }
+        Self { repository, is_encrypted, devices: BTreeSet::new(), files: BTreeMap::new() }
+    }
+
+    /// That of a lazy clone which has these keys, before it has been listed.
+    pub fn of_origin(repository: RepoId, keys: &[Key]) -> Self {
+        Self::new(repository, keys != [Key::Plain])
     }
 
     /// All that have any file on the backend. Files of other programs are passed over.
     pub fn list_all(backend: &dyn Backend) -> Result<Vec<Self>> {
+        Self::list_below(backend, SYNC_TYPE)
+    }
+
+    /// The same collection as it is now.
+    pub fn list_again(&self, backend: &dyn Backend) -> Result<Self> {
+        Ok(self.pick_from(Self::list_all(backend)?))
+    }
+
+    /// As `list_again`, with the states and notices alone.
+    pub fn list_states(&self, backend: &dyn Backend) -> Result<Self> {
+        Ok(self.pick_from(Self::list_below(backend, &format!("{}{STATES_SUFFIX}", self.top()))?))
+    }
+
+    fn pick_from(&self, all: Vec<Self>) -> Self {
+        let found = all.into_iter().find(|other| other.top() == self.top());
+        found.unwrap_or_else(|| Self::new(self.repository, self.is_encrypted))
+    }
+
+    fn list_below(backend: &dyn Backend, dir: &str) -> Result<Vec<Self>> {
         let mut by_name = BTreeMap::new();
-        for file in backend.list(SYNC_TYPE)? {
-            let parts: Vec<&str> = file.path.splitn(5, '/').collect();
-            let [_, name, "v2", device, path_in_device] = parts[..] else { continue };
-            let Some(device) = DeviceName::parse(device) else { continue };
+        for file in backend.list(dir)? {
+            let (name, device) = match Vec::from_iter(file.path.splitn(5, '/'))[..] {
+                [_, name, "keys", _] => (name, None),
+                [_, name, "v2", device, _] if DeviceName::parse(device).is_some() => {
+                    (name, DeviceName::parse(device))
+                }
+                _ => continue,
+            };
+            let name = name.strip_suffix(STATES_SUFFIX).unwrap_or(name);
             let collection = by_name.entry(name.to_owned()).or_insert(Self::from_name(name)?);
-            collection.devices.entry(device).or_default().insert(path_in_device.to_owned(), file);
+            collection.devices.extend(device);
+            collection.files.insert(file.path, file.size);
         }
         Ok(by_name.into_values().collect())
     }
@@ -53,44 +100,108 @@ impl DecSyncCollection {
         }
         Ok(Self::new(repository, name.ends_with(ENCRYPTED_SUFFIX)))
     }
+}
 
-    /// Whether no device had written to it.
-    pub fn is_empty(&self) -> bool {
-        self.devices.is_empty()
+/// Paths.
+impl DecSyncCollection {
+    fn top(&self) -> String {
+        let suffix = if self.is_encrypted { ENCRYPTED_SUFFIX } else { "" };
+        format!("{SYNC_TYPE}/{}{suffix}", self.repository)
     }
 
     /// The backend's path for a file in a device's directory.
     pub fn path(&self, device: &DeviceName, file: &str) -> String {
-        let suffix = if self.is_encrypted { ENCRYPTED_SUFFIX } else { "" };
-        format!("{SYNC_TYPE}/{}{suffix}/v2/{device}/{file}", self.repository)
+        format!("{}/v2/{device}/{file}", self.top())
     }
 
-    pub fn pack_path(&self, device: &DeviceName, name: PackName) -> String {
-        self.path(device, &format!("packs/{name}.pack"))
+    fn path_among_states(&self, device: &DeviceName, file: &str) -> String {
+        format!("{}{STATES_SUFFIX}/v2/{device}/{file}", self.top())
     }
 
-    pub fn file(&self, device: &DeviceName, name: &str) -> Option<&ListedFile> {
-        self.devices.get(device)?.get(name)
+    pub fn state_paths(&self, device: &DeviceName) -> [String; 2] {
+        STATE_FILES.map(|file| self.path_among_states(device, file))
+    }
+
+    /// Of the pack, and of the copy that it has if it holds metadata.
+    pub fn pack_paths(&self, device: &DeviceName, name: PackName) -> [String; 2] {
+        PACK_SUFFIXES.map(|suffix| self.path(device, &format!("packs/{name}{suffix}")))
+    }
+
+    pub fn index_path(&self, device: &DeviceName, name: PackName) -> String {
+        self.path(device, &format!("index/{name}{INDEX_SUFFIX}"))
+    }
+
+    /// Of an empty file that says that the pack goes.
+    pub fn notice_path(&self, device: &DeviceName, name: PackName) -> String {
+        self.path_among_states(device, &format!("{name}{NOTICE_SUFFIX}"))
+    }
+
+    pub fn key_path(&self, file: &str) -> String {
+        format!("{}/keys/{file}", self.top())
+    }
+}
+
+/// What was listed.
+impl DecSyncCollection {
+    pub fn is_empty(&self) -> bool {
+        self.files.is_empty()
+    }
+
+    /// `None` if there is no such file.
+    pub fn size(&self, path: &str) -> Option<u64> {
+        self.files.get(path).copied()
+    }
+
+    /// Whether devices have written to it, and all of them with the first release.
+    pub fn has_format_1(&self) -> bool {
+        let has_state = |device| self.state_paths(device).iter().any(|it| self.size(it).is_some());
+        let has_entries = |device| self.size(&self.path(device, "sequences")).is_some();
+        !self.devices.iter().any(has_state) && self.devices.iter().any(has_entries)
+    }
+
+    /// The files whose paths start with `prefix`, each with the rest of its path.
+    pub fn files_from(&self, prefix: String) -> impl Iterator<Item = (&str, ListedFile)> {
+        self.files.range(prefix.clone()..).map_while(move |(path, size)| {
+            Some((path.strip_prefix(&prefix)?, ListedFile { path: path.clone(), size: *size }))
+        })
     }
 
     /// The packs of all devices.
-    pub fn packs(&self) -> impl Iterator<Item = &ListedFile> {
-        let files = self.devices.values().flatten();
-        files.filter(|(name, _)| is_pack(name)).map(|(_, file)| file)
+    pub fn packs(&self) -> BTreeMap<PackName, ListedPack> {
+        let mut packs = BTreeMap::new();
+        for suffix in PACK_SUFFIXES {
+            for (name, device, file) in self.named(|device| self.path(device, "packs/"), suffix) {
+                let pack = || ListedPack { device: device.clone(), files: Vec::new() };
+                packs.entry(name).or_insert_with(pack).files.push(file);
+            }
+        }
+        packs
     }
-}
 
-fn is_pack(path_in_device: &str) -> bool {
-    let Some(file_name) = path_in_device.strip_prefix("packs/") else { return false };
-    let Some(digits) = file_name.strip_suffix(".pack") else { return false };
-    hex::decode_to_slice(digits, &mut Salt::default()).is_ok()
-}
-
-/// Marks the remote as a DecSync directory, unless it is one. This is the one file that belongs to
-/// no device, and every device would write the same bytes.
-pub(crate) fn write_marker(backend: &dyn Backend) -> Result<()> {
-    if !backend.exists(MARKER_FILE)? {
-        backend.write(MARKER_FILE, MARKER.into())?;
+    pub fn indexes(&self) -> BTreeMap<PackName, (&DeviceName, ListedFile)> {
+        let all = self.named(|device| self.path(device, "index/"), INDEX_SUFFIX);
+        all.into_iter().map(|(name, device, file)| (name, (device, file))).collect()
     }
-    Ok(())
+
+    /// By path, the pack that each is about.
+    pub fn notices(&self) -> BTreeMap<String, PackName> {
+        let all = self.named(|device| self.path_among_states(device, ""), NOTICE_SUFFIX);
+        all.into_iter().map(|(name, _, file)| (file.path, name)).collect()
+    }
+
+    /// The files in each device's `folder` that are called a name and then `suffix`.
+    fn named(
+        &self,
+        folder: impl Fn(&DeviceName) -> String,
+        suffix: &str,
+    ) -> Vec<(PackName, &DeviceName, ListedFile)> {
+        let mut found = Vec::new();
+        for device in &self.devices {
+            for (rest, file) in self.files_from(folder(device)) {
+                let name = rest.strip_suffix(suffix).and_then(PackName::parse);
+                found.extend(name.map(|name| (name, device, file)));
+            }
+        }
+        found
+    }
 }

@@ -1,12 +1,13 @@
 //! A device's branches and tags as DecSync v2 entries.
 //!
-//! An entry is a line of JSON: `[[TOPIC, DEVICE], TIME, KEY, VALUE]`. The times and the file
-//! `sequences` are kept right for other DecSync readers. revfs decides nothing by them.
+//! An entry is a line of JSON: `[[TOPIC, DEVICE], TIME, KEY, VALUE]`. The files follow from the
+//! device's state, and are written for other DecSync readers. revfs reads them only for a device that
+//! has no state, as in format 1, and decides nothing by their times.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bytes::Bytes;
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::collection::DecSyncCollection;
@@ -16,209 +17,131 @@ use crate::remote::crypto::key::Key;
 use crate::remote::device::DeviceName;
 use crate::remote::refs::{RefEntries, TOPICS};
 
-const SEQUENCES_FILE: &str = "sequences";
-/// A larger file is not read.
-const MAX_FILE_MIB: u64 = 64;
+pub(crate) const SEQUENCES_FILE: &str = "sequences";
+/// A larger file is not read. The largest state gives smaller ones.
+pub(crate) const MAX_ENTRY_FILE_BYTES: u64 = 2 << 30;
 /// The start of 2020, in Unix seconds. Counters are the seconds since then, which fit the 31 bits
 /// that other readers have for them.
 const COUNTER_EPOCH: i64 = 1_577_836_800;
 
-/// One device's entry files, as they were read.
-pub(crate) struct EntryFiles<'a> {
-    backend: &'a dyn Backend,
-    collection: &'a DecSyncCollection,
-    device: &'a DeviceName,
-    lines: BTreeMap<EntryKey, EntryLine>,
-    /// The files with lines that cannot be read, such as one that is still being copied.
-    flawed_files: BTreeSet<String>,
-}
+/// By topic and key: when the value was set, in Unix seconds, and the value.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct TimedEntries(BTreeMap<String, BTreeMap<String, (i64, Value)>>);
 
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-struct EntryKey {
-    topic: &'static str,
-    name: String,
-}
-
-struct EntryLine {
-    /// When the value was set, in Unix seconds.
-    time: i64,
-    value: Value,
-    /// The line as it is stored, which is written back as it is until the value changes.
-    text: String,
-}
-
-/// What one entry file is to hold.
+/// What a device's entry files say.
 #[derive(Default)]
-struct EntryFileContent {
-    text: String,
-    /// Its number in `sequences`: the time of its latest entry, from [`COUNTER_EPOCH`].
-    counter: i64,
+pub(crate) struct ReadEntries {
+    pub entries: TimedEntries,
+    /// The paths of the files with lines that cannot be read, such as one that is still being copied.
+    pub flawed: Vec<String>,
 }
 
-impl<'a> EntryFiles<'a> {
+impl TimedEntries {
     /// Reads those of the device's entry files that were listed.
     pub fn read(
-        backend: &'a dyn Backend,
-        collection: &'a DecSyncCollection,
-        device: &'a DeviceName,
+        backend: &dyn Backend,
+        collection: &DecSyncCollection,
+        device: &DeviceName,
         keys: &[Key],
-    ) -> Result<Self> {
-        let mut files = Self {
-            backend,
-            collection,
-            device,
-            lines: BTreeMap::new(),
-            flawed_files: BTreeSet::new(),
-        };
+    ) -> Result<ReadEntries> {
+        let mut read = ReadEntries::default();
         // A name is a hash of one byte, so topics may share a file.
-        let names: BTreeSet<String> = TOPICS.iter().map(|topic| files.file_of(topic)).collect();
-        for name in names {
-            let Some(bytes) = files.read_file(&name)? else { continue };
+        for name in BTreeSet::from(TOPICS.map(|topic| file_of(topic, device))) {
+            let path = collection.path(device, &name);
+            if collection.size(&path).is_none() {
+                continue;
+            }
+            let bytes = backend.read_all(&path, MAX_ENTRY_FILE_BYTES)?.unwrap_or_default();
             let text = String::from_utf8_lossy(&bytes);
             let mut is_flawed = !text.ends_with('\n');
             for line in text.lines() {
-                if let Some((key, line)) = files.parse_line(line, keys) {
-                    files.lines.insert(key, line);
-                } else {
-                    is_flawed = true;
-                }
+                is_flawed |= read.entries.add_line(line, device, keys).is_none();
             }
-            if is_flawed {
-                files.flawed_files.insert(name);
-            }
+            read.flawed.extend(is_flawed.then_some(path));
         }
-        Ok(files)
-    }
-
-    /// Whether some lines could not be read, and are missing from `entries`.
-    pub fn is_flawed(&self) -> bool {
-        !self.flawed_files.is_empty()
-    }
-
-    pub fn entries(&self) -> RefEntries {
-        let mut entries = RefEntries::new();
-        for (key, line) in &self.lines {
-            let topic = entries.entry(key.topic.to_owned()).or_default();
-            topic.insert(key.name.clone(), line.value.clone());
-        }
-        entries
-    }
-
-    /// Makes the files say `entries`, and null for whatever else they said.
-    ///
-    /// Only files that change or are flawed are written. Each is replaced in one step, but a crash
-    /// may come between two, and leave new branches beside old tags.
-    pub fn publish(mut self, entries: &RefEntries, key: &Key) -> Result<()> {
-        let changes = self.changes_to_reach(entries);
-        let time = self.next_time();
-        let mut stale_files = std::mem::take(&mut self.flawed_files);
-        for (entry, value) in changes {
-            let text = self.format_line(&entry, time, value, key)?;
-            stale_files.insert(self.file_of(entry.topic));
-            self.lines.insert(entry, EntryLine { time, value: value.clone(), text });
-        }
-        let contents = self.file_contents();
-        for name in &stale_files {
-            let path = self.collection.path(self.device, name);
-            match contents.get(name) {
-                Some(content) => self.backend.write(&path, content.text.clone().into())?,
-                None => self.backend.delete(&path)?,
-            }
-        }
-        // Counters follow from the entries, so the next sync mends what a crash leaves here.
-        self.write_sequences(contents)
-    }
-
-    /// The entries that are new or have another value, and null for those that have gone.
-    fn changes_to_reach<'e>(&self, entries: &'e RefEntries) -> BTreeMap<EntryKey, &'e Value> {
-        let mut wanted = BTreeMap::new();
-        for key in self.lines.keys() {
-            wanted.insert(key.clone(), &Value::Null);
-        }
-        for topic in TOPICS {
-            let Some(values) = entries.get(topic) else { continue };
-            for (name, value) in values {
-                wanted.insert(EntryKey { topic, name: name.clone() }, value);
-            }
-        }
-        wanted.retain(|key, value| self.lines.get(key).is_none_or(|line| line.value != **value));
-        wanted
-    }
-
-    /// Now, or just after the latest entry if that is later. In DecSync only a strictly later time
-    /// wins, however quickly syncs follow and whatever the clock does.
-    fn next_time(&self) -> i64 {
-        let after_latest = self.lines.values().map(|line| line.time + 1).max().unwrap_or(0);
-        Timestamp::now().as_second().max(after_latest)
-    }
-
-    /// By the name of the file.
-    fn file_contents(&self) -> BTreeMap<String, EntryFileContent> {
-        let mut contents = BTreeMap::<String, EntryFileContent>::new();
-        for (key, line) in &self.lines {
-            let content = contents.entry(self.file_of(key.topic)).or_default();
-            content.counter = content.counter.max(line.time - COUNTER_EPOCH);
-            content.text.push_str(&line.text);
-            content.text.push('\n');
-        }
-        contents
-    }
-
-    fn write_sequences(&self, contents: BTreeMap<String, EntryFileContent>) -> Result<()> {
-        let counters: Value =
-            contents.into_iter().map(|(name, content)| (name, content.counter)).collect();
-        let text = format!("{counters}\n");
-        if self.read_file(SEQUENCES_FILE)?.is_none_or(|old| old != text) {
-            self.backend.write(&self.collection.path(self.device, SEQUENCES_FILE), text.into())?;
-        }
-        Ok(())
-    }
-
-    /// `None` if the file was not listed.
-    fn read_file(&self, name: &str) -> Result<Option<Bytes>> {
-        let Some(file) = self.collection.file(self.device, name) else { return Ok(None) };
-        match self.backend.read_all(&file.path, MAX_FILE_MIB << 20)? {
-            Some(bytes) => Ok(Some(bytes)),
-            None => Err(Error::failed(format!("{} is larger than {MAX_FILE_MIB} MiB", file.path))),
-        }
-    }
-
-    fn file_of(&self, topic: &str) -> String {
-        entry_file_name(&[topic, self.device.as_str()])
-    }
-
-    fn format_line(&self, entry: &EntryKey, time: i64, value: &Value, key: &Key) -> Result<String> {
-        let name = &entry.name;
-        let path = json!([entry.topic, self.device]);
-        let time = Timestamp::from_second(time).map_err(Error::failed)?.to_string();
-        let time = time.trim_end_matches('Z');
-        let line = match key.alias(json!([path, name]).to_string().as_bytes()) {
-            None => json!([path, time, name, value]),
-            Some(alias) => {
-                // The path is sealed too, so that the line cannot pass for another device's.
-                let sealed = key.seal_message(json!([path, name, value]).to_string().as_bytes())?;
-                json!([path, time, alias, hex::encode(sealed)])
-            }
-        };
-        Ok(line.to_string())
+        Ok(read)
     }
 
     /// `None` if the line is malformed, opens with none of the keys, or is not this device's.
-    /// Whatever the reason, its file counts as flawed.
-    fn parse_line(&self, text: &str, keys: &[Key]) -> Option<(EntryKey, EntryLine)> {
+    fn add_line(&mut self, text: &str, device: &DeviceName, keys: &[Key]) -> Option<()> {
         let (path, time, name, value): ([String; 2], String, String, Value) =
             serde_json::from_str(text).ok()?;
-        let (path, name, value) = if self.collection.is_encrypted {
+        let (path, name, value) = if keys == [Key::Plain] {
+            (path, name, value)
+        } else {
             let sealed = hex::decode(value.as_str()?).ok()?;
             let message = keys.iter().find_map(|key| key.open_message(&sealed))?;
             serde_json::from_slice(&message).ok()?
-        } else {
-            (path, name, value)
         };
-        let topic = TOPICS.into_iter().find(|topic| path == [*topic, self.device.as_str()])?;
+        let topic = TOPICS.into_iter().find(|topic| path == [*topic, device.as_str()])?;
         let time = format!("{time}Z").parse::<Timestamp>().ok()?.as_second();
-        Some((EntryKey { topic, name }, EntryLine { time, value, text: text.to_owned() }))
+        self.0.entry(topic.to_owned()).or_default().insert(name, (time, value));
+        Some(())
     }
+
+    pub fn values(&self) -> RefEntries {
+        let without_times = |values: &BTreeMap<String, (i64, Value)>| {
+            values.iter().map(|(name, (_, value))| (name.clone(), value.clone())).collect()
+        };
+        self.0.iter().map(|(topic, values)| (topic.clone(), without_times(values))).collect()
+    }
+
+    /// Makes them say `wanted`, and null for whatever else they said.
+    pub fn update(&mut self, wanted: &RefEntries) {
+        // In DecSync only a strictly later time wins, however quickly syncs follow and whatever the
+        // clock does.
+        let latest = self.0.values().flatten().map(|(_, (time, _))| *time).max().unwrap_or(0);
+        let now = Timestamp::now().as_second().max(latest.saturating_add(1));
+        for (topic, values) in &mut self.0 {
+            for (name, entry) in values {
+                if !entry.1.is_null() && wanted.get(topic).is_none_or(|it| !it.contains_key(name)) {
+                    *entry = (now, Value::Null);
+                }
+            }
+        }
+        for (topic, values) in wanted {
+            let old = self.0.entry(topic.clone()).or_default();
+            for (name, value) in values {
+                if old.get(name).is_none_or(|(_, old)| old != value) {
+                    old.insert(name.clone(), (now, value.clone()));
+                }
+            }
+        }
+    }
+
+    /// The text of each entry file by its name, with `sequences` last. It is the same each time.
+    pub fn files(&self, device: &DeviceName, key: &Key) -> Result<BTreeMap<String, String>> {
+        let mut files = BTreeMap::<String, String>::new();
+        let mut counters = BTreeMap::<String, i64>::new();
+        for (topic, values) in &self.0 {
+            let file = file_of(topic, device);
+            for (name, (time, value)) in values {
+                let line = format_line(json!([topic, device]), *time, name, value, key)?;
+                files.entry(file.clone()).or_default().push_str(&format!("{line}\n"));
+                let counter = counters.entry(file.clone()).or_default();
+                *counter = time.saturating_sub(COUNTER_EPOCH).max(*counter);
+            }
+        }
+        files.insert(SEQUENCES_FILE.to_owned(), format!("{}\n", json!(counters)));
+        Ok(files)
+    }
+}
+
+fn format_line(path: Value, time: i64, name: &str, value: &Value, key: &Key) -> Result<Value> {
+    let time = Timestamp::from_second(time).map_err(Error::failed)?.to_string();
+    let time = time.trim_end_matches('Z');
+    Ok(match key.alias(json!([path, name]).to_string().as_bytes()) {
+        None => json!([path, time, name, value]),
+        Some(alias) => {
+            // The path is sealed too, so that the line cannot pass for another device's.
+            let sealed = key.seal_repeatably(json!([path, name, value]).to_string().as_bytes())?;
+            json!([path, time, alias, hex::encode(sealed)])
+        }
+    })
+}
+
+fn file_of(topic: &str, device: &DeviceName) -> String {
+    entry_file_name(&[topic, device.as_str()])
 }
 
 /// DecSync's hash of an entry's path, in two hex digits.

@@ -1,23 +1,30 @@
 //! The store's fallback in a lazy clone: fetching one object from the origin, on any thread.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
+use super::budget::cache_size;
 use super::dir::{CACHE_DIR, add_fetched_bytes, is_lazy};
-use super::disk_cache::{DiskCache, used_bytes};
+use super::disk_cache::DiskCache;
 use super::origin::LazyOrigin;
-use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, Rank};
 use crate::object::{Id, Object};
 use crate::progress::NoProgress;
-use crate::remote::backend::address::RemoteAddress;
-use crate::remote::backend::contract::Backend;
+use crate::remote::backend::contract::{Backend, ListedFile};
+use crate::remote::backend::retry::Patience;
+use crate::remote::catalog::cache::{Catalog, CatalogPlace};
 use crate::remote::decsync::collection::DecSyncCollection;
-use crate::remote::index::RemoteIndex;
-use crate::remote::table_cache::TableCache;
+use crate::remote::fetch::{Fetcher, Reading};
+use crate::remote::fingerprint::fingerprint;
+use crate::remote::index::{RemoteIndex, RemotePack, Standing};
+use crate::remote::pack::reader::PackFiles;
+use crate::remote::pack::record::PackInfo;
+use crate::remote::survey::overview::Overview;
+use crate::remote::survey::whole::{OnBrokenPack, Surveyor};
 use crate::store::{Fallback, RepoDir, Store};
-
-const DEFAULT_CACHE_BYTES: u64 = 1 << 30;
 
 /// If the repository is a lazy clone, has it fetch what it lacks. Nothing is read until then.
 pub(crate) fn attach_lazy_remote(store: &Store) {
@@ -36,34 +43,38 @@ struct LazyFallback {
 }
 
 impl LazyFallback {
-    /// The reader for the origin that was saved last.
+    /// The reader for the origin, and the catalog, as they were saved last.
     fn reader(&self) -> Result<Arc<OriginReader>> {
         let mut current = self.reader.lock();
-        // Read before the file, so an origin that is saved in between is loaded again next time.
+        // Read before the files, so that what is saved in between is loaded again next time.
         let generation = LazyOrigin::generation();
         if let Some(reader) = &*current
             && reader.generation == generation
         {
             return Ok(reader.clone());
         }
-        let LazyOrigin { address, keys } = LazyOrigin::load_existing(&self.repository)?;
+        let repository = &self.repository;
+        let origin = LazyOrigin::load_to_connect(repository)?;
         // Threads may still be using the old reader, and the directory must have only one cache.
         let cache = match &*current {
-            Some(old) => old.cache.clone(),
-            None => Arc::new(open_cache(&self.repository)),
+            Some(old) => old.files.cache.clone(),
+            None => Arc::new(DiskCache::open(repository.file(CACHE_DIR), cache_size(repository))),
         };
-        let backend = address.connect_for_reads()?;
-        let tables = TableCache::new(&self.repository, &address, backend.clone(), keys)
-            .with_section_cache(cache.clone());
-        let index = RemoteIndex::for_lookup(tables.open_cached());
+        let files =
+            Arc::new(CachedFiles { backend: origin.address.connect(Patience::Reader)?, cache });
+        let collection = DecSyncCollection::of_origin(repository.id(), &origin.keys);
+        let place = CatalogPlace::of_remote(repository, &origin.address, true);
+        let index = as_last_known(Catalog::load(place.clone()), &collection, &origin);
+        let packs = Mutex::leaf(Arc::new(Fetcher::new(index, files.clone(), Reading::Sparingly)));
+        let recorded_bytes = Mutex::default();
         let reader = Arc::new(OriginReader {
             generation,
-            address,
-            backend,
-            tables,
-            cache,
-            index: Mutex::leaf(Arc::new(index)),
-            recorded_bytes: Mutex::default(),
+            origin,
+            collection,
+            place,
+            files,
+            packs,
+            recorded_bytes,
         });
         *current = Some(reader.clone());
         Ok(reader)
@@ -77,78 +88,124 @@ impl Fallback for LazyFallback {
         reader.record_traffic(&self.repository);
         // Whatever the cause, a program gets `EIO`. `ENOENT` would say that its file is missing.
         found.map_err(|error| {
-            Error::failed(format!("{}: {error}", reader.address))
+            Error::failed(format!("{}: {error}", reader.origin.address))
                 .with_hint("this is a lazy clone, which needs its remote for what is not cached")
         })
     }
 
     fn may_have(&self, id: Id) -> bool {
-        // Without a reader nothing is known to be lost, and `fetch` reports why.
-        self.reader().map_or(true, |reader| reader.index.lock().may_hold(id))
+        // Without a reader or a catalog nothing is known to be lost, and `fetch` reports why.
+        let Ok(reader) = self.reader() else { return true };
+        let packs = reader.packs.lock().clone();
+        packs.index.packs.is_empty() || !matches!(packs.index.locate(id), Ok(None))
     }
 }
 
-fn open_cache(repository: &RepoDir) -> DiskCache {
-    let dir = repository.file(CACHE_DIR);
-    let limit = match Config::load(repository) {
-        Ok(config) => config.cache_size.map_or(DEFAULT_CACHE_BYTES, |size| size.0),
-        Err(error) => {
-            tracing::warn!("{error}");
-            // A slip of the keyboard must not empty a large cache.
-            used_bytes(&dir).max(DEFAULT_CACHE_BYTES)
-        }
+/// Takes every pack of the catalog to be as the last sync found it. This does not touch the remote.
+fn as_last_known(
+    catalog: Catalog,
+    collection: &DecSyncCollection,
+    origin: &LazyOrigin,
+) -> RemoteIndex {
+    let describe = |info: Arc<PackInfo>| {
+        let key = origin.keys.iter().find(|key| key.id() == info.key_id)?.clone();
+        let paths =
+            collection.pack_paths(&info.device, info.name).into_iter().take(info.class.copies());
+        let size = |path: &String| origin.short_files.get(path).copied().unwrap_or(info.size);
+        let files = paths.map(|path| ListedFile { size: size(&path), path }).collect();
+        Some(RemotePack::new(info, files, key, Standing::Sound))
     };
-    DiskCache::open(dir, limit)
+    let packs = catalog.packs().into_values().filter_map(describe).collect();
+    RemoteIndex::new(catalog, packs)
 }
 
 /// All that reads from one saved origin.
 struct OriginReader {
     generation: u64,
-    address: RemoteAddress,
-    backend: Arc<dyn Backend>,
-    tables: TableCache,
-    cache: Arc<DiskCache>,
-    /// The packs of the last listing. It is cloned out of its lock before the remote is read.
-    index: Mutex<Arc<RemoteIndex>>,
+    origin: LazyOrigin,
+    collection: DecSyncCollection,
+    place: CatalogPlace,
+    files: Arc<CachedFiles>,
+    /// It is cloned out of its lock before the remote is read.
+    packs: Mutex<Arc<Fetcher>>,
     /// How much of the backend's traffic has been added to the count on the disk.
     recorded_bytes: Mutex<u64>,
 }
 
 impl OriginReader {
     fn find(&self, id: Id) -> Result<Option<Object>> {
-        let index = self.index.lock().clone();
-        let first_failure = match index.find(id) {
+        let packs = self.packs.lock().clone();
+        let first_failure = match packs.find(id) {
             Ok(Some(object)) => return Ok(Some(object)),
             Ok(None) => None,
             Err(error) => Some(error),
         };
-        // Pruning moves objects to new packs, so the index may be out of date.
-        match self.cache.breaker.call(|| self.refresh_index()) {
-            Ok(index) => index.find(id),
+        // Pruning moves objects to new packs, so the catalog may be out of date.
+        match self.files.cache.breaker.call(|| self.refresh()) {
+            Ok(packs) => packs.find(id),
             Err(error) => Err(first_failure.unwrap_or(error)),
         }
     }
 
-    fn refresh_index(&self) -> Result<Arc<RemoteIndex>> {
-        let mut collections = DecSyncCollection::list_all(&*self.backend)?.into_iter();
-        let mut merged = collections.next().ok_or_else(|| Error::failed("it is not there"))?;
-        // Packs of other repositories are unreadable or harmless, since objects are rehashed.
-        for other in collections {
-            merged.devices.extend(other.devices);
-        }
-        let packs = self.tables.open_listed(&merged, &NoProgress)?.open;
-        let index = Arc::new(RemoteIndex::for_lookup(packs));
-        *self.index.lock() = index.clone();
-        Ok(index)
+    fn refresh(&self) -> Result<Arc<Fetcher>> {
+        let backend = &self.files.backend;
+        let keys = &self.origin.keys;
+        let mut all = DecSyncCollection::list_all(&**backend)?;
+        // The repository's own goes last. A repair may have had to make its id up.
+        all.sort_by_key(|it| {
+            (
+                it.repository == self.collection.repository,
+                it.is_encrypted == self.collection.is_encrypted,
+            )
+        });
+        let collection = all.pop().ok_or_else(|| Error::failed("it is not there"))?;
+        let surveyor = Surveyor {
+            backend: backend.clone(),
+            keys,
+            place: self.place.clone(),
+            on_broken: OnBrokenPack::Salvage,
+            progress: &NoProgress,
+        };
+        let index = surveyor.survey(Overview::read(&**backend, keys, collection)?)?.packs.index;
+        let packs = Arc::new(Fetcher::new(index, self.files.clone(), Reading::Sparingly));
+        let old = std::mem::replace(&mut *self.packs.lock(), packs.clone());
+        drop(old);
+        Ok(packs)
     }
 
     fn record_traffic(&self, repository: &RepoDir) {
         let mut recorded = self.recorded_bytes.lock();
-        let received = self.backend.traffic().received();
+        let received = self.files.backend.traffic().received();
         if received > *recorded {
             // A statistic is no reason to fail a read.
             _ = add_fetched_bytes(repository, received - *recorded);
             *recorded = received;
         }
     }
+}
+
+/// The bytes of packs, through the cache on the disk.
+struct CachedFiles {
+    backend: Arc<dyn Backend>,
+    cache: Arc<DiskCache>,
+}
+
+impl PackFiles for CachedFiles {
+    fn read(&self, path: &str, range: Range<u64>) -> Result<Bytes> {
+        let name = cache_name(path, &range);
+        self.cache.get_or_fetch(&name, range.end - range.start, || self.backend.read(path, range))
+    }
+
+    fn invalidate(&self, path: &str, range: Range<u64>) -> bool {
+        self.cache.remove(&cache_name(path, &range));
+        true
+    }
+
+    fn prioritise(&self, path: &str, range: Range<u64>) {
+        self.cache.prioritise(&cache_name(path, &range));
+    }
+}
+
+fn cache_name(path: &str, range: &Range<u64>) -> String {
+    fingerprint(&[path.as_bytes(), &range.start.to_le_bytes(), &range.end.to_le_bytes()])
 }

@@ -1,13 +1,16 @@
 //! `lazy/origin.json`: a lazy clone's remote, with all that it takes to read it when no user is
 //! there to ask. It holds secrets, so only the repository's owner may read it.
 
+use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::fs::{self, Permissions};
 use std::io;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use nix::unistd::geteuid;
 use serde::{Deserialize, Serialize};
 
 use super::dir::{LAZY_DIR, ORIGIN_FILES, is_lazy};
@@ -20,7 +23,7 @@ use crate::store::{if_exists, sync_dir};
 
 const HINT: &str = "`revfs sync --lazy REMOTE` says where the remote is";
 
-/// Raised whenever an origin is saved. Only the process that has the repository open saves one.
+/// Raised whenever an origin or its catalog is saved, by the process that has the repository open.
 static GENERATION: AtomicU64 = AtomicU64::new(0);
 
 /// The names of the fields are those of the file, and so are fixed.
@@ -28,12 +31,32 @@ static GENERATION: AtomicU64 = AtomicU64::new(0);
 pub(crate) struct LazyOrigin {
     pub address: RemoteAddress,
     pub keys: Vec<Key>,
+    /// The size of each file of a pack that the last sync found cut short, or 0 if it was missing.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub short_files: BTreeMap<String, u64>,
 }
 
 impl LazyOrigin {
     /// An origin that was loaded is out of date once this has changed.
     pub fn generation() -> u64 {
         GENERATION.load(Relaxed)
+    }
+
+    /// Has the repository's fallback load the origin and the catalog again.
+    pub fn outdate_readers() {
+        GENERATION.fetch_add(1, Relaxed);
+    }
+
+    /// As `load_existing`, for one who will run what the address names.
+    pub fn load_to_connect(repository: &RepoDir) -> Result<Self> {
+        let origin = Self::load_existing(repository)?;
+        let metadata = repository.handle().metadata()?;
+        let is_own = [0, geteuid().as_raw()].contains(&metadata.uid());
+        if origin.address.runs_a_program() && !is_own {
+            return Err(Error::failed("only its owner can have a lazy clone run its ssh command")
+                .with_hint("run the command as that user"));
+        }
+        Ok(origin)
     }
 
     /// `None` if the repository has none. Either of its two files will do.
@@ -66,9 +89,17 @@ impl LazyOrigin {
             write_privately(repository, &repository.file(name), &bytes)
                 .context(|| format!("cannot write {name}"))?;
         }
-        GENERATION.fetch_add(1, Relaxed);
+        Self::outdate_readers();
         Ok(())
     }
+}
+
+/// A lazy clone's remote, as a user would type it.
+pub(crate) fn origin_address(repository: &RepoDir) -> Result<Option<OsString>> {
+    Ok(LazyOrigin::load(repository)?.map(|origin| match origin.address {
+        RemoteAddress::Folder(path) => path,
+        other => other.to_string().into(),
+    }))
 }
 
 /// What is wrong with the files that say where a lazy clone's remote is.

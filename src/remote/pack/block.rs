@@ -30,26 +30,10 @@ impl Encode for BlockEntry {
     }
 }
 
-/// The part of the index that is read at once.
+/// The part of the index that is sealed as one section.
 pub(crate) struct IndexBlock {
     /// In order of id, with no id twice.
     pub(super) entries: Vec<BlockEntry>,
-}
-
-impl IndexBlock {
-    /// The memory that a full one holds.
-    pub const MEMORY_BYTES: usize = MAX_BLOCK_ENTRIES * size_of::<BlockEntry>();
-
-    pub fn find(&self, id: Id) -> Option<PackSlot> {
-        match self.entries.binary_search_by_key(&id, |entry| entry.id) {
-            Ok(position) => Some(self.entries[position].slot),
-            Err(_) => None,
-        }
-    }
-
-    pub fn ids(&self) -> impl Iterator<Item = Id> {
-        self.entries.iter().map(|entry| entry.id)
-    }
 }
 
 impl Encode for IndexBlock {

@@ -1,4 +1,4 @@
-//! A Bloom filter of a pack's ids, which spares reading its index for most of those that it lacks.
+//! A Bloom filter of a pack's ids. Only bundles have one, since the first release reads by it.
 
 use bytes::Bytes;
 
@@ -30,12 +30,6 @@ impl BloomFilter {
             }
         }
         Self { bits: bits.into() }
-    }
-
-    /// `false` is certain.
-    pub fn may_hold(&self, id: Id) -> bool {
-        !self.bits.is_empty()
-            && bits_of(id, self.bits.len()).all(|bit| self.bits[bit.byte] & bit.mask != 0)
     }
 }
 

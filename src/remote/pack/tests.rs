@@ -1,29 +1,21 @@
 //! Round trips, and fuzzing of the reader.
 
-use std::ops::Range;
-use std::sync::Arc;
-
 use bytes::Bytes;
+use rustc_hash::FxHashSet;
 
 use super::block::{BlockEntry, IndexBlock, PackSlot};
 use super::group::PackGroup;
-use super::reader::{Pack, PackBytes, PackTail};
-use super::table::{PackHistory, PackName, PackTable, PackTrailer, TRAILER_BYTES};
+use super::reader::{PackFile, PackFiles, open_group};
+use super::record::{GroupRecord, PackRecord};
+use super::salvage::salvage;
+use super::table::{PackClass, PackHistory, PackName, PackTable, PackTrailer, TRAILER_BYTES};
 use super::writer::PackBuilder;
-use crate::error::{Error, Result};
-use crate::object::{Encode, Id, Object, ObjectKind, Source};
+use crate::object::{Encode, Id, Object, ObjectKind};
 use crate::remote::crypto::key::Key;
-use crate::remote::index::RemoteIndex;
+use crate::remote::device::DeviceName;
 
 const NAME: PackName = PackName([7; 16]);
 const KEYS: [Key; 2] = [Key::Plain, Key::Secret([1; 32])];
-
-impl PackBytes for Bytes {
-    fn read(&self, range: Range<u64>) -> Result<Bytes> {
-        assert!(range.end <= self.len() as u64, "a read past the end");
-        Ok(self.slice(range.start as usize..range.end as usize))
-    }
-}
 
 /// Chunks and pages in turn.
 fn objects(count: usize, max_size: usize) -> Vec<(Id, Object)> {
@@ -37,46 +29,45 @@ fn objects(count: usize, max_size: usize) -> Vec<(Id, Object)> {
     (0..count).map(object).collect()
 }
 
+fn device() -> DeviceName {
+    DeviceName::parse("000000000000").unwrap()
+}
+
 fn pack(objects: &[(Id, Object)], key: &Key) -> Vec<u8> {
-    let mut builder = PackBuilder::new(Vec::new(), NAME, key).unwrap();
+    let mut builder = PackBuilder::new(Vec::new(), NAME, PackClass::Mixed, key).unwrap();
     for (id, object) in objects {
         builder.add(*id, object.clone()).unwrap();
     }
-    builder.finish(PackHistory::default()).unwrap()
+    builder.finish(PackHistory::default(), &device()).unwrap().0
 }
 
-fn open(bytes: Vec<u8>, key: &Key) -> Result<RemoteIndex> {
-    let size = bytes.len() as u64;
+/// How many of the objects can be had, through the record that `describe` gives.
+fn count_readable(
+    bytes: Vec<u8>,
+    key: &Key,
+    objects: &[(Id, Object)],
+    describe: impl Fn(PackFile) -> Option<PackRecord>,
+) -> usize {
     let bytes = Bytes::from(bytes);
-    let tail = PackTail::read(&bytes, size)?.ok_or_else(|| Error::failed("cut short"))?;
-    let pack = Pack::open("pack", Box::new(bytes), size, &tail, std::slice::from_ref(key))?;
-    let pack = pack.ok_or_else(|| Error::failed("another key"))?;
-    Ok(RemoteIndex::for_sync(vec![Arc::new(pack)]))
-}
-
-/// Reads everything one by one and in bulk. Whatever is returned must be right; says whether all
-/// of it was returned.
-fn reads_back(bytes: Vec<u8>, key: &Key, objects: &[(Id, Object)]) -> bool {
-    let Ok(index) = open(bytes, key) else { return false };
-    let mut read = 0;
-    let mut locations = Vec::new();
-    for (id, object) in objects {
-        if let Ok(found) = index.object(*id) {
-            assert_eq!(found, *object);
-            read += 1;
-        }
-        if let Ok(Some(location)) = index.locate(*id) {
-            locations.push(location);
+    let file =
+        PackFile { files: &bytes, path: "pack", size: bytes.len() as u64, device: &device() };
+    let Some(record) = describe(file) else { return 0 };
+    let sealer = key.sealer(&record.info.name.0).unwrap();
+    let mut found = FxHashSet::default();
+    for GroupRecord { offset, len, members } in record.groups {
+        let sealed = bytes.read("pack", offset..offset + u64::from(len)).unwrap();
+        let Ok(group) = open_group("pack", &sealer, offset, &sealed) else { continue };
+        for (id, index) in members {
+            let member = group.members.get(usize::from(index));
+            found.extend(member.filter(|it| it.kind.id_of(&it.payload) == id).map(|_| id));
         }
     }
-    let mut fetched = 0;
-    // A failure shows in the count.
-    _ = index.fetch_all(locations, &mut |found| {
-        fetched += 1;
-        assert!(objects.iter().any(|(_, object)| *object == found));
-        Ok(())
-    });
-    read == objects.len() && fetched == read
+    objects.iter().filter(|(id, _)| found.contains(id)).count()
+}
+
+fn reads_back(bytes: Vec<u8>, key: &Key, objects: &[(Id, Object)]) -> bool {
+    let describe = |file: PackFile| file.read_record(std::slice::from_ref(key)).ok()?;
+    count_readable(bytes, key, objects, describe) == objects.len()
 }
 
 fn mutate(bytes: &mut Vec<u8>, random: &mut fastrand::Rng) {
@@ -125,8 +116,12 @@ fn with_one_false_section(sound: &[u8], random: &mut fastrand::Rng) -> Vec<u8> {
         mutate(&mut table, random);
     }
     let sealed = sealer.seal(bytes.len() as u64, table).unwrap();
-    let trailer =
-        PackTrailer { name: NAME, key_id: Key::Plain.id(), table_bytes: sealed.len() as u32 };
+    let trailer = PackTrailer {
+        name: NAME,
+        key_id: Key::Plain.id(),
+        table_bytes: sealed.len() as u32,
+        class: PackClass::Mixed,
+    };
     [bytes, sealed, trailer.to_bytes()].concat()
 }
 
@@ -135,9 +130,25 @@ fn a_pack_of_many_groups_and_blocks_reads_back() {
     let objects = objects(1500, 3000);
     for key in &KEYS {
         let bytes = pack(&objects, key);
-        assert!(open(bytes.clone(), &Key::Secret([2; 32])).is_err());
-        assert_eq!(open(bytes.clone(), key).unwrap().find(Id([9; 20])).unwrap(), None);
+        assert!(!reads_back(bytes.clone(), &Key::Secret([2; 32]), &objects));
         assert!(reads_back(bytes, key, &objects));
+    }
+}
+
+#[test]
+fn a_pack_with_no_table_loses_only_the_groups_that_are_damaged() {
+    let objects = objects(600, 3000);
+    for key in &KEYS {
+        let salvaged = |bytes| {
+            let describe = |file: PackFile| salvage(file, NAME, &KEYS).ok();
+            count_readable(bytes, key, &objects, describe)
+        };
+        let mut bytes = pack(&objects, key);
+        bytes.pop();
+        assert_eq!(salvaged(bytes.clone()), 600);
+        // The first group has pages, and is small.
+        bytes[100] ^= 1;
+        assert!((550..600).contains(&salvaged(bytes)));
     }
 }
 
@@ -164,7 +175,7 @@ fn every_changed_byte_is_noticed() {
 
 /// Checksums stop chance damage before any parser sees it, so this gets past them.
 #[test]
-fn sections_that_lie_under_valid_checksums_never_give_wrong_bytes() {
+fn sections_that_lie_under_valid_checksums_are_survived() {
     let objects = objects(8, 30);
     let sound = pack(&objects, &Key::Plain);
     let mut random = fastrand::Rng::with_seed(1);

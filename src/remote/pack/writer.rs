@@ -2,17 +2,21 @@
 
 use std::io::Write;
 use std::mem::take;
-
-use rayon::prelude::*;
+use std::num::NonZero;
 
 use super::block::{BlockEntry, IndexBlock, MAX_BLOCK_ENTRIES, PackSlot};
 use super::filter::BloomFilter;
 use super::group::PackGroup;
-use super::table::{BlockSummary, MAX_TABLE_BYTES, PackHistory, PackName, PackTable, PackTrailer};
+use super::record::{GroupRecord, PackInfo, PackRecord};
+use super::table::{
+    BlockSummary, MAX_TABLE_BYTES, PackClass, PackHistory, PackName, PackTable, PackTrailer,
+};
 use crate::error::{Error, Result};
 use crate::object::{Encode, Id, Object, ObjectKind};
 use crate::remote::crypto::key::{Key, KeyId};
 use crate::remote::crypto::sealer::Sealer;
+use crate::remote::device::DeviceName;
+use crate::remote::parallel::map_ahead;
 
 /// A group is closed at these sizes, which bound what a lazy reader fetches for one object.
 const DATA_GROUP_BYTES: usize = 256 << 10;
@@ -25,6 +29,7 @@ const BATCH_GROUPS: usize = 16;
 pub(crate) struct PackBuilder<W> {
     out: W,
     name: PackName,
+    class: PackClass,
     key_id: KeyId,
     sealer: Sealer,
     bytes_written: u64,
@@ -48,10 +53,11 @@ struct UnfinishedGroup {
 
 impl<W: Write> PackBuilder<W> {
     /// No other pack may ever have this name, or the two would share their key and nonces.
-    pub fn new(out: W, name: PackName, key: &Key) -> Result<Self> {
+    pub fn new(out: W, name: PackName, class: PackClass, key: &Key) -> Result<Self> {
         Ok(Self {
             out,
             name,
+            class,
             sealer: key.sealer(&name.0)?,
             key_id: key.id(),
             bytes_written: 0,
@@ -63,8 +69,9 @@ impl<W: Write> PackBuilder<W> {
         })
     }
 
-    pub fn name(&self) -> PackName {
-        self.name
+    /// Roughly: the groups that are still open are not counted.
+    pub fn object_count(&self) -> usize {
+        self.index.len()
     }
 
     /// What has gone out so far. Up to a batch of groups is still held back.
@@ -93,7 +100,7 @@ impl<W: Write> PackBuilder<W> {
     }
 
     /// Writes the rest, and gives back the output, which has not been flushed.
-    pub fn finish(mut self, history: PackHistory) -> Result<W> {
+    pub fn finish(mut self, history: PackHistory, device: &DeviceName) -> Result<(W, PackRecord)> {
         let data = take(&mut self.data);
         self.close_group(data);
         let pages = take(&mut self.pages);
@@ -111,15 +118,29 @@ impl<W: Write> PackBuilder<W> {
             blocks.push(BlockSummary { first_id: entries[0].id, sealed_bytes });
         }
 
-        let filter = BloomFilter::of(index.iter().map(|entry| entry.id));
+        let filter = match self.class {
+            PackClass::Mixed => BloomFilter::of(index.iter().map(|entry| entry.id)),
+            PackClass::Data | PackClass::Metadata => BloomFilter { bits: Default::default() },
+        };
+        let groups = group_records(&self.group_bytes, index);
         let table = PackTable { history, group_bytes: take(&mut self.group_bytes), blocks, filter };
         let table_bytes = self.write_section(table.to_bytes())?;
         if table_bytes as usize > MAX_TABLE_BYTES {
             return Err(Error::failed("there are too many objects for one pack"));
         }
-        let trailer = PackTrailer { name: self.name, key_id: self.key_id, table_bytes };
-        self.out.write_all(&trailer.to_bytes())?;
-        Ok(self.out)
+        let Self { name, key_id, class, .. } = self;
+        let trailer = PackTrailer { name, key_id, table_bytes, class }.to_bytes();
+        self.out.write_all(&trailer)?;
+        let info = PackInfo {
+            name,
+            device: device.clone(),
+            size: self.bytes_written + trailer.len() as u64,
+            key_id,
+            class,
+            is_salvaged: false,
+            history: table.history,
+        };
+        Ok((self.out, PackRecord { info, groups }))
     }
 
     /// Gives the group its number, and queues it to be written.
@@ -135,12 +156,17 @@ impl<W: Write> PackBuilder<W> {
     }
 
     fn write_batch(&mut self) -> Result<()> {
-        let frames: Vec<_> = self.batch.par_drain(..).map(|group| group.compress()).collect();
-        for frame in frames {
-            let sealed_bytes = self.write_section(frame?)?;
-            self.group_bytes.push(sealed_bytes);
-        }
-        Ok(())
+        let batch = take(&mut self.batch);
+        // If the cores cannot be counted, one thread will do.
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+        let compress = |some: &[PackGroup]| some.iter().map(PackGroup::compress).collect();
+        map_ahead(batch.chunks(BATCH_GROUPS.div_ceil(cores)), cores, compress, |frames: Vec<_>| {
+            for frame in frames {
+                let sealed_bytes = self.write_section(frame)?;
+                self.group_bytes.push(sealed_bytes);
+            }
+            Ok(())
+        })
     }
 
     /// Returns the sealed length.
@@ -151,4 +177,19 @@ impl<W: Write> PackBuilder<W> {
         self.bytes_written += sealed.len() as u64;
         sealed.len().try_into().map_err(Error::failed)
     }
+}
+
+fn group_records(group_bytes: &[u32], mut index: Vec<BlockEntry>) -> Vec<GroupRecord> {
+    index.sort_unstable_by_key(|entry| entry.slot);
+    let mut offsets = vec![0];
+    for len in group_bytes {
+        offsets.push(offsets[offsets.len() - 1] + u64::from(*len));
+    }
+    let record = |entries: &[BlockEntry]| {
+        let group = entries[0].slot.group as usize;
+        // A group is closed long before it has 65,536 members.
+        let members = entries.iter().map(|entry| (entry.id, entry.slot.member as u16)).collect();
+        GroupRecord { offset: offsets[group], len: group_bytes[group], members }
+    };
+    index.chunk_by(|a, b| a.slot.group == b.slot.group).map(record).collect()
 }

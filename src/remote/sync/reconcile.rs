@@ -12,7 +12,7 @@ use std::cmp::Reverse;
 use serde::Serialize;
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::history::{History, RefKind, RefName, Revision, SeenRefs, Tag, Transaction};
+use crate::history::{History, KnownPeers, RefKind, RefName, Revision, SeenRefs, Tag, Transaction};
 use crate::object::CommitId;
 use crate::progress::Progress;
 use crate::remote::device::DeviceName;
@@ -45,6 +45,8 @@ pub(in crate::remote) fn reconcile(
     devices: &[DeviceRefs],
     progress: &dyn Progress,
 ) -> Result<Vec<RefUpdate>> {
+    // Before any name is made that starts with one of theirs.
+    KnownPeers(&branches.store).add_devices(devices.iter().map(|it| it.device.as_str()))?;
     let reconciler = Reconciler { branches, history: &branches.history, progress };
     let mut offers = reconciler.offers_of(devices)?;
     // The newest goes first, so that a head which it includes is not taken for a rival.

@@ -1,29 +1,33 @@
 //! Working out which objects the other side lacks, and handing them over in a safe order.
 //!
-//! Each object goes after all that it refers to, and each commit after its parents. So wherever
-//! the stream is cut, what came before the cut is complete in itself.
+//! Each commit goes after its tree and its parents. So wherever the stream is cut, the commits that
+//! came before the cut are complete.
 
 use rustc_hash::FxHashSet;
 
 use super::walk::{ObjectVisitor, load, walk};
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::history::{History, RevNo, Revision};
-use crate::object::{Id, Object, Part, Source};
-use crate::progress::{Progress, Unit};
-use crate::remote::pack::table::PackedCommit;
+use crate::object::{Id, Object, ObjectKind, Part, Source};
+use crate::progress::Progress;
+use crate::remote::pack::table::{CommitState, PackedCommit};
 
 /// The other side: the packs of a remote, or a bundle.
 pub(crate) trait ObjectReceiver {
-    /// Whether it has the object, and all that the object refers to. If so, that is left out.
-    fn has(&mut self, id: Id) -> Result<bool>;
+    /// Whether it has the object and all that it refers to, so that none of that need be looked at.
+    fn has_all_of(&self, _: Id) -> bool {
+        false
+    }
 
-    /// Says that what follows builds on this commit, and on its tree unless `commit` is bare.
-    fn depend_on(&mut self, commit: PackedCommit);
+    /// Whether it has the object itself, or has been given it.
+    fn has(&self, part: Part) -> Result<bool>;
 
     fn add(&mut self, id: Id, object: Object) -> Result<()>;
 
-    /// Says that the object which was added last is this commit.
-    fn list_commit(&mut self, commit: PackedCommit);
+    /// An object could not be read. Unless this fails, the rest is sent without it.
+    fn miss(&mut self, error: Error) -> Result<()> {
+        Err(error)
+    }
 }
 
 /// A revision to send, or what is left of a forgotten one.
@@ -50,60 +54,44 @@ impl OutgoingCommit {
         Ok(all)
     }
 
-    pub fn as_packed(&self) -> PackedCommit {
-        PackedCommit { id: self.revision.id, is_bare: self.is_bare }
+    /// How it is listed in a pack.
+    pub fn as_packed(&self, history: &History) -> Result<PackedCommit> {
+        let id = self.revision.id;
+        let mut lacks_parents = false;
+        for parent in history.store.commit(id)?.parents {
+            lacks_parents |= history.number_of(parent)?.is_none();
+        }
+        let state = if self.is_bare { CommitState::Bare } else { CommitState::Live };
+        Ok(PackedCommit { id, state, lacks_parents })
     }
 }
 
-/// Sends `commits`, which are in order. The receiver must have those of their parents that are not
-/// among them. It fails if one is forgotten and collected meanwhile.
-pub(crate) fn send(
-    history: &History,
-    commits: &[OutgoingCommit],
-    receiver: &mut dyn ObjectReceiver,
-    progress: &dyn Progress,
-) -> Result<()> {
-    progress.stage("Sending", Unit::Bytes, None);
-    let mut sender = ObjectSender { history, receiver, progress, seen: FxHashSet::default() };
-    for commit in commits {
-        let number = commit.revision.number;
-        sender.send_commit(commit).context(|| format!("cannot send revision {number}"))?;
-    }
-    Ok(())
-}
-
-struct ObjectSender<'a> {
+/// Sends the trees of revisions.
+pub(crate) struct TreeSender<'a, R> {
     history: &'a History,
-    receiver: &'a mut dyn ObjectReceiver,
+    source: &'a dyn Source,
+    pub receiver: R,
     progress: &'a dyn Progress,
-    /// The objects that have been sent, or that the receiver has said that it has.
-    seen: FxHashSet<Id>,
+    visited_pages: FxHashSet<Id>,
 }
 
-impl ObjectSender<'_> {
-    fn send_commit(&mut self, commit: &OutgoingCommit) -> Result<()> {
-        if !commit.is_bare {
-            self.send_tree(&commit.revision)?;
-        }
-        let store = &*self.history.store;
-        let id = commit.revision.id;
-        for parent in store.commit(id)?.parents {
-            self.receiver.depend_on(PackedCommit { id: parent, is_bare: true });
-        }
-        self.send_object(id.0, store.object(id.0)?)?;
-        self.receiver.list_commit(commit.as_packed());
-        Ok(())
+impl<'a, R: ObjectReceiver> TreeSender<'a, R> {
+    pub fn new(
+        history: &'a History,
+        source: &'a dyn Source,
+        receiver: R,
+        progress: &'a dyn Progress,
+    ) -> Self {
+        Self { history, source, receiver, progress, visited_pages: FxHashSet::default() }
     }
 
-    fn send_tree(&mut self, revision: &Revision) -> Result<()> {
-        let history = self.history;
-        let mut bases = Vec::new();
-        // The receiver has the parent's tree, so it need not be asked about what the two share.
-        if let Some(parent) = history.first_parent(revision)? {
-            self.receiver.depend_on(PackedCommit { id: parent.id, is_bare: false });
-            bases.push(Part::dir(history.commit(&parent)?.tree));
-        }
-        walk(&*history.store, Part::dir(history.commit(revision)?.tree), &bases, self)
+    /// The receiver has all of `base`, so it is not asked about what the two share.
+    pub fn send_tree(&mut self, revision: &Revision, base: Option<&Revision>) -> Result<()> {
+        let tree_of = |revision| self.history.commit(revision).map(|commit| Part::dir(commit.tree));
+        let bases = Vec::from_iter(base.map(tree_of).transpose()?);
+        let tree = tree_of(revision)?;
+        walk(self.source, tree, &bases, self)
+            .context(|| format!("cannot send revision {}", revision.number))
     }
 
     fn send_object(&mut self, id: Id, object: Object) -> Result<()> {
@@ -112,16 +100,31 @@ impl ObjectSender<'_> {
     }
 }
 
-impl ObjectVisitor for ObjectSender<'_> {
+impl<R: ObjectReceiver> ObjectVisitor for TreeSender<'_, R> {
     fn should_visit(&mut self, part: Part) -> Result<bool> {
-        Ok(self.seen.insert(part.id) && !self.receiver.has(part.id)?)
+        if self.receiver.has_all_of(part.id) {
+            return Ok(false);
+        }
+        if part.kind == ObjectKind::Chunk {
+            return Ok(!self.receiver.has(part)?);
+        }
+        // A page that is there may have outlived what it refers to.
+        self.progress.advance(0)?;
+        Ok(self.visited_pages.insert(part.id))
     }
 
     fn visit_chunk(&mut self, part: Part) -> Result<()> {
-        self.send_object(part.id, load(&*self.history.store, part)?)
+        match load(self.source, part) {
+            Ok(chunk) => self.send_object(part.id, chunk),
+            Err(error) => self.receiver.miss(error),
+        }
     }
 
     fn visit_page(&mut self, part: Part, page: Object) -> Result<()> {
-        self.send_object(part.id, page)
+        if self.receiver.has(part)? { Ok(()) } else { self.send_object(part.id, page) }
+    }
+
+    fn miss_page(&mut self, _: Part, error: Error) -> Result<()> {
+        self.receiver.miss(error)
     }
 }

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::object::{Id, Object, ObjectKind, Part, Source, malformed, with_stack};
 
 /// A changed page is compared with at most this many pages that it may have replaced.
@@ -17,6 +17,11 @@ pub(crate) trait ObjectVisitor {
 
     /// A page comes after all that it is made of.
     fn visit_page(&mut self, part: Part, page: Object) -> Result<()>;
+
+    /// A page could not be read. Unless this fails, the walk goes on without it.
+    fn miss_page(&mut self, _: Part, error: Error) -> Result<()> {
+        Err(error)
+    }
 }
 
 /// Visits `part` and what it is made of. Anything that is in `bases` or below them may be left out.
@@ -32,7 +37,10 @@ pub(crate) fn walk(
     if part.kind == ObjectKind::Chunk {
         return visitor.visit_chunk(part);
     }
-    let page = load(source, part)?;
+    let page = match load(source, part) {
+        Ok(page) => page,
+        Err(error) => return visitor.miss_page(part, error),
+    };
     let children = page.parts().context(|| format!("object {}", part.id))?;
     let old_children = children_of_bases(source, bases, part.kind);
     let child_bases = replaced_pages(&old_children, &children);
@@ -71,7 +79,7 @@ fn replaced_pages(old: &FxHashSet<Part>, new: &[Part]) -> Vec<Part> {
 }
 
 /// Reads an object, and checks that it is of the kind that `part` says.
-pub(super) fn load(source: &dyn Source, part: Part) -> Result<Object> {
+pub(crate) fn load(source: &dyn Source, part: Part) -> Result<Object> {
     let object = source.object(part.id)?;
     if object.kind != part.kind {
         return Err(malformed(&format!("object {} is not a {:?}", part.id, part.kind)));

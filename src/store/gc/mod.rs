@@ -10,9 +10,11 @@
 //! | `repack` | Copying what is in use from those into new groups |
 //! | `reclaim` | Giving the room of deleted groups back to the disk |
 //! | `unrecorded` | Sparing files that the tables do not know, if they may matter |
+//! | `evict` | Deleting file data that a lazy clone's remote has |
 //! | `scrub` | The request to leave no copy of the garbage in any file |
 
 mod collection;
+mod evict;
 mod mark;
 mod reclaim;
 mod repack;
@@ -25,4 +27,5 @@ mod unrecorded;
 pub(super) mod writers;
 
 pub(crate) use collection::{Collected, begin_collection};
+pub(crate) use evict::evict_chunks;
 pub(crate) use mark::Roots;

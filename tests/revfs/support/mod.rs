@@ -6,3 +6,5 @@ pub mod disk;
 pub mod faults;
 pub mod fixture;
 pub mod picture;
+pub mod s3_front;
+pub mod s3_server;

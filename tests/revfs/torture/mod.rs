@@ -12,7 +12,7 @@ mod writer;
 use fastrand::Rng;
 
 /// At most `count` of the cases, in their order.
-fn sample<T>(mut cases: Vec<T>, count: u64) -> Vec<T> {
+pub fn sample<T>(mut cases: Vec<T>, count: u64) -> Vec<T> {
     let mut rng = seeded();
     while cases.len() as u64 > count {
         cases.remove(rng.usize(..cases.len()));
@@ -21,6 +21,6 @@ fn sample<T>(mut cases: Vec<T>, count: u64) -> Vec<T> {
 }
 
 /// Timing makes each run differ anyway, so one seed serves unless another is asked for.
-fn seeded() -> Rng {
+pub fn seeded() -> Rng {
     Rng::with_seed(crate::sandbox::count("SEED", 1))
 }

@@ -1,0 +1,5 @@
+//! Checking a remote by itself, and mending it.
+
+pub(super) mod check;
+pub(super) mod mend;
+mod packs;
