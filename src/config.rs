@@ -2,7 +2,6 @@
 //!
 //! A setting that is unknown or wrong is an error, with its line and an example. None is ignored.
 
-use crate::store::RepoDir;
 use std::fs::File;
 use std::io::ErrorKind;
 use std::path::Path;
@@ -14,6 +13,7 @@ use nix::unistd::{User, gethostname};
 use toml::de::{DeTable, DeValue};
 
 use crate::error::{Context, Error, Result};
+use crate::store::RepoDir;
 use crate::text::{read_typed, suggest};
 use crate::work::IgnoreRules;
 

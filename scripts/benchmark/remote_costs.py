@@ -94,7 +94,8 @@ def distant_bucket() -> Iterator[Result]:
             with served() as bucket:
                 bucket.delay_seconds = delay
                 for work, command in commands.items():
-                    times[work][side].append(answering(timed(command), None))
+                    # A child's peak memory starts at that of this process, which holds the bucket.
+                    times[work][side].append(Sample(timed(command).value))
     sh("rm -rf synced copy")
     for work, sides in times.items():
         work = f"{work} of the tree, S3 with 50 ms for each request"

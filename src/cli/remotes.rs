@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::paths::resolve;
 use crate::remote::{
     DeviceName, Location, Password, RemoteAddress, S3Settings, Session, SftpAddress, ThisDevice,
-    UserSettings, origin_address, require_unknown,
+    UserSettings, is_lazy, origin_address, require_unknown,
 };
 use crate::repo;
 use crate::store::RepoDir;
@@ -113,6 +113,12 @@ fn open_folder(cx: &CommandContext, path: &Path, if_missing: IfMissing) -> Resul
             _ = folder.set_permissions(Permissions::from_mode(NEW_FOLDER_MODE));
             Ok(folder)
         }
+        Err(error) if error.is(Errno::ENOENT) && is_lazy(cx.store().dir()) => Err(error.with_hint(
+            "check that its disk is mounted; if it has moved, run `revfs sync --lazy PLACE`",
+        )),
+        Err(error) if error.is(Errno::ENOENT) => {
+            Err(error.with_hint("check the address, and that its disk is mounted"))
+        }
         opened => opened,
     }
 }
@@ -121,8 +127,7 @@ fn open_folder(cx: &CommandContext, path: &Path, if_missing: IfMissing) -> Resul
 fn require_not_restics(path: &Path) -> Result<()> {
     let text = path.to_string_lossy();
     let first = text.split('/').next().unwrap_or_default();
-    let Some((before, _)) = first.split_once(':') else { return Ok(()) };
-    if ["s3", "sftp", "b2", "rest", "rclone"].contains(&before) || before.contains('@') {
+    if first.contains(':') {
         return Err(Error::usage(format!(
             "{text} looks like an address, and there is no such folder"
         ))

@@ -3,7 +3,6 @@
 //! Whoever starts one already holds the repository's lock, and hands it over without letting go. So
 //! no other process can open the repository in between.
 
-use crate::paths::descriptor_path;
 use std::fs::{self, File};
 use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
@@ -19,6 +18,7 @@ use super::logging::{open_log, start_logging};
 use super::protocol::Exit;
 use super::server;
 use crate::error::{Context, Error, Result};
+use crate::paths::descriptor_path;
 use crate::store::{RepoDir, RepoLock};
 
 /// The daemon's whole environment. Secrets reach it with each command that needs them, and are not

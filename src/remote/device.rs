@@ -25,6 +25,11 @@ impl DeviceName {
         is_valid.then(|| Self(name.to_owned()))
     }
 
+    /// Without the label.
+    pub fn digits(&self) -> &str {
+        &self.0[self.0.len() - HEX_DIGITS..]
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

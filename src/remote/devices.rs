@@ -52,8 +52,25 @@ pub(super) fn retire(remote: &OpenRemote, overview: Overview, typed: &str) -> Re
     }
     // Only up to the state whose names the sync takes.
     let last = overview.state_of(&name).sequence;
-    let report = sync(remote, overview.clone(), SyncOptions::default())?;
+    let report = match sync(remote, overview.clone(), SyncOptions::default()) {
+        // It has received by then, and only a prune after this can make room for the rest.
+        Err(error) if error.is_out_of_room() && has_received(remote, &overview, &name)? => {
+            remote.progress.warn(&format!("some revisions or names are not sent yet: {error}"));
+            SyncReport::default()
+        }
+        report => report?,
+    };
     let mut overview = overview.read_again(remote.backend(), &remote.keyring.keys)?;
     announce(remote, &mut overview, |state| _ = state.retired.insert(name.to_string(), last))?;
     Ok(report)
+}
+
+/// Whether the repository has every revision that the device names.
+fn has_received(remote: &OpenRemote, overview: &Overview, device: &DeviceName) -> Result<bool> {
+    for shared in SharedRefs::from_entries(&overview.state_of(device).entries.values()).all {
+        if remote.branches.history.number_of(shared.target)?.is_none() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }

@@ -49,6 +49,7 @@ impl<'a> Keys<'a> {
 
     /// Lets `password` open all that the current one does. Returns the new ids.
     pub fn add(&mut self, password: &Password) -> Result<Vec<String>> {
+        self.require_format_2()?;
         if self.keyring.stored.len() >= MAX_KEY_FILES {
             return Err(Error::failed(format!("it has {MAX_KEY_FILES} keys, which is the limit"))
                 .with_hint("remove one with `revfs key remove`"));
@@ -76,6 +77,7 @@ impl<'a> Keys<'a> {
 
     /// Refuses to leave a secret with no key file.
     pub fn remove(&self, ids: &[String]) -> Result<()> {
+        self.require_format_2()?;
         let backend = self.remote.backend();
         let (going, staying): (BTreeMap<_, _>, BTreeMap<_, _>) =
             self.keyring.stored.iter().partition(|(id, _)| ids.contains(id));
@@ -94,6 +96,15 @@ impl<'a> Keys<'a> {
             }
         }
         self.undo_if_none_is_left(&going)
+    }
+
+    /// The first release would take the remote for one that has lost its key.
+    fn require_format_2(&self) -> Result<()> {
+        if self.collection.has_format_1() {
+            return Err(Error::failed("the remote has format 1, whose password cannot change")
+                .with_hint("`revfs sync` upgrades it, and older releases then refuse it"));
+        }
+        Ok(())
     }
 
     /// Somebody may have removed the other keys at the same time.

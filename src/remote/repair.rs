@@ -1,5 +1,7 @@
 //! Replacing damaged objects with a remote's copies. Nothing is written to the remote.
 
+use std::collections::BTreeSet;
+
 use super::fetch::{Fetcher, is_lost};
 use super::session::Session;
 use super::survey::whole::OnBrokenPack;
@@ -7,7 +9,6 @@ use crate::error::Result;
 use crate::object::{Id, Sink};
 use crate::progress::{Progress, Unit};
 use crate::store::{RepoId, Store};
-use std::collections::BTreeSet;
 
 /// The objects of a remote, as replacements for damaged ones.
 pub(crate) struct RepairSource<'a> {

@@ -1,6 +1,5 @@
 //! Committing an ordinary directory, with all that the settings and the mounts leave out.
 
-use crate::remote::with_overflow;
 use std::fs::File;
 use std::path::Path;
 
@@ -9,6 +8,7 @@ use super::open::Repo;
 use crate::backup::{self, DirectorySnapshot, SourceSelection};
 use crate::config::Config;
 use crate::error::Result;
+use crate::remote::with_overflow;
 use crate::work::CommitNote;
 
 /// A directory to commit. It must have passed [`require_outside`](super::require_outside).

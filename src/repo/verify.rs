@@ -1,6 +1,5 @@
 //! Checking a whole repository: objects, tables and pending edits. Nothing is written.
 
-use crate::remote::origin_flaws;
 use std::collections::BTreeMap;
 
 use super::open::Repo;
@@ -8,6 +7,7 @@ use crate::error::{ErrorKind, Result};
 use crate::history::{Damage, DamageSurvey, check_indexes, check_references, readable_revisions};
 use crate::object::Id;
 use crate::progress::Progress;
+use crate::remote::origin_flaws;
 use crate::store::{self, Incident, MaintenanceLock};
 use crate::work::{Branches, DamagedEdit, damaged_copies, damaged_files, objects_in_use};
 

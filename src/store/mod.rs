@@ -16,6 +16,7 @@
 mod audit;
 mod background;
 mod blob;
+mod bulk;
 mod cache;
 mod create;
 mod database;
@@ -50,6 +51,7 @@ mod weave;
 mod writer;
 
 pub(crate) use audit::{Audit, audit};
+pub(crate) use bulk::BulkReader;
 pub(crate) use cache::Cache;
 pub(crate) use database::scan::Scan;
 pub(crate) use disk::dir::RepoDir;

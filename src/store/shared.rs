@@ -1,6 +1,5 @@
 //! The part of the store that background jobs use too: the tables, and the groups.
 
-use super::gc::scrub::ScrubRequests;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,6 +15,7 @@ use super::database::open::Database;
 use super::disk::dir::RepoDir;
 use super::disk::room::{Claim, Purpose, Room};
 use super::format_1;
+use super::gc::scrub::ScrubRequests;
 use super::gc::writers::LiveWriters;
 use super::group::Group;
 use super::hash::Hash;

@@ -16,6 +16,15 @@ impl StatRows {
         store.scan(Table::StatCache, prefix).collect()
     }
 
+    /// Has the next backup read every file again.
+    pub fn delete_all(store: &Store) -> Result<()> {
+        let mut rows = Self::default();
+        for row in store.scan(Table::StatCache, &[]) {
+            rows.delete(&row?.0);
+        }
+        rows.save(store)
+    }
+
     pub fn put(&mut self, key: &[u8], row: &[u8]) {
         self.0.put(Table::StatCache, key, row);
     }

@@ -3,17 +3,17 @@
 //! An object that `put` has returned is stored, or this writer will store it. It never
 //! relies on a copy that another writer has yet to write, or that a collection is about to remove.
 
-use super::disk::room::Purpose;
-use super::fallback::Overflow;
-use super::new_groups::{Epoch, PackedGroup};
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::background::Jobs;
+use super::disk::room::Purpose;
+use super::fallback::Overflow;
 use super::gc::writers::Registration;
 use super::group::{Group, GroupLayout, Packer, QUICK_LEVEL};
 use super::index::{GroupNo, Packing};
+use super::new_groups::{Epoch, PackedGroup};
 use super::open::Store;
 use super::shared::{INDEX_ROW_BYTES, Shared};
 use super::unwritten::PutBefore;

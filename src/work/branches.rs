@@ -3,8 +3,6 @@
 //! A branch's head and its layer must agree, so whatever moves, deletes or switches one goes
 //! through here or holds its [`BranchLock`].
 
-use super::log::files::LogId;
-use super::update::writers::IfOpen;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -12,9 +10,11 @@ use super::branch_lock::BranchLock;
 use super::layer::Work;
 use super::log::checkpoint::{delete_checkpoint, has_checkpoint, log_of};
 use super::log::close::close_layer;
+use super::log::files::LogId;
 use super::snapshot::commit::{require_no_edits, stage, stage_with_ignored};
 use super::update::base::{LayerBase, commit_base, move_to, with_invalidation};
 use super::update::rescue::Rescue;
+use super::update::writers::IfOpen;
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::{History, RefName, RevNo, Revision, Transaction};
 use crate::lock::{Mutex, Rank};

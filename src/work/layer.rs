@@ -3,11 +3,11 @@
 //! Every edit takes the same three steps: lock `state`, call [`Work::prepare`] for the nodes that
 //! it touches, and pass its operations to [`LayerState::change`].
 
-use super::held_stores::log_held_stores;
-use super::log::cleaning::clean_log;
 use std::sync::{Arc, Weak};
 
+use super::held_stores::log_held_stores;
 use super::log::checkpoint::write_checkpoint;
+use super::log::cleaning::clean_log;
 use super::log::op::{Action, Binding, Op};
 use super::log::recovery::recover;
 use super::state::LayerState;

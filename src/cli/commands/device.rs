@@ -5,6 +5,7 @@ use serde_json::json;
 use crate::cli::args::password::PasswordArgs;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
+use crate::cli::launcher::Launcher;
 use crate::cli::output::exchange::print_exchange;
 use crate::cli::output::text::counted;
 use crate::cli::remotes::{IfMissing, open_session, remote_or_default};
@@ -50,6 +51,14 @@ impl CliCommand for Device {
             DeviceAction::List { .. } => Hosting::Reading,
             DeviceAction::Retire { .. } => Hosting::Here,
         }
+    }
+
+    fn start(&self, launcher: &Launcher) -> Result<Exit> {
+        let names_a_remote = matches!(self.action, DeviceAction::List { remote: Some(_), .. });
+        if names_a_remote && !launcher.names_a_repo()? {
+            return launcher.dispatch_without_repo(self.hosting());
+        }
+        launcher.dispatch(launcher.find_repo()?, self.hosting())
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {

@@ -1,4 +1,3 @@
-use crate::cli::output::text::counted;
 use std::ffi::OsString;
 
 use indicatif::HumanBytes;
@@ -7,10 +6,11 @@ use serde_json::json;
 use crate::cli::args::password::PasswordArgs;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
-use crate::cli::remotes::{IfMissing, open_session, remote_or_default};
+use crate::cli::output::text::counted;
+use crate::cli::remotes::{IfMissing, open_session, remote_or_default, this_device};
 use crate::daemon::Exit;
 use crate::error::Result;
-use crate::remote::{PruneOptions, Pruned};
+use crate::remote::{DeviceName, PruneOptions, Pruned};
 
 /// Remove from a remote what this repository has forgotten or purged, and merge small packs
 #[derive(clap::Args)]
@@ -40,7 +40,7 @@ impl CliCommand for Prune {
         let options =
             PruneOptions { is_dry_run: self.dry_run, force: self.force, scrubs: self.scrub };
         let pruned = open_session(cx, &remote, &self.password, IfMissing::Fail)?.prune(options)?;
-        warn_of_what_stays(cx, &pruned);
+        warn_of_what_stays(cx, &pruned, &this_device(cx)?);
         let report = json!({
             "dry_run": self.dry_run,
             "packs_removed": pruned.packs_removed,
@@ -62,13 +62,20 @@ impl CliCommand for Prune {
     }
 }
 
-fn warn_of_what_stays(cx: &CommandContext, pruned: &Pruned) {
+fn warn_of_what_stays(cx: &CommandContext, pruned: &Pruned, own: &DeviceName) {
     for (device, count) in &pruned.kept_for {
-        cx.progress().warn(&format!(
-            "{} forgotten here must stay for {device}, which names or has them; forget them there and \
-             sync, or if that device is lost, run `revfs device retire`",
-            counted(*count as u64, "revision")
-        ));
+        let revisions = counted(*count as u64, "revision");
+        cx.progress().warn(&if device == own {
+            format!(
+                "{revisions} forgotten here must stay until a sync has sent the newer ones, since a \
+                 branch or tag on the remote would otherwise have none; make room there"
+            )
+        } else {
+            format!(
+                "{revisions} forgotten here must stay for {device}, which names or has them; forget \
+                 them there and sync, or if that device is lost, run `revfs device retire`"
+            )
+        });
     }
     for device in &pruned.waiting_for {
         cx.progress().warn(&format!(

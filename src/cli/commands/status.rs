@@ -1,5 +1,3 @@
-use crate::cli::output::findings::{incidents_json, print_incidents};
-use crate::store::{Incident, PreviewSink};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
@@ -10,6 +8,7 @@ use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::conflicts::{merge_json, print_merge};
 use crate::cli::output::console::{Colour, Console};
+use crate::cli::output::findings::{incidents_json, print_incidents};
 use crate::cli::output::revisions::read_revision_json;
 use crate::cli::output::tracks::TrackReport;
 use crate::daemon::{Exit, Hosting, Mount, log_path};
@@ -18,6 +17,7 @@ use crate::history::{Change, Impact, RefName, diff_trees};
 use crate::object::{Entry, Scratch, Sink, Source, TreePath, quote};
 use crate::publish::{TrackStatus, set_bytes, with_path};
 use crate::repo::{self, Mounted, PendingState};
+use crate::store::{Incident, PreviewSink};
 
 /// Show the branch, its mounts, and the edits that a snapshot would commit
 #[derive(clap::Args)]

@@ -58,6 +58,13 @@ impl CliCommand for Sync {
             };
             cx.console.tell(format_args!("Started a new remote at {remote}. {secrecy}"))?;
         }
+        // A mistake in the settings is for the commands that need them to report.
+        let setting = cx.repo().config().ok().and_then(|config| config.remote);
+        if let Some(other) = setting.filter(|other| self.lazy && *other != remote.to_string()) {
+            cx.progress().warn(&format!(
+                "the setting `remote` in config.toml is {other}, which `revfs sync` goes on using"
+            ));
+        }
         print_exchange(cx, &done)
     }
 }

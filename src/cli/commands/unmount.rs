@@ -1,4 +1,3 @@
-use crate::fuse::detach;
 use std::path::PathBuf;
 
 use crate::cli::command::CliCommand;
@@ -7,6 +6,7 @@ use crate::cli::launcher::{Launcher, NamedRepo};
 use crate::cli::output::revisions::head_json;
 use crate::daemon::{self, Exit, UnmountRequest};
 use crate::error::{Context, Error, ErrorKind, Result};
+use crate::fuse::detach;
 use crate::mount_table::MountRecord;
 use crate::paths::resolve;
 use crate::repo;

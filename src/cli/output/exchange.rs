@@ -1,18 +1,18 @@
 //! How the result of a sync, a clone or a bundle is shown.
 
-use crate::cli::context::CommandContext;
-use crate::cli::remotes::this_device;
-use crate::daemon::Exit;
-use crate::repo::{self, LostPaths};
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use super::findings::{affected_json, describe_affected, print_in_red};
 use super::text::counted;
+use crate::cli::context::CommandContext;
+use crate::cli::remotes::this_device;
+use crate::daemon::Exit;
 use crate::error::Result;
 use crate::history::RefKind;
 use crate::progress::Progress;
 use crate::remote::{DeviceName, RefUpdate, RefUpdateOutcome, SyncReport};
+use crate::repo::{self, LostPaths};
 
 /// This many things that have not arrived are named.
 const MAX_WARNINGS: usize = 5;

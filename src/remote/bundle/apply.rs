@@ -1,6 +1,5 @@
 //! Reading a bundle into a repository, by the rules of a sync.
 
-use crate::store::MARGIN_BYTES;
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::ops::Range;
@@ -30,7 +29,7 @@ use crate::remote::refs::{DeviceRefs, SharedRefs};
 use crate::remote::sync::exchange::SyncReport;
 use crate::remote::sync::receive::{IfIncomplete, IncomingCommits, Trees};
 use crate::remote::sync::reconcile::{adopt_current_branch, reconcile};
-use crate::store::{RepoId, Store, set_has_losses};
+use crate::store::{MARGIN_BYTES, RepoId, Store, set_has_losses};
 use crate::work::Branches;
 
 /// A pipe is copied this much at a time, with a look at the disk's free space before each.

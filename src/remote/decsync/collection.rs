@@ -1,10 +1,10 @@
 //! The names of a remote's files. `docs/remote-format.md` has the layout.
 
-use crate::remote::crypto::key::Key;
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::error::{Error, Result};
 use crate::remote::backend::contract::{Backend, ListedFile};
+use crate::remote::crypto::key::Key;
 use crate::remote::device::DeviceName;
 use crate::remote::pack::table::PackName;
 use crate::store::RepoId;
@@ -22,7 +22,6 @@ const STATES_SUFFIX: &str = "@2";
 const STATE_FILES: [&str; 2] = ["state", "state.copy"];
 const PACK_SUFFIXES: [&str; 2] = [".pack", ".copy"];
 const INDEX_SUFFIX: &str = ".index";
-const NOTICE_SUFFIX: &str = ".gone";
 
 /// One repository's part of a remote, as it was when it was listed.
 #[derive(Clone)]
@@ -63,7 +62,7 @@ impl DecSyncCollection {
         Ok(self.pick_from(Self::list_all(backend)?))
     }
 
-    /// As `list_again`, with the states and notices alone.
+    /// As `list_again`, with the states alone.
     pub fn list_states(&self, backend: &dyn Backend) -> Result<Self> {
         Ok(self.pick_from(Self::list_below(backend, &format!("{}{STATES_SUFFIX}", self.top()))?))
     }
@@ -114,12 +113,8 @@ impl DecSyncCollection {
         format!("{}/v2/{device}/{file}", self.top())
     }
 
-    fn path_among_states(&self, device: &DeviceName, file: &str) -> String {
-        format!("{}{STATES_SUFFIX}/v2/{device}/{file}", self.top())
-    }
-
     pub fn state_paths(&self, device: &DeviceName) -> [String; 2] {
-        STATE_FILES.map(|file| self.path_among_states(device, file))
+        STATE_FILES.map(|file| format!("{}{STATES_SUFFIX}/v2/{device}/{file}", self.top()))
     }
 
     /// Of the pack, and of the copy that it has if it holds metadata.
@@ -129,11 +124,6 @@ impl DecSyncCollection {
 
     pub fn index_path(&self, device: &DeviceName, name: PackName) -> String {
         self.path(device, &format!("index/{name}{INDEX_SUFFIX}"))
-    }
-
-    /// Of an empty file that says that the pack goes.
-    pub fn notice_path(&self, device: &DeviceName, name: PackName) -> String {
-        self.path_among_states(device, &format!("{name}{NOTICE_SUFFIX}"))
     }
 
     pub fn key_path(&self, file: &str) -> String {
@@ -181,12 +171,6 @@ impl DecSyncCollection {
     pub fn indexes(&self) -> BTreeMap<PackName, (&DeviceName, ListedFile)> {
         let all = self.named(|device| self.path(device, "index/"), INDEX_SUFFIX);
         all.into_iter().map(|(name, device, file)| (name, (device, file))).collect()
-    }
-
-    /// By path, the pack that each is about.
-    pub fn notices(&self) -> BTreeMap<String, PackName> {
-        let all = self.named(|device| self.path_among_states(device, ""), NOTICE_SUFFIX);
-        all.into_iter().map(|(name, _, file)| (file.path, name)).collect()
     }
 
     /// The files in each device's `folder` that are called a name and then `suffix`.

@@ -3,13 +3,13 @@
 //! It also shows what is missing. It names its packs, and each index file is named by the next one
 //! of its device or by that device's state.
 
-use crate::remote::device::DeviceName;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::object::{Decoder, Encode, Encoder};
 use crate::remote::crypto::key::Key;
 use crate::remote::crypto::sealed_file::{Magic, Unsealed, seal_file, unseal_file};
+use crate::remote::device::DeviceName;
 use crate::remote::pack::record::PackRecord;
 use crate::remote::pack::table::PackName;
 

@@ -44,6 +44,8 @@ pub(crate) struct DeviceState {
     pub seen: BTreeMap<String, u64>,
     /// The devices that it has given up, each with its last state. A later one brings that back.
     pub retired: BTreeMap<String, u64>,
+    /// The packs in which it has found altered bytes, and could not replace.
+    pub damaged: BTreeSet<PackName>,
     /// It has sent a revision with contents that it had lost.
     pub has_holes: bool,
     /// The stamp of the copy of the folder that it writes to. What is written to another may be late.

@@ -6,8 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use super::disk_cache::used_bytes;
 use crate::error::{Context, Result};
-use crate::store::RepoDir;
-use crate::store::if_exists;
+use crate::store::{RepoDir, if_exists};
 
 pub(super) const LAZY_DIR: &str = "lazy";
 pub(super) const ORIGIN_FILES: [&str; 2] = ["lazy/origin.json", "lazy/origin.copy"];

@@ -18,8 +18,7 @@ use crate::error::{Context, Error, Result};
 use crate::remote::backend::address::RemoteAddress;
 use crate::remote::crypto::key::Key;
 use crate::remote::local_file::write_durably;
-use crate::store::RepoDir;
-use crate::store::{if_exists, sync_dir};
+use crate::store::{RepoDir, if_exists, sync_dir};
 
 const HINT: &str = "`revfs sync --lazy REMOTE` says where the remote is";
 
@@ -85,7 +84,8 @@ impl LazyOrigin {
     /// Durably makes the repository a lazy clone of this remote.
     pub fn save(&self, repository: &RepoDir) -> Result<()> {
         let bytes = serde_json::to_vec(self).map_err(Error::failed)?;
-        for name in ORIGIN_FILES {
+        let is_saved = |name| fs::read(repository.file(name)).is_ok_and(|old| old == bytes);
+        for name in ORIGIN_FILES.into_iter().filter(|name| !is_saved(*name)) {
             write_privately(repository, &repository.file(name), &bytes)
                 .context(|| format!("cannot write {name}"))?;
         }

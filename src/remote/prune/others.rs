@@ -21,11 +21,7 @@ pub(super) fn has_news_of_others(remote: &OpenRemote, overview: &Overview) -> Re
             && now.collection.size(&copy).is_some()
             && overview.collection.size(&copy).is_none()
     });
-    let known = overview.collection.notices();
-    let has_new_notice = now.collection.notices().iter().any(|(path, pack)| {
-        !known.contains_key(path) && *path != now.collection.notice_path(own, *pack)
-    });
-    Ok(has_new_state || has_new_listing || has_new_notice)
+    Ok(has_new_state || has_new_listing)
 }
 
 /// The devices that have to see an announcement before anything is deleted, each with the last state
@@ -42,10 +38,6 @@ impl Awaited {
         let others = overview.active().filter(|(name, state)| *name != own && state.sequence > 0);
         let awaited = others.filter(|(_, state)| state.holdings.is_some() || state.copy != copy);
         Ok(Self(awaited.map(|(name, state)| (name.clone(), state.seen_of(own))).collect()))
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
     }
 
     /// Those that have not yet seen the state with this sequence.

@@ -1,10 +1,10 @@
 //! The steps of a prune, of which any may be the last.
 
-use super::others::{Awaited, has_news_of_others};
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::indexes::IndexPlan;
 use super::marks::Mark;
+use super::others::{Awaited, has_news_of_others};
 use super::plan::{DoomedPack, Effort, Plan, is_in_flight};
 use super::wanted::Wanted;
 use crate::error::{Error, Result};
@@ -30,8 +30,8 @@ use crate::remote::sync::upload::{PACK_BYTES, Uploaded, Uploader};
 const MAX_ROUNDS: usize = 20;
 /// Each step may copy twice what the one before did, up to this. So a full remote gains room first.
 const MAX_STEP_BYTES: u64 = 256 * PACK_BYTES;
-/// On a remote that has no room for an announcement, this many packs go by notices.
-const MAX_NOTICES: usize = 8;
+/// On a remote that is full, this many packs go first. Each makes the state longer.
+const MAX_FIRST_PACKS: usize = 8;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct PruneOptions {
@@ -201,10 +201,10 @@ impl<'a> Pruner<'a> {
                 {
                     Step::Overtaken
                 }
-                Err(error) if error.is_out_of_room() => match self
-                    .remove_by_notices(&survey, &plan)?
-                {
-                    Step::Done if copying == Copying::AsNeeded => return Err(lacks_room(error)),
+                Err(error) if error.is_out_of_room() => match self.make_room(&mut survey, &plan)? {
+                    Step::Done if copying == Copying::AsNeeded => {
+                        return Err(self.lacks_room(error));
+                    }
                     step => step,
                 },
                 step => step?,
@@ -358,29 +358,31 @@ impl<'a> Pruner<'a> {
         Ok(Step::Done)
     }
 
-    /// Frees a remote on which not a byte can be written. An empty file takes no block, and so
-    /// stands in for the announcement. `Done` means that there was nothing to delete.
-    fn remove_by_notices(&mut self, survey: &Survey, plan: &Plan) -> Result<Step> {
+    fn lacks_room(&self, error: Error) -> Error {
+        error.with_hint(match self.done.waiting_for.first() {
+            Some(device) => format!(
+                "nothing can be deleted before {device} has synced; if it is lost, run `revfs device retire`"
+            ),
+            None => "nothing is harmed; to repack it needs 30 MiB free on the remote, or forget more".to_owned(),
+        })
+    }
+
+    /// Frees a remote on which no pack can be written, before the commits are listed as dropped.
+    /// `Done` means that there was nothing to delete.
+    fn make_room(&mut self, survey: &mut Survey, plan: &Plan) -> Result<Step> {
+        let index = survey.index();
         let empty = plan.doomed.iter().filter(|doomed| doomed.kept_bytes == 0);
-        let mut packs: Vec<_> = empty.map(|doomed| survey.index().pack(doomed.position)).collect();
-        packs.retain(|pack| pack.info.history.commits.is_empty() && !pack.files.is_empty());
-        packs.sort_by_key(|pack| std::cmp::Reverse(pack.info.size));
-        packs.truncate(MAX_NOTICES);
-        if packs.is_empty() || !Awaited::of(self.remote, &survey.overview)?.is_empty() {
+        let mut packs: Vec<u32> = empty.map(|doomed| doomed.position).collect();
+        packs.retain(|at| index.pack(*at).info.history.commits.is_empty());
+        packs.sort_by_key(|at| std::cmp::Reverse(index.pack(*at).info.size));
+        packs.truncate(MAX_FIRST_PACKS);
+        if packs.is_empty() {
             return Ok(Step::Done);
         }
-        let collection = &survey.overview.collection;
-        for pack in &packs {
-            let path = collection.notice_path(&self.remote.device.name, pack.info.name);
-            self.remote.backend().write(&path, Default::default())?;
-        }
-        if !has_news_of_others(self.remote, &survey.overview)? {
-            let files = packs.iter().flat_map(|pack| &pack.files);
-            self.delete(&Vec::from_iter(files.clone().map(|file| file.path.clone())))?;
-            self.done.packs_removed += packs.len();
-            self.done.bytes_removed += files.map(|file| file.size).sum::<u64>();
-        }
-        Ok(Step::Overtaken)
+        let removed_before = self.done.packs_removed;
+        let uploaded = Uploaded::nothing(self.remote, survey);
+        let step = self.announce_and_delete(survey, &uploaded, &packs)?;
+        Ok(if self.done.packs_removed > removed_before { Step::Overtaken } else { step })
     }
 }
 
@@ -393,13 +395,7 @@ impl Pruner<'_> {
         let state = survey.overview.state_of(name);
         let stale_names = self.stale_names(&survey)?;
         let ends_scrub = state.owes_scrub && self.effort == Effort::Scrub;
-        let mut notices = survey.overview.collection.notices();
-        notices.retain(|path, pack| *path == survey.overview.collection.notice_path(name, *pack));
-        if !plan.going.is_empty()
-            || !plan.packs.is_empty()
-            || !notices.is_empty()
-            || !stale_names.is_empty()
-            || ends_scrub
+        if !plan.going.is_empty() || !plan.packs.is_empty() || !stale_names.is_empty() || ends_scrub
         {
             prepare(self.remote, &mut survey)?;
             let last_indexes = survey.last_indexes(name, &plan.going);
@@ -407,12 +403,10 @@ impl Pruner<'_> {
             let mut uploader = Uploader::new(self.remote, &survey, earlier);
             uploader.reindex(survey.index(), &plan.packs)?;
             let uploaded = uploader.finish()?;
-            let going = Vec::from_iter(plan.going.iter().chain(notices.values()).copied());
+            let going = Vec::from_iter(plan.going.iter().copied());
             self.announce(&mut survey, &uploaded, &going, |state| {
                 state.gone.retain(|name, _| !stale_names.contains(name) || going.contains(name));
                 state.owes_scrub &= !ends_scrub;
-                // The others are to look again, as the notices made them.
-                state.pruned = if notices.is_empty() { state.pruned } else { state.sequence };
             })?;
         }
         let gone = survey.overview.gone();
@@ -422,9 +416,7 @@ impl Pruner<'_> {
             .indexes()
             .into_iter()
             .filter(|(name, _)| gone.contains(name));
-        self.delete(&Vec::from_iter(
-            files.map(|(_, (_, file))| file.path).chain(notices.into_keys()),
-        ))
+        self.delete(&Vec::from_iter(files.map(|(_, (_, file))| file.path)))
     }
 
     /// The files that the state need no longer call gone. None that counts names them, and no device
@@ -471,10 +463,4 @@ impl Pruner<'_> {
         let backend = self.remote.backend();
         map_ahead(paths, PARALLEL_READS, |path| backend.delete(path), |()| progress.advance(1))
     }
-}
-
-fn lacks_room(error: Error) -> Error {
-    error.with_hint(
-        "nothing is harmed; to repack it needs 30 MiB free on the remote, or forget more",
-    )
 }

@@ -6,6 +6,7 @@ use crate::error::Result;
 use crate::history::{History, RefKind, RevNo};
 use crate::object::{CommitId, Id};
 use crate::remote::device::DeviceName;
+use crate::remote::lazy::dir::is_lazy;
 use crate::remote::open::OpenRemote;
 use crate::remote::refs::{DeviceRefs, SharedRef};
 use crate::remote::survey::whole::Survey;
@@ -39,7 +40,7 @@ impl Wanted {
     pub fn of(remote: &OpenRemote, survey: &Survey) -> Result<Self> {
         let history = &*remote.branches.history;
         let mut wanted = Self::everything(survey);
-        if remote.is_origin()? {
+        if is_lazy(remote.store().dir()) {
             // Before the revisions, since a snapshot moves objects from these to those.
             wanted.objects.extend(objects_of_edits(remote.branches)?);
         }

@@ -75,6 +75,10 @@ impl Overview {
         all.filter(|(name, _)| !self.is_retired(name))
     }
 
+    pub fn is_known_as_damaged(&self, pack: PackName) -> bool {
+        self.devices.values().any(|view| view.state.damaged.contains(&pack))
+    }
+
     /// The branches and tags of the active devices.
     pub fn refs(&self) -> Vec<DeviceRefs> {
         let refs = |state: &DeviceState| SharedRefs::from_entries(&state.entries.values());
@@ -85,8 +89,7 @@ impl Overview {
 
     /// The packs and index files that some prune has announced.
     pub fn gone(&self) -> BTreeSet<PackName> {
-        let announced = self.devices.values().flat_map(|view| view.state.gone.keys().copied());
-        announced.chain(self.collection.notices().into_values()).collect()
+        self.devices.values().flat_map(|view| view.state.gone.keys().copied()).collect()
     }
 
     /// Whether another device has announced a prune that this overview does not show.
@@ -97,10 +100,6 @@ impl Overview {
         own: &DeviceName,
     ) -> Result<bool> {
         let mut states = self.collection.list_states(backend)?;
-        let known = self.collection.notices();
-        if states.notices().keys().any(|path| !known.contains_key(path)) {
-            return Ok(true);
-        }
         states.devices.remove(own);
         let now = Self::read(backend, keys, states)?;
         let pruned = |name| self.devices.get(name).map_or(0, |view| view.state.pruned);

@@ -69,6 +69,7 @@ impl Surveyor<'_> {
         let unread = update_catalog(self, &mut catalog, &overview.collection, &listed)?;
         let mut assessor = Assessor::new(&overview, &catalog, &listed, &unread);
         assessor.check_indexes();
+        assessor.check_states(&catalog.packs());
         let present = overview.collection.indexes();
         let is_wanted = |name| {
             listed.contains_key(&name)
@@ -198,6 +199,23 @@ impl<'a> Assessor<'a> {
         }
     }
 
+    /// Entry files are written after the state, and only a device with a state writes these packs.
+    fn check_states(&mut self, known: &FxHashMap<PackName, Arc<PackInfo>>) {
+        let overview = self.overview;
+        for (device, view) in &overview.devices {
+            let has_entries = !view.state.entries.values().is_empty();
+            if view.stored.is_some() || !has_entries || overview.is_retired(device) {
+                continue;
+            }
+            let is_own = |info: &&Arc<PackInfo>| info.device == *device;
+            if known.values().filter(is_own).any(|info| info.class != PackClass::Mixed) {
+                for path in overview.collection.state_paths(device) {
+                    self.flaws.push(Flaw::of_file(&overview.collection, path));
+                }
+            }
+        }
+    }
+
     fn check_indexes(&mut self) {
         let collection = &self.overview.collection;
         for (name, (_, file)) in collection.indexes() {
@@ -284,6 +302,7 @@ impl<'a> Assessor<'a> {
                 None => FlawKind::Missing,
                 Some(size) if size < info.size => FlawKind::CutShort,
                 Some(size) if size > info.size => FlawKind::Damaged,
+                Some(_) if self.overview.is_known_as_damaged(info.name) => FlawKind::Damaged,
                 Some(_) => continue,
             };
             flaws.push(Flaw { path, kind });

@@ -16,7 +16,7 @@ use crate::remote::open::{OpenRemote, require_unknown};
 use crate::remote::refs::DeviceRefs;
 use crate::remote::survey::overview::Overview;
 use crate::remote::survey::whole::{OnBrokenPack, Survey};
-use crate::store::set_has_losses;
+use crate::store::{Purpose, set_has_losses};
 
 /// How often receiving starts again because a prune has deleted a pack under it.
 const MAX_RESTARTS: usize = 3;
@@ -57,28 +57,50 @@ enum Demand {
 /// Receives and then sends.
 pub(in crate::remote) fn sync(
     remote: &OpenRemote,
-    overview: Overview,
+    mut overview: Overview,
     options: SyncOptions,
 ) -> Result<SyncReport> {
     if overview.collection.is_empty() && !options.creates {
         require_unknown(remote.store(), remote.address())?;
     }
     let is_lazy = options.is_lazy || remote.is_origin()?;
-    // A lazy clone has nothing with which to fill a new origin.
+    // To a lazy clone, an empty origin is most likely a disk that is away.
     if is_lazy && dir::is_lazy(remote.store().dir()) && !options.creates {
         remote.require_existing(&overview)?;
+    }
+    if options.is_lazy && !options.is_partial {
+        overview = fill_new_origin(remote, overview)?;
     }
     let options = SyncOptions { is_lazy, ..options };
     let (survey, mut report) = survey_and_receive(remote, overview, options, Demand::WhatIsThere)?;
     let overview = survey.overview.clone();
-    let published = publish(remote, survey, Depth::Usual)?;
+    let mut published = publish(remote, survey, Depth::Usual)?;
     report.revisions_sent = published.sent.len();
-    report.sent_with_holes = published.with_holes;
-    if is_lazy {
-        evict_confirmed(remote, &overview)?;
+    if is_lazy && evict_confirmed(remote, &overview)? {
+        let survey = remote.survey_again(&overview, OnBrokenPack::Skip)?;
+        report.waiting.extend(survey.complaints());
+        published = publish(remote, survey, Depth::Thorough)?;
     }
+    report.sent_with_holes = published.with_holes;
     add_traffic(remote, &mut report);
     Ok(report)
+}
+
+/// Before a lazy clone takes another origin, sends that what it lacks, from the old one if need be.
+fn fill_new_origin(remote: &OpenRemote, overview: Overview) -> Result<Overview> {
+    // If the old origin cannot be told, this very command is the way out.
+    let is_other = dir::is_lazy(remote.store().dir()) && matches!(remote.is_origin(), Ok(false));
+    if !is_other || remote.identity.is_empty {
+        return Ok(overview);
+    }
+    let survey = remote.surveyor(OnBrokenPack::Skip).survey(overview.clone())?;
+    publish(remote, survey, Depth::Usual).map_err(|error| match error.is_out_of_room() {
+        true => error,
+        false => {
+            error.with_hint("it keeps its old remote; if that is lost for good, add --partial")
+        }
+    })?;
+    overview.read_again(remote.backend(), &remote.keyring.keys)
 }
 
 /// Fills a new repository. Nothing is written to the remote.
@@ -132,7 +154,8 @@ fn receive(
         let keys = remote.keyring.keys.clone();
         let size = |path: &String| survey.overview.collection.size(path).unwrap_or(0);
         let short_files = survey.flaws.iter().map(|it| (it.path.clone(), size(&it.path))).collect();
-        LazyOrigin { address: remote.address().clone(), keys, short_files }.save(store.dir())?;
+        let origin = LazyOrigin { address: remote.address().clone(), keys, short_files };
+        store.room().spend(Purpose::Upkeep, 0, || origin.save(store.dir()))?;
         attach_lazy_remote(store);
     }
     let if_incomplete = if options.is_partial { IfIncomplete::Take } else { IfIncomplete::Wait };

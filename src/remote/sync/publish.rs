@@ -18,11 +18,13 @@ use crate::progress::Unit;
 use crate::remote::decsync::state::{DeviceState, Holdings};
 use crate::remote::fetch::is_lost;
 use crate::remote::index::{RemoteIndex, RemotePack, Standing};
+use crate::remote::lazy::dir;
 use crate::remote::lazy::origin::LazyOrigin;
 use crate::remote::open::OpenRemote;
 use crate::remote::pack::table::{CommitState, PackClass, PackedCommit};
 use crate::remote::refs::SharedRefs;
 use crate::remote::survey::whole::{OnBrokenPack, Survey};
+use crate::store::StatRows;
 use crate::work::objects_of_edits;
 
 /// How often it starts again because a prune has come between.
@@ -50,11 +52,12 @@ pub(in crate::remote) fn publish(
     mut depth: Depth,
 ) -> Result<Published> {
     let history = &*remote.branches.history;
-    let is_lazy = remote.is_origin()?;
+    let had_holdings = survey.overview.state_of(&remote.device.name).holdings.is_some();
+    // Its origin may be reached by another address.
+    let is_lazy = remote.is_origin()? || (had_holdings && dir::is_lazy(remote.store().dir()));
     prepare(remote, &mut survey)?;
     KnownPeers(remote.store()).add_remote(&remote.address().fingerprint())?;
-    // A prune keeps all that a lazy clone has, and waits for it.
-    if survey.is_degraded() || (!is_lazy && has_unseen_prune(remote, &survey)) {
+    if survey.is_degraded() || has_unseen_prune(remote, &survey) {
         depth = Depth::Thorough;
     }
     let mut published = Published::default();
@@ -67,6 +70,10 @@ pub(in crate::remote) fn publish(
         let uploaded = send_commits(remote, &survey, &commits, depth, &mut published)?;
         if is_lazy {
             LazyOrigin::outdate_readers();
+        }
+        if !published.with_holes.is_empty() {
+            // A source that still has those contents then brings them back.
+            StatRows::delete_all(remote.store())?;
         }
         let is_overtaken = |survey: &Survey| {
             survey.overview.has_missed_a_prune(
@@ -100,7 +107,6 @@ fn has_unseen_prune(remote: &OpenRemote, survey: &Survey) -> bool {
     let mut others =
         survey.overview.devices.iter().filter(|(name, _)| **name != remote.device.name);
     others.any(|(name, view)| view.state.pruned > own.seen_of(name))
-        || !survey.overview.collection.notices().is_empty()
 }
 
 fn holdings_of(commits: &[OutgoingCommit], edits: &[Id]) -> Holdings {
@@ -128,6 +134,13 @@ fn confirm(
     state.copy = remote.copy_stamp()?;
     let present = survey.overview.collection.packs();
     state.gone.retain(|name, since| *since < u64::MAX || present.contains_key(name));
+    state.damaged.retain(|name| present.contains_key(name));
+    for (other, view) in &survey.overview.devices {
+        // That is this repository under another label.
+        if other != name && other.digits() == name.digits() {
+            state.retired.insert(other.to_string(), view.state.sequence);
+        }
+    }
     // A sync that was cut off may have written one file of two, whose objects have been sent again.
     let indexed = survey.indexed_packs();
     let is_torn = |pack: &&RemotePack| {

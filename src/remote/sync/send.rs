@@ -11,6 +11,7 @@ use crate::history::{History, RevNo, Revision};
 use crate::object::{Id, Object, ObjectKind, Part, Source};
 use crate::progress::Progress;
 use crate::remote::pack::table::{CommitState, PackedCommit};
+use crate::store::BulkReader;
 
 /// The other side: the packs of a remote, or a bundle.
 pub(crate) trait ObjectReceiver {
@@ -70,6 +71,7 @@ impl OutgoingCommit {
 pub(crate) struct TreeSender<'a, R> {
     history: &'a History,
     source: &'a dyn Source,
+    chunks: BulkReader<'a>,
     pub receiver: R,
     progress: &'a dyn Progress,
     visited_pages: FxHashSet<Id>,
@@ -82,7 +84,8 @@ impl<'a, R: ObjectReceiver> TreeSender<'a, R> {
         receiver: R,
         progress: &'a dyn Progress,
     ) -> Self {
-        Self { history, source, receiver, progress, visited_pages: FxHashSet::default() }
+        let chunks = BulkReader::new(&history.store);
+        Self { history, source, chunks, receiver, progress, visited_pages: FxHashSet::default() }
     }
 
     /// The receiver has all of `base`, so it is not asked about what the two share.
@@ -114,7 +117,8 @@ impl<R: ObjectReceiver> ObjectVisitor for TreeSender<'_, R> {
     }
 
     fn visit_chunk(&mut self, part: Part) -> Result<()> {
-        match load(self.source, part) {
+        let local = self.chunks.read(part.id).filter(|object| object.kind == part.kind);
+        match local.map_or_else(|| load(self.source, part), Ok) {
             Ok(chunk) => self.send_object(part.id, chunk),
             Err(error) => self.receiver.miss(error),
         }

@@ -33,6 +33,8 @@ const PACK_OBJECTS: usize = 1 << 17;
 /// The records of this many bytes of packs are worked out in one scan of the catalog.
 const REINDEXED_BYTES: u64 = 64 << 30;
 
+const FILTER_WORDS: usize = 1 << 19;
+
 /// Dropping it waits for the writes that are under way.
 pub(crate) struct Uploader {
     backend: Arc<dyn Backend>,
@@ -51,6 +53,8 @@ pub(crate) struct Uploader {
     /// The objects that have been added since the last index file. `catalog` has the earlier ones.
     recent: FxHashSet<Id>,
     catalog: Catalog,
+    /// A bit for each of those, by its id, which spares most searches of the catalog.
+    earlier: Vec<u64>,
     last_indexes: Vec<IndexLink>,
     has_written: bool,
 }
@@ -95,6 +99,7 @@ impl Uploader {
             records: Vec::new(),
             recent: FxHashSet::default(),
             catalog: Catalog::empty(remote.catalog_place()),
+            earlier: Vec::new(),
             last_indexes: earlier.last_indexes,
             has_written: false,
         }
@@ -103,7 +108,8 @@ impl Uploader {
     /// Whether the object has been added.
     pub fn has(&self, id: Id) -> Result<bool> {
         let mut is_found = self.recent.contains(&id);
-        if !is_found {
+        let (word, bit) = filter_bit(id);
+        if !is_found && self.earlier.get(word).is_some_and(|bits| bits & bit != 0) {
             self.catalog.find(id, |_, _, _| is_found = true)?;
         }
         Ok(is_found)
@@ -189,7 +195,10 @@ impl Uploader {
         }
         self.catalog.add_index(info);
         self.catalog.save()?;
-        self.recent.clear();
+        self.earlier.resize(FILTER_WORDS, 0);
+        for (word, bit) in self.recent.drain().map(filter_bit) {
+            self.earlier[word] |= bit;
+        }
         Ok(())
     }
 
@@ -236,6 +245,12 @@ impl Uploader {
         }
         Ok(())
     }
+}
+
+/// The word of an id's bit in the filter, and that bit.
+fn filter_bit(id: Id) -> (usize, u64) {
+    let [a, b, c, d, ..] = id.0;
+    (u32::from_le_bytes([a, b, c, 0]) as usize % FILTER_WORDS, 1 << (d % 64))
 }
 
 impl Drop for Uploader {

@@ -163,7 +163,16 @@ fn check_revisions(remote: &OpenRemote, survey: &Survey, found: &mut RemoteFindi
     let has = |id| Ok(index.locate(id)?.is_some());
     let mut completeness = Completeness::new(&survey.packs, &has, remote.progress);
     let mut commits = index.commits();
-    commits.retain(|listed| index.pack(listed.pack).is_confirmed);
+    let has_lost_state = |device| {
+        let [path, _] = survey.overview.collection.state_paths(device);
+        let has_none = survey.overview.state_of(device).sequence == 0;
+        has_none && survey.flaws.iter().any(|flaw| flaw.path == path)
+    };
+    // The others are of syncs that have not finished.
+    commits.retain(|listed| {
+        let pack = index.pack(listed.pack);
+        pack.is_confirmed || has_lost_state(&pack.info.device)
+    });
     remote.progress.stage("Checking revisions", Unit::Items, Some(commits.len() as u64));
     for commit in commits.into_iter().map(|listed| listed.commit) {
         // If it cannot be read, that is the finding.

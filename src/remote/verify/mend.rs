@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 use super::check::{Checked, RemoteFindings, check};
 use crate::error::Result;
 use crate::remote::flaw::Flaw;
-use crate::remote::index::Standing;
+use crate::remote::index::{RemotePack, Standing};
 use crate::remote::open::OpenRemote;
-use crate::remote::pack::table::PackClass;
+use crate::remote::pack::table::{PackClass, PackName};
 use crate::remote::prune::run::replace_flawed;
 use crate::remote::survey::overview::Overview;
 use crate::remote::survey::whole::{OnBrokenPack, Survey};
+use crate::remote::sync::announce::announce_damage;
 use crate::remote::sync::publish::{Depth, publish};
 
 /// Returns the flaws that have gone, and what is still wrong.
@@ -32,9 +33,13 @@ pub(in crate::remote) fn mend(
     remote.keyring.reread(backend, &overview.collection)?.mend(backend, &overview.collection)?;
     copy_from_twins(remote, &mut survey, &read)?;
     let has_flawed_pack = survey.index().packs.iter().any(|pack| pack.standing == Standing::Flawed);
+    let has_altered_bytes = |pack: &&RemotePack| pack.sound_groups.is_some();
+    let altered = survey.index().packs.iter().filter(has_altered_bytes).map(|pack| pack.info.name);
+    let altered: BTreeSet<PackName> = altered.collect();
     if has_flawed_pack || !survey.lost_indexes.is_empty() {
         replace_flawed(remote, survey)?;
     }
+    announce_damage(remote, &overview, altered)?;
     // This brings what no index file names any more, and the device's own state.
     if !remote.identity.is_empty {
         publish(remote, remote.survey_again(&overview, OnBrokenPack::Skip)?, Depth::Thorough)?;

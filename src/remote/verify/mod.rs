@@ -2,4 +2,4 @@
 
 pub(super) mod check;
 pub(super) mod mend;
-mod packs;
+pub(super) mod packs;

@@ -126,6 +126,22 @@ fn check_file(
     }
 }
 
+/// Reads all of a pack of file data, and says whether it is sound.
+pub(in crate::remote) fn reads_back(remote: &OpenRemote, pack: &RemotePack) -> Result<bool> {
+    let Some(ListedFile { path, size }) = pack.files.first() else { return Ok(false) };
+    let check = || {
+        let bytes = remote.backend().read(path, 0..*size)?;
+        let file = PackFile { files: &bytes, path, size: *size, device: &pack.info.device };
+        match file.read_record(std::slice::from_ref(&pack.key))? {
+            Some(record) if record.info.name == pack.info.name => {
+                has_its_objects(file, pack, &record)
+            }
+            _ => Ok(false),
+        }
+    };
+    check().or_else(|error| if is_lost(&error) { Ok(false) } else { Err(error) })
+}
+
 fn agrees(record: &PackRecord, pack: &RemotePack, expected: u64) -> bool {
     let mut found = 0;
     for group in &record.groups {

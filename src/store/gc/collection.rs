@@ -8,7 +8,6 @@
 //! state that a kill could have left a little earlier. Nothing records how far a collection got:
 //! the next one finds the rest from the index and the summaries.
 
-use super::unrecorded::guard_unrecorded;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::mark::{LiveSet, Roots, mark};
@@ -16,6 +15,7 @@ use super::reclaim::{Thoroughness, reclaim};
 use super::replace::{delete_groups, replace_groups};
 use super::scrub::{self, ScrubRequest};
 use super::select::{OldGroup, groups_to_replace};
+use super::unrecorded::guard_unrecorded;
 use super::writers::Sparing;
 use crate::error::{Error, ErrorKind, Result};
 use crate::progress::{Progress, Unit};

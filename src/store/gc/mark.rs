@@ -3,7 +3,6 @@
 //! Only whether an object has a mark decides what is kept. The lineages are a guess that groups
 //! similar objects for repacking, and a wrong one costs nothing but compression.
 
-use crate::store::repair::losses::has_losses;
 use std::hash::BuildHasher;
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
@@ -13,6 +12,7 @@ use crate::object::{CommitId, Id, Role, Source, with_stack};
 use crate::progress::{Progress, Unit};
 use crate::store::inventory::Inventory;
 use crate::store::open::{Store, missing};
+use crate::store::repair::losses::has_losses;
 
 /// The chunks that start in one region of a file, of this length, are versions of each other.
 const REGION_BYTES: u64 = 128 << 10;

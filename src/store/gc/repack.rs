@@ -3,8 +3,6 @@
 //! It only adds groups and points rows at them, a group at a time. So wherever it stops, each
 //! object's row leads to its old copy or to its new one, and both are there.
 
-use crate::store::disk::room::Purpose;
-use crate::store::new_groups::PackedGroup;
 use std::num::NonZero;
 use std::ops::Range;
 use std::{thread, vec};
@@ -14,9 +12,11 @@ use crate::error::{Error, Result};
 use crate::lock::Mutex;
 use crate::object::{Id, Object, ObjectKind};
 use crate::progress::{Progress, Unit};
+use crate::store::disk::room::Purpose;
 use crate::store::group::{GroupLayout, Packer};
 use crate::store::index::{GroupNo, Packing};
 use crate::store::inventory::IndexRow;
+use crate::store::new_groups::PackedGroup;
 use crate::store::shared::Shared;
 
 /// One thread packs about this many objects in a row. Its last group may be small.

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::error::{ErrorKind, Result};
 use crate::object::Encode;
+use crate::store::StatRows;
 use crate::store::blob::file::BlobFile;
 use crate::store::blob::record::RecordHeader;
 use crate::store::disk::files::if_exists;
@@ -25,10 +26,8 @@ pub(crate) fn take_up_known_damage(store: &Store) -> Result<bool> {
         return Ok(false);
     }
     shared.empty_caches();
+    StatRows::delete_all(store)?;
     let mut batch = Batch::default();
-    for row in store.scan(Table::StatCache, &[]) {
-        batch.delete(Table::StatCache, &row?.0);
-    }
     if !short.is_empty() {
         // The files that are being written may be among them.
         shared.seal_files()?;

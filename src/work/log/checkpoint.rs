@@ -3,7 +3,6 @@
 //! It holds no file data, only where that lies in the log. So a segment is synced before a
 //! checkpoint that refers to it is written, and deleted only after one that does not is durable.
 
-use crate::work::branch_lock::BranchLock;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -20,6 +19,7 @@ use crate::error::Result;
 use crate::history::{RefName, Transaction};
 use crate::object::{Decoder, Encoder, Entry};
 use crate::store::{Batch, Durability, Store, Table};
+use crate::work::branch_lock::BranchLock;
 use crate::work::state::LayerState;
 use crate::work::tree::node::{DirBody, NodeBody, NodeId};
 use crate::work::tree::nodes::Tree;

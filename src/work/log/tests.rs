@@ -1,7 +1,5 @@
 //! The bytes of the log, replay after each kind of crash, closing, and log cleaning.
 
-use super::files::LogId;
-use crate::store::Incident;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -12,6 +10,7 @@ use super::append::{Log, LogStart};
 use super::checkpoint::has_checkpoint;
 use super::cleaning::{clean_log, clean_log_eagerly, clean_segments};
 use super::close::close_layer;
+use super::files::LogId;
 use super::op::{Action, Binding, Op};
 use super::record::RecordHeader;
 use super::segment::DataBlock;
@@ -20,6 +19,7 @@ use crate::object::{
     Content, Encoder, Entry, FileId, FileRef, Id, Link, LinkId, Name, Time, TreePath,
 };
 use crate::progress::NoProgress;
+use crate::store::Incident;
 use crate::work::testing::{
     commit, files, hold, new_branches, open, read_file, remove_file, write_file,
 };

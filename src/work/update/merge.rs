@@ -1,11 +1,11 @@
 //! Merging a revision into a branch and its `work/`.
 
-use super::writers::IfOpen;
 use std::sync::Arc;
 
 use super::base::{LayerBase, move_to, replace_tree, set_base};
 use super::merging::Merging;
 use super::rescue::Rescue;
+use super::writers::IfOpen;
 use crate::error::{ErrorKind, Result};
 use crate::history::{MergedTree, OnConflict, Revision, Sides, merge_base, merge_trees};
 use crate::progress::Progress;

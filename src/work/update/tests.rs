@@ -1,7 +1,5 @@
 //! Restoring, merging, switching, advancing and purging, with edits in the way.
 
-use super::writers::IfOpen;
-use crate::work::state::Condition;
 use std::fs;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,6 +9,7 @@ use nix::errno::Errno;
 use tempfile::TempDir;
 
 use super::base::move_to;
+use super::writers::IfOpen;
 use crate::error::{ErrorKind, Result};
 use crate::history::testing::Warnings;
 use crate::history::{RefName, RevNo, Revision};
@@ -19,6 +18,7 @@ use crate::object::{Name, TreePath};
 use crate::progress::NoProgress;
 use crate::work::ops::{AttrChange, XattrMode};
 use crate::work::roots::settle_objects_in_use;
+use crate::work::state::Condition;
 use crate::work::testing::{
     AfterFreeze, commit, files, files_in, hold, new_branches, open, read_file, remove_file,
     write_file,

@@ -4,13 +4,13 @@
 //! as a shell's `>>` is, must not be caught half-way. One that stays stops the update, or is warned
 //! of.
 
-use crate::progress::Progress;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::lock::MutexGuard;
 use crate::object::{Entry, Source, TreePath};
+use crate::progress::Progress;
 use crate::work::layer::{Watcher, Work};
 use crate::work::state::LayerState;
 use crate::work::tree::node::NodeId;

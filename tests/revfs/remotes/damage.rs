@@ -139,3 +139,11 @@ fn a_sample_reads_a_share_of_the_data_and_still_finds_what_is_missing() {
     fs::remove_file(sandbox.path("sound").join(contents.keys().next().unwrap())).unwrap();
     assert_eq!(sandbox.json(check)["files"][0]["flaw"], "missing");
 }
+
+#[test]
+fn a_remote_that_has_lost_all_its_states_is_not_taken_for_empty() {
+    let sandbox = sandbox_with_data();
+    make_remote(&sandbox);
+    let found = sandbox.json("rm -r sound/revfs/*@2; exits 4 revfs verify --json --remote sound");
+    assert!(found["revisions"] == 3 && found["problems"] == 4, "{found}");
+}

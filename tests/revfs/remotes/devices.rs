@@ -46,3 +46,16 @@ fn a_lost_device_is_retired_and_its_revisions_stay() {
         "#,
     );
 }
+
+#[test]
+fn a_new_label_retires_the_old_name() {
+    sandbox_with_data().transcript(
+        r#"
+        $ { revfs init repo; touch data/a; save repo --tag old; revfs sync remote; } >&2
+        $ { revfs tag -d old; REVFS_DEVICE=cron revfs sync remote; revfs clone remote copy; } >&2
+        $ revfs -R copy tag
+        $ unset REVFS_REPO; revfs device list remote | grep -c retired
+        1
+        "#,
+    );
+}

@@ -221,3 +221,13 @@ fn a_remote_whose_disk_is_away_is_not_started_again_below_it() {
         "It is encrypted",
     );
 }
+
+#[test]
+fn an_address_of_another_program_does_not_become_a_folder() {
+    let sandbox = sandbox_with_data();
+    sandbox.sh("revfs init repo");
+    for address in ["nas:/srv/backup", "me@nas:backup", "s3:host/bucket", "local:/path"] {
+        sandbox.refuses(&format!("revfs sync {address}"), 2, "looks like an address");
+    }
+    sandbox.sh("revfs sync ./nas:backup");
+}

@@ -43,6 +43,8 @@ fn each_still_opens() {
 #[test]
 fn a_sync_upgrades_format_1_and_sends_no_data_again() {
     let (sandbox, _) = with_fixture(1);
+    let change = "echo new > new; REVFS_PASSWORD=fixture revfs key change --new-password-file new";
+    sandbox.refuses(&format!("{change} fixture/encrypted"), 1, "`revfs sync` upgrades it");
     for (remote, setting) in [("plain", ""), ("encrypted", "export REVFS_PASSWORD=fixture")] {
         let sandbox = sandbox.with(setting).with(&format!("R=fixture/{remote}"));
         sandbox.warns(

@@ -132,3 +132,71 @@ fn it_gives_up_nothing_that_the_remote_has_lost() {
     assert!(after < 1 << 20, "{after}");
     sandbox.sh("revfs checkout 1 out; diff -r data out");
 }
+
+#[test]
+fn it_keeps_what_the_remote_has_with_an_altered_byte_and_sends_that_again() {
+    let sandbox = sandbox_with_data();
+    let content = noise(&sandbox, "data/a", 3 << 20);
+    sandbox.sh(
+        "revfs init repo; save repo; revfs sync remote; echo 'cache-size = 1' > repo/config.toml",
+    );
+    flip(&sandbox, "remote/revfs/*/v2/*/packs/*", &content[..32]);
+    sandbox.warns("revfs sync --lazy remote", ".pack is damaged");
+    sandbox.sh("revfs sync; revfs checkout 1 out; diff -r data out; revfs clone remote copy");
+}
+
+#[test]
+fn a_backup_brings_back_what_is_damaged_or_missing_on_the_remote() {
+    let sandbox = sandbox_with_data();
+    let content = noise(&sandbox, "data/a", 3 << 20);
+    let heal = "save repo; revfs sync; revfs verify --remote remote --repair
+        rm -rf copy out; revfs clone remote copy; revfs -R copy checkout 1 out; diff -r data out";
+    // The stat cache does not believe a file that has just changed.
+    sandbox.sh("revfs init repo; echo 'cache-size = 1' > repo/config.toml; sleep 2.1
+        revfs sync --lazy remote; save repo; revfs sync");
+    flip(&sandbox, "remote/revfs/*/v2/*/packs/*", &content[..32]);
+    sandbox.sh(&format!("exits 4 revfs verify --remote remote --repair; {heal}"));
+    sandbox.sh(&format!("rm $(find remote -size +1M); exits 4 revfs sync; {heal}"));
+}
+
+#[test]
+fn it_reports_what_a_prune_took_that_had_not_heard_of_it() {
+    let sandbox = sandbox_with_data();
+    noise(&sandbox, "data/a", 50_000);
+    sandbox.refuses(
+        "revfs init full; save full; mv data/a kept; save full; revfs -R full sync here
+        cp -a here there; revfs clone --lazy --cache-size 1 there repo; revfs sync
+        mv kept data/a; touch data/b; save repo; revfs sync
+        find here -type f > before; revfs -R full forget 1; revfs -R full prune here
+        for it in $(cat before); do rm there/${it#here/}; done; cp -a here/. there; revfs sync",
+        4,
+        "revision 3 is on the remote without some contents",
+    );
+}
+
+#[test]
+fn it_stays_known_as_lazy_when_its_remote_is_reached_by_another_path() {
+    let (sandbox, _) = lazy_clone("");
+    let script =
+        "export REVFS_PASSWORD=sesame; revfs sync >&2; mv remote moved; revfs sync moved >&2
+        revfs device list --json moved | jq 'select(.this) | .lazy'";
+    assert_eq!(sandbox.sh(script), "true\n");
+}
+
+#[test]
+fn a_new_origin_is_filled_from_the_old_one() {
+    let (sandbox, _) = lazy_clone("");
+    sandbox.refuses("mv remote away; revfs sync --lazy --create new", 1, "keeps its old remote");
+    sandbox.sh("mv away remote; revfs sync --lazy --create new; rm -r remote
+        revfs checkout 1 out; diff -r data out");
+}
+
+#[test]
+fn a_sync_frees_a_disk_that_is_full() {
+    let sandbox = sandbox_with_data();
+    let _disk = Disk::new(&sandbox, 64);
+    noise(&sandbox, "data/a", 20 << 20);
+    sandbox.sh("revfs init repo/; revfs sync --lazy remote; mv remote away; save repo; mv away remote
+        exits 1 dd if=/dev/zero of=disk/filler bs=4k; sync; exits 1 dd if=/dev/zero of=disk/more bs=4k
+        revfs sync; head -c 10M /dev/zero > disk/room; revfs checkout 1 out; diff -r data out");
+}

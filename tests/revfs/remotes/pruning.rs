@@ -116,3 +116,17 @@ fn a_device_on_another_copy_of_the_folder_is_waited_for() {
     sandbox.sh("rm -r other; carry there here
         revfs clone --partial here copy; revfs -R copy checkout latest out; diff -r data out");
 }
+
+#[test]
+fn a_full_remote_still_hears_of_names_that_move_and_devices_that_are_retired() {
+    let sandbox = sandbox_with_data().with("fill() { exits 1 dd if=/dev/zero of=usb/$1 bs=4k; }");
+    sandbox.sh("revfs init repo; mkdir usb; mount -t tmpfs -o size=10m none usb
+        head -c 3M /dev/urandom > data/file; save repo; revfs sync usb/remote
+        revfs clone usb/remote other; revfs -R other sync
+        head -c 3M /dev/urandom > data/file; save repo; revfs sync usb/remote
+        revfs clone --lazy usb/remote lost; revfs -R lost forget 1; REVFS_DEVICE=lost revfs -R lost sync
+        revfs forget 1; fill one; revfs -R other sync");
+    sandbox.refuses("revfs prune usb/remote", 1, "nothing can be deleted before lost-");
+    sandbox.sh("revfs device retire usb/remote $(basename usb/remote/revfs/*@2/v2/lost-*)
+        revfs prune usb/remote; head -c 2M /dev/zero > usb/room; revfs clone usb/remote copy");
+}
