@@ -28,6 +28,65 @@ pub(crate) struct MountRecord {
     /// Where it was when it was mounted.
     pub repository: PathBuf,
     pub is_read_only: bool,
+    pub is_no_exec: bool,
+    /// Whether it shows all of the mount. A bind mount may show only a part.
+    is_whole: bool,
+}
+
+/// Where a live mount is to be seen.
+pub(crate) struct Whereabouts {
+    /// Where it is, or was last.
+    pub point: PathBuf,
+    pub is_attached: bool,
+    /// Whether the kernel refuses changes there, as it does after `remount,ro`.
+    pub is_read_only: bool,
+    /// The points of the bind mounts and overlays that use it.
+    pub holders: Vec<PathBuf>,
+}
+
+impl Whereabouts {
+    /// Of the mount on `device`, which was made at `point` in this namespace.
+    pub fn of(device: MountDevice, point: &Path) -> Result<Self> {
+        Ok(Self::in_table(&read_table()?, device, point))
+    }
+
+    /// Of a mount in another namespace, where it is taken to be as it was made.
+    pub fn elsewhere(point: &Path, is_read_only: bool) -> Self {
+        Self { point: point.to_owned(), is_attached: true, is_read_only, holders: Vec::new() }
+    }
+
+    /// What keeps a mount alive that has been unmounted.
+    pub fn describe_holders(&self) -> String {
+        if self.holders.is_empty() {
+            return format!(
+                "a program or another mount namespace that had {}",
+                self.point.display()
+            );
+        }
+        let points = Vec::from_iter(self.holders.iter().map(|point| point.display().to_string()));
+        format!("the mount at {}", points.join(", and at "))
+    }
+
+    fn in_table(table: &[u8], device: MountDevice, point: &Path) -> Self {
+        let lines = || table.split(|byte| *byte == b'\n');
+        let mut records = Vec::from_iter(
+            lines().filter_map(MountRecord::parse).filter(|record| record.device == device),
+        );
+        // If it is not where it was made, it may have been moved there, alone or with a parent.
+        let main = records
+            .iter()
+            .position(|record| record.point == point)
+            .or_else(|| records.iter().position(|record| record.is_whole));
+        let main = main.map(|index| records.remove(index));
+        let mut holders = Vec::from_iter(records.into_iter().map(|record| record.point));
+        holders.extend(lines().filter_map(|line| overlay_on(line, point)));
+        Self {
+            is_attached: main.is_some(),
+            is_read_only: main.as_ref().is_some_and(|main| main.is_read_only),
+            point: main.map_or_else(|| point.to_owned(), |main| main.point),
+            holders,
+        }
+    }
 }
 
 /// What a mount says of its repository, in [`REPOSITORY_XATTR`].
@@ -71,9 +130,7 @@ impl RepositoryPlace {
 impl MountRecord {
     /// The revfs mounts of this namespace, oldest first. No mount is touched to find them.
     pub fn all() -> Result<Vec<Self>> {
-        let table =
-            std::fs::read("/proc/thread-self/mountinfo").context(|| "cannot list the mounts")?;
-        Ok(table.split(|byte| *byte == b'\n').filter_map(Self::parse).collect())
+        Ok(read_table()?.split(|byte| *byte == b'\n').filter_map(Self::parse).collect())
     }
 
     /// The innermost mount that holds `path`, which must be absolute and free of symlinks.
@@ -114,22 +171,55 @@ impl MountRecord {
         matches!(nix::sys::statvfs::statvfs(&self.point), Err(ENOTCONN | ECONNABORTED))
     }
 
-    /// Reads one line in the format of proc_pid_mountinfo(5).
     fn parse(line: &[u8]) -> Option<Self> {
-        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let [_, _, device, _, point, options, rest @ ..] = &fields[..] else { return None };
-        // A dash ends the optional fields.
-        let dash = rest.iter().position(|field| *field == b"-")?;
-        let [_, kind, source, ..] = &rest[dash..] else { return None };
-        let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
-        let device = MountDevice(libc::makedev(major.parse().ok()?, minor.parse().ok()?));
-        (*kind == FILESYSTEM_TYPE.as_bytes()).then(|| Self {
-            device,
-            point: unescape(point),
-            repository: unescape(source),
-            is_read_only: options.starts_with(b"ro"),
+        let line = Line::parse(line).filter(|line| line.kind == FILESYSTEM_TYPE.as_bytes())?;
+        let (major, minor) = str::from_utf8(line.device).ok()?.split_once(':')?;
+        let has = |options: &[u8], name: &[u8]| {
+            options.split(|byte| *byte == b',').any(|option| option == name)
+        };
+        Some(Self {
+            device: MountDevice(libc::makedev(major.parse().ok()?, minor.parse().ok()?)),
+            point: unescape(line.point),
+            repository: unescape(line.source),
+            is_read_only: has(line.options, b"ro") || has(line.filesystem_options, b"ro"),
+            is_no_exec: has(line.options, b"noexec"),
+            is_whole: line.root == b"/",
         })
     }
+}
+
+fn read_table() -> Result<Vec<u8>> {
+    std::fs::read("/proc/thread-self/mountinfo").context(|| "cannot list the mounts")
+}
+
+/// One line in the format of proc_pid_mountinfo(5).
+struct Line<'a> {
+    device: &'a [u8],
+    root: &'a [u8],
+    point: &'a [u8],
+    options: &'a [u8],
+    kind: &'a [u8],
+    source: &'a [u8],
+    filesystem_options: &'a [u8],
+}
+
+impl<'a> Line<'a> {
+    fn parse(line: &'a [u8]) -> Option<Self> {
+        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+        let [_, _, device, root, point, options, rest @ ..] = &fields[..] else { return None };
+        // A dash ends the optional fields.
+        let dash = rest.iter().position(|field| *field == b"-")?;
+        let [_, kind, source, filesystem_options, ..] = &rest[dash..] else { return None };
+        Some(Self { device, root, point, options, kind, source, filesystem_options })
+    }
+}
+
+/// The point of an overlay that has a layer below `dir`. The kernel names layers as they were typed,
+/// so one that was given by a relative path is not found.
+fn overlay_on(line: &[u8], dir: &Path) -> Option<PathBuf> {
+    let line = Line::parse(line).filter(|line| line.kind == b"overlay")?;
+    let mut words = line.filesystem_options.split(|byte| b",=:".contains(byte));
+    words.any(|word| unescape(word).starts_with(dir)).then(|| unescape(line.point))
 }
 
 /// The kernel writes a space, tab, newline or backslash as a backslash and three octal digits.
@@ -162,6 +252,32 @@ mod tests {
         assert_eq!(record.device, MountDevice(libc::makedev(0, 61)));
         assert_eq!(record.point, Path::new("/my notes"));
         assert_eq!(record.repository, Path::new(r"/a\b.revfs"));
+    }
+
+    #[test]
+    fn a_mount_is_followed_when_it_moves_and_what_holds_it_is_named() {
+        let find = |table: &str| {
+            Whereabouts::in_table(
+                table.as_bytes(),
+                MountDevice(libc::makedev(0, 61)),
+                Path::new("/m"),
+            )
+        };
+        let moved = find(
+            "1 0 0:61 / /moved rw - fuse.revfs /r ro\n2 0 0:62 / /m rw - fuse.revfs /other rw",
+        );
+        assert_eq!(
+            (moved.point.to_str(), moved.is_attached, moved.is_read_only),
+            (Some("/moved"), true, true)
+        );
+
+        let held = find(
+            "1 0 0:61 /work /bound rw - fuse.revfs /r rw\n\
+             2 0 0:70 / /over rw - overlay overlay rw,lowerdir=/a:/m/latest,upperdir=/u\n\
+             3 0 0:71 / /apart rw - overlay overlay rw,lowerdir=/mm",
+        );
+        assert!(!held.is_attached);
+        assert_eq!(held.describe_holders(), "the mount at /bound, and at /over");
     }
 
     #[test]

@@ -117,7 +117,7 @@ impl<'a> CommandContext<'a> {
         }
     }
 
-    fn author(&self) -> String {
+    pub fn author(&self) -> String {
         if let Some(author) = self.user.env("REVFS_AUTHOR").map(OsStr::to_string_lossy) {
             return author.into_owned();
         }

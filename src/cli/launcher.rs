@@ -77,9 +77,13 @@ impl Launcher {
         Self { program, terminal: Terminal::default(), is_json, args, repo }
     }
 
-    /// The command line, with the program's name.
-    pub fn args(&self) -> &[OsString] {
-        &self.args
+    /// The command line with a flag added, if there is a value for it.
+    pub fn args_with(&self, flag: &str, value: Option<impl Into<OsString>>) -> Vec<OsString> {
+        let Some(value) = value else { return self.args.clone() };
+        // After a `--` it would not be read as a flag.
+        let end_of_flags = self.args.iter().position(|arg| arg == "--").unwrap_or(self.args.len());
+        let (flags, rest) = self.args.split_at(end_of_flags);
+        [flags, &[flag.into(), value.into()], rest].concat()
     }
 
     /// The repository that `-R` or the current directory names.
@@ -150,6 +154,7 @@ impl Launcher {
             gid: getegid().as_raw(),
             is_terminal,
             colour: is_terminal && std::env::var_os("NO_COLOR").is_none(),
+            former_daemon: None,
         };
         let opening = Opening { hosting, if_damaged: repo.if_damaged };
         daemon::run(repo.dir, opening, &invocation, &self.terminal, self.program.handler)

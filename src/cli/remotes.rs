@@ -157,14 +157,14 @@ mod tests {
 
     #[test]
     fn only_a_scheme_at_the_start_makes_an_address() {
-        for folder in ["backup", "/media/disk", "host:dir", "./s3://bucket"] {
+        for folder in ["backup", "/media/disk", "./host:dir", "./s3://bucket"] {
             assert_eq!(as_folder(folder.as_ref()), Some(Path::new(folder)));
             require_not_restics(folder.as_ref()).unwrap();
         }
         for address in ["s3://bucket/prefix", "sftp://host/dir"] {
             assert_eq!(as_folder(address.as_ref()), None);
         }
-        for foreign in ["sftp:host:/dir", "s3:example.org/bucket", "me@host:dir"] {
+        for foreign in ["sftp:host:/dir", "s3:example.org/bucket", "me@host:dir", "host:dir"] {
             require_not_restics(foreign.as_ref()).unwrap_err();
         }
     }

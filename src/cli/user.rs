@@ -48,6 +48,11 @@ impl<'a> User<'a> {
         self.mount().map(|mount| mount.device)
     }
 
+    /// The process in which the command began, if that has ended and it goes on in this one.
+    pub fn former_daemon(&self) -> Option<u32> {
+        self.invocation.former_daemon
+    }
+
     /// One of the user's environment variables, unless it is empty. Only those that the launcher
     /// passes are known.
     pub fn env(&self, name: &str) -> Option<&'a OsStr> {

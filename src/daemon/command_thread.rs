@@ -2,7 +2,6 @@
 //!
 //! Only the daemon's own user and root are served, and no command's panic ends the daemon.
 
-use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -10,12 +9,11 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::geteuid;
 
 use super::host::{Handler, Host};
 use super::protocol::{Answer, Call, CallReply, Client, DaemonMessage, Greeting, Invocation};
-use super::socket::{peer_uid, receive, send, send_frame};
+use super::socket::{has_hung_up, peer_uid, receive, send, send_frame};
 use crate::error::{Error, ErrorKind, Result};
 use crate::lock::Mutex;
 
@@ -81,6 +79,10 @@ fn run_command(host: &Arc<Host>, handler: Handler, socket: &UnixStream) -> Resul
         Err(Error::failed("the command met a bug in revfs")
             .with_hint("daemon.log in the repository has the details"))
     });
+    // What the user does next must find every mount as the command has left it.
+    for mount in host.mounts() {
+        mount.connection.settle();
+    }
     send(socket, &DaemonMessage::Finished(outcome))
 }
 
@@ -117,10 +119,7 @@ impl Client for SocketClient<'_> {
     }
 
     fn has_left(&self) -> bool {
-        // With no event asked for, `poll` reports only a hang-up or an error of the socket. If it
-        // fails itself, nothing is known, and the caller asks again.
-        let mut socket = [PollFd::new(self.socket.as_fd(), PollFlags::empty())];
-        poll(&mut socket, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
+        has_hung_up(self.socket)
     }
 }
 

@@ -1,13 +1,16 @@
 //! The user's side of a command: getting it to wherever the repository is open, or opening it.
 //!
 //! A command is sent to at most one daemon, so it never runs twice. It is tried again only if a
-//! daemon hangs up before its greeting.
+//! daemon hangs up before its greeting. One that has said [`Call::Ready`] follows the mounts from
+//! daemon to daemon.
 
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
 
 use super::host::{Handler, Host};
 use super::launch;
@@ -42,7 +45,7 @@ pub(crate) enum Hosting {
     Here,
     /// In a new daemon, which stays for as long as it has mounts or commands.
     Daemon,
-    /// In this process, which becomes that daemon.
+    /// The same, and this process becomes its keeper.
     Foreground,
 }
 
@@ -76,14 +79,18 @@ pub(crate) fn run(
     };
     let log = log_path(&dir);
     let run_in_new_daemon = |socket| {
-        run_in_daemon(&socket, invocation, client)?.ok_or_else(|| {
+        run_in_daemon(&dir, &socket, invocation, client)?.ok_or_else(|| {
             Error::failed("the daemon stopped as it started")
                 .with_hint(format!("see {}", log.display()))
         })
     };
     match hosting {
-        Hosting::Daemon => run_in_new_daemon(launch::in_background(&dir, lock)?),
-        Hosting::Foreground => launch::in_foreground(dir, lock, handler, run_in_new_daemon),
+        Hosting::Daemon => run_in_new_daemon(launch::in_background(&dir, lock)?)?.into_exit(),
+        Hosting::Foreground => match launch::in_foreground(&dir, lock, run_in_new_daemon)? {
+            Ran::Finished(exit) => Ok(exit),
+            // The mount ended between two daemons, and the keeper has found no fault with that.
+            Ran::Stranded { .. } => Ok(Exit::Done),
+        },
         _ => handler(&Host::new(Repo::open(dir, Some(lock), if_damaged)?), invocation, client),
     }
 }
@@ -127,9 +134,9 @@ fn run_in_daemon_or_lock<L>(
     loop {
         let socket = connect(dir);
         if let Ok(socket) = &socket
-            && let Some(exit) = run_in_daemon(socket, invocation, client)?
+            && let Some(ran) = run_in_daemon(dir, socket, invocation, client)?
         {
-            return Ok(DaemonOrLock::RanInDaemon(exit));
+            return ran.into_exit().map(DaemonOrLock::RanInDaemon);
         }
         if let Some(lock) = try_lock(dir)? {
             return Ok(DaemonOrLock::Locked(lock));
@@ -155,45 +162,109 @@ fn run_in_daemon_or_lock<L>(
             ))
             .with_hint("`revfs unmount` ends the mount, which then commits its edits"));
         }
-        // A pause adds at most an eighth to the wait so far.
-        std::thread::sleep((start.elapsed() / 8).clamp(MIN_RETRY_DELAY, MAX_RETRY_DELAY));
+        pause_in_wait(start);
     }
+}
+
+/// Adds at most an eighth to a wait that began at `start`.
+fn pause_in_wait(start: Instant) {
+    std::thread::sleep((start.elapsed() / 8).clamp(MIN_RETRY_DELAY, MAX_RETRY_DELAY));
 }
 
 fn has_live_mount(repository: &Path) -> Result<bool> {
     Ok(MountRecord::all()?.iter().any(|mount| mount.repository == repository && !mount.is_stale()))
 }
 
-/// Has the daemon run the command. `None` if it closed the socket before it took the command on.
+/// What became of a command that a daemon took on.
+enum Ran {
+    Finished(Exit),
+    /// It could go on elsewhere, and the daemon with this pid has ended.
+    Stranded {
+        pid: u32,
+    },
+}
+
+impl Ran {
+    fn into_exit(self) -> Result<Exit> {
+        match self {
+            Self::Finished(exit) => Ok(exit),
+            Self::Stranded { pid } => Err(daemon_stopped(pid)),
+        }
+    }
+}
+
+/// Has the daemon run the command, and then its successors if need be. `None` if it closed the socket before it took the command on.
 fn run_in_daemon(
+    dir: &RepoDir,
     socket: &UnixStream,
     invocation: &Invocation,
     client: &dyn Client,
-) -> Result<Option<Exit>> {
+) -> Result<Option<Ran>> {
+    let pid = match converse(socket, invocation, client)? {
+        Some(Ran::Stranded { pid }) => pid,
+        ran => return Ok(ran),
+    };
+    let invocation = Invocation { former_daemon: Some(pid), ..invocation.clone() };
+    let mut start = Instant::now();
+    // A keeper holds the lock from one daemon to the next. No mount may be touched here: this may
+    // be the keeper, which could not be killed while it waited for an answer.
+    while ReadLock::try_take(dir)?.is_none() {
+        if let Ok(socket) = connect(dir) {
+            match converse(&socket, &invocation, client)? {
+                Some(Ran::Stranded { .. }) => start = Instant::now(),
+                Some(finished) => return Ok(Some(finished)),
+                None => {}
+            }
+        }
+        pause_in_wait(start);
+    }
+    Ok(Some(Ran::Stranded { pid }))
+}
+
+/// As `run_in_daemon`, with one daemon.
+fn converse(
+    socket: &UnixStream,
+    invocation: &Invocation,
+    client: &dyn Client,
+) -> Result<Option<Ran>> {
     let Some(greeting) = receive::<Result<Greeting>>(socket)? else { return Ok(None) };
     let daemon = greeting.message?;
     if daemon.protocol != PROTOCOL {
         let message = format!("revfs {VERSION} cannot talk to the daemon (pid {})", daemon.pid);
         return Err(Error::failed(message).with_hint(restart_hint(&daemon)));
     }
-    let exit = if peer_uid(socket)? == invocation.uid {
-        send(socket, invocation)?;
-        serve_calls(socket, &daemon, client)?
-    } else {
-        send(socket, &without_secrets(invocation))?;
-        serve_calls(socket, &daemon, &RestrictedClient::new(client, invocation))?
-    };
-    Ok(Some(exit))
+    let is_own = peer_uid(socket)? == invocation.uid;
+    let sent =
+        if is_own { send(socket, invocation) } else { send(socket, &without_secrets(invocation)) };
+    match sent {
+        // It has died since its greeting.
+        Err(error) if error.is(Errno::EPIPE) => return Ok(None),
+        sent => sent?,
+    }
+    let restricted = RestrictedClient::new(client, invocation);
+    let is_movable = invocation.former_daemon.is_some();
+    serve_calls(socket, &daemon, if is_own { client } else { &restricted }, is_movable).map(Some)
 }
 
 /// Does what the daemon asks until the command is over, and returns the command's outcome.
-fn serve_calls(socket: &UnixStream, daemon: &Greeting, client: &dyn Client) -> Result<Exit> {
+fn serve_calls(
+    socket: &UnixStream,
+    daemon: &Greeting,
+    client: &dyn Client,
+    mut is_movable: bool,
+) -> Result<Ran> {
     while let Some(frame) = receive::<DaemonMessage>(socket)? {
         match frame.message {
             DaemonMessage::Call(Call::Output(_)) => {
                 client.perform(Call::Output(frame.raw))?;
             }
-            DaemonMessage::Call(call) if call.needs_reply() => reply(socket, call, client)?,
+            DaemonMessage::Call(call) if call.needs_reply() => {
+                is_movable |= matches!(call, Call::Ready);
+                match reply(socket, call, client) {
+                    Err(error) if error.is(Errno::EPIPE) => break,
+                    replied => replied?,
+                }
+            }
             DaemonMessage::Call(call) => {
                 client.perform(call)?;
             }
@@ -201,13 +272,18 @@ fn serve_calls(socket: &UnixStream, daemon: &Greeting, client: &dyn Client) -> R
                 // This only waits for the socket to close, however that happens. A daemon with
                 // nothing left to do closes the repository first.
                 _ = receive::<DaemonMessage>(socket);
-                return outcome.map_err(|error| explain_other_version(error, daemon));
+                return outcome
+                    .map(Ran::Finished)
+                    .map_err(|error| explain_other_version(error, daemon));
             }
         }
     }
-    let pid = daemon.pid;
-    Err(Error::failed(format!("the daemon (pid {pid}) stopped before the command had finished"))
-        .with_hint("see daemon.log in the repository; `revfs status` shows what is pending"))
+    if is_movable { Ok(Ran::Stranded { pid: daemon.pid }) } else { Err(daemon_stopped(daemon.pid)) }
+}
+
+fn daemon_stopped(pid: u32) -> Error {
+    Error::failed(format!("the daemon (pid {pid}) stopped before the command had finished"))
+        .with_hint("see daemon.log in the repository; `revfs status` shows what is pending")
 }
 
 /// Performs a call, and sends the daemon its answer or its failure as a `CallReply`.
@@ -234,5 +310,8 @@ fn explain_other_version(error: Error, daemon: &Greeting) -> Error {
 
 fn restart_hint(daemon: &Greeting) -> String {
     let version = &daemon.version;
+    if daemon.can_restart && daemon.protocol == PROTOCOL {
+        return format!("the daemon is revfs {version}: `revfs restart` replaces it with this one");
+    }
     format!("the daemon is revfs {version}: end it with `umount`, which commits, and mount again")
 }

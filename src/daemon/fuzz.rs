@@ -44,7 +44,10 @@ fn fuzz_frames<T: Serialize + DeserializeOwned>(messages: &[T]) {
 #[test]
 fn no_frame_makes_either_end_panic_or_take_much_memory() {
     let error = || Error::damage("what went wrong");
-    fuzz_frames(&[Ok(Greeting { protocol: 1, version: "1.2.3".into(), pid: 4 }), Err(error())]);
+    fuzz_frames(&[
+        Ok(Greeting { protocol: 1, version: "1.2.3".into(), pid: 4, can_restart: true }),
+        Err(error()),
+    ]);
     fuzz_frames(&[Invocation {
         args: vec!["revfs".into(), "status".into()],
         env: vec![("TZ".into(), "UTC".into())],

@@ -8,11 +8,14 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::keeper_link::KeeperLink;
+use super::keeper_protocol::{Briefing, ToKeeper};
 use super::mount::Mount;
-use super::protocol::{Client, Exit, Invocation};
+use super::protocol::{Call, Client, Exit, Invocation};
 use crate::error::Result;
 use crate::lock::{Condvar, Mutex};
 use crate::mount_table::MountDevice;
+use crate::progress::Progress;
 use crate::repo::{Mounted, Repo};
 use crate::work::Work;
 
@@ -25,6 +28,8 @@ pub(crate) type Handler = fn(&Arc<Host>, &Invocation, &dyn Client) -> Result<Exi
 /// An open repository, and what is going on in it. All of a process's threads share one.
 pub(crate) struct Host {
     pub repo: Arc<Repo>,
+    /// Only a daemon has one.
+    keeper: Option<Arc<KeeperLink>>,
     activity: Mutex<Activity>,
     /// Notified when a mount or a command ends, and when a signal comes.
     changed: Condvar,
@@ -35,6 +40,11 @@ struct Activity {
     /// Oldest first. A mount stays here until its last commit is over.
     mounts: Vec<Arc<Mount>>,
     running_commands: usize,
+    /// Those of them that can go on in another daemon.
+    movable_commands: usize,
+    is_settled: bool,
+    /// Set while the daemon is about to be replaced. Commands then wait for its successor.
+    is_handing_over: bool,
     is_stopping: bool,
     /// The socket of the command whose end stopped the daemon.
     last_client: Option<UnixStream>,
@@ -51,7 +61,16 @@ pub(super) enum Shutdown {
 
 impl Host {
     pub fn new(repo: Repo) -> Arc<Self> {
-        Arc::new(Self { repo: Arc::new(repo), activity: Mutex::default(), changed: Condvar::new() })
+        Self::with_keeper(repo, None)
+    }
+
+    pub(super) fn with_keeper(repo: Repo, keeper: impl Into<Option<Arc<KeeperLink>>>) -> Arc<Self> {
+        Arc::new(Self {
+            repo: Arc::new(repo),
+            keeper: keeper.into(),
+            activity: Mutex::default(),
+            changed: Condvar::new(),
+        })
     }
 
     /// The mounts, oldest first.
@@ -92,6 +111,7 @@ impl Host {
     }
 
     pub(super) fn remove_mount(&self, mount: &Arc<Mount>) {
+        self.tell_keeper(&ToKeeper::Drop(mount.id()));
         self.repo.mounts.remove(&**mount);
         self.activity.lock().mounts.retain(|other| !Arc::ptr_eq(other, mount));
         self.changed.notify_all();
@@ -119,7 +139,7 @@ impl Host {
     /// Counts a new command in, unless the daemon is stopping.
     pub(super) fn admit(self: &Arc<Self>) -> Option<Admission> {
         let mut activity = self.activity.lock();
-        if activity.is_stopping {
+        if activity.is_stopping || activity.is_handing_over {
             return None;
         }
         activity.running_commands += 1;
@@ -127,8 +147,10 @@ impl Host {
     }
 
     pub(super) fn stop_on_signal(&self, signal: i32) {
-        tracing::info!("stopping on signal {signal}");
-        self.activity.lock().is_stopping = true;
+        // Ctrl-C reaches the keeper too, which passes it on.
+        if !std::mem::replace(&mut self.activity.lock().is_stopping, true) {
+            tracing::info!("stopping on signal {signal}");
+        }
         self.changed.notify_all();
     }
 
@@ -140,11 +162,96 @@ impl Host {
             !activity.is_stopping && (has_commands(activity) || !activity.mounts.is_empty())
         });
         activity.is_stopping = true;
+        self.changed.notify_all();
         activity.wait_while_for(&self.changed, has_commands, GRACE_PERIOD);
         if has_commands(&mut activity) {
             return Shutdown::Busy;
         }
         Shutdown::Idle { last_client: activity.last_client.take() }
+    }
+}
+
+/// Passing the mounts on to another daemon.
+impl Host {
+    /// What the keeper has said of itself and of earlier daemons.
+    pub fn briefing(&self) -> Option<&Briefing> {
+        self.keeper.as_ref().map(|keeper| &keeper.briefing)
+    }
+
+    pub fn has_keeper(&self) -> bool {
+        self.keeper().is_some()
+    }
+
+    pub(super) fn keeper(&self) -> Option<&KeeperLink> {
+        self.keeper.as_deref().filter(|keeper| !keeper.has_died())
+    }
+
+    pub(super) fn tell_keeper(&self, message: &ToKeeper) {
+        if let Some(keeper) = &self.keeper {
+            keeper.tell(message);
+        }
+    }
+
+    /// Runs the part of a command that lasts until it is interrupted. If this daemon dies or is
+    /// replaced, the command is run again in the next, with [`Invocation::former_daemon`] set.
+    pub fn run_movably<T>(
+        &self,
+        client: &dyn Client,
+        progress: &dyn Progress,
+        part: impl FnOnce() -> T,
+    ) -> T {
+        if let Err(error) = client.perform(Call::Ready) {
+            progress.warn(&error.to_string());
+        }
+        self.activity.lock().movable_commands += 1;
+        self.changed.notify_all();
+        let outcome = part();
+        self.activity.lock().movable_commands -= 1;
+        outcome
+    }
+
+    /// Tells the keeper that this daemon has settled, once it has served for `time`.
+    pub(super) fn settle_after(&self, time: Duration) {
+        self.activity.lock().wait_while_for(&self.changed, |activity| !activity.is_stopping, time);
+        for mount in self.mounts() {
+            mount.connection.await_first_requests();
+        }
+        self.tell_keeper(&ToKeeper::Settled);
+        self.activity.lock().is_settled = true;
+        self.changed.notify_all();
+    }
+
+    pub(super) fn wait_until_settled(&self) {
+        self.activity.lock().wait_while(&self.changed, |activity| !activity.is_settled);
+    }
+
+    /// Waits up to `limit` until every command is movable, and from then on admits none. Says whether
+    /// that came about.
+    pub(super) fn begin_handover(&self, limit: Duration) -> bool {
+        let is_busy =
+            |activity: &mut Activity| activity.running_commands > activity.movable_commands;
+        let mut activity = self.activity.lock();
+        activity.wait_while_for(&self.changed, is_busy, limit);
+        activity.is_handing_over = !is_busy(&mut activity);
+        activity.is_handing_over
+    }
+
+    pub(super) fn cancel_handover(&self) {
+        self.activity.lock().is_handing_over = false;
+    }
+
+    /// Must precede the end of the process, so that no thread is left waiting in the kernel.
+    pub(super) fn stop_notifying(&self) {
+        for mount in self.mounts() {
+            mount.connection.stop_notifying();
+        }
+    }
+
+    /// Ends the process with its mounts as they are, which loses no more than a kill does: nothing.
+    pub(super) fn exit_now(&self) -> ! {
+        self.stop_notifying();
+        // `exit` would destroy RocksDB's globals under the threads that are using them.
+        signal_hook::low_level::exit(0)
     }
 }
 

@@ -10,36 +10,22 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
+use super::keeper_protocol::{KeptMount, ToKeeper};
+use super::mount_plan::{MountNote, MountPlan};
 use crate::error::{Error, ErrorKind, Result};
-use crate::fuse::{AttachOptions, Connection, Ownership, detach};
-use crate::history::RefName;
+use crate::fuse::{Beginning, Connection, detach};
 use crate::lock::Mutex;
-use crate::mount_table::{MountDevice, MountRecord};
-use crate::object::{Entry, Time};
+use crate::mount_table::{MountDevice, MountRecord, Whereabouts};
+use crate::object::{Author, Entry, Time};
 use crate::progress::NoProgress;
 use crate::repo::{self, Mounted};
 use crate::work::{CommitNote, Work, clean_log, give_up_held_stores, retry_held_stores};
 
-/// The longest time between two rounds of log cleaning and of shedding the kernel's inodes.
+/// The longest time between two rounds of log cleaning and of tidying the connection.
 const TIMER_PERIOD: Duration = Duration::from_secs(1);
 
 /// The message of the commit that unmounting makes.
 pub(super) const UNMOUNT_MESSAGE: &str = "Snapshot on unmount";
-
-/// How a repository is to be mounted.
-pub(crate) struct MountPlan {
-    /// Absolute and free of symlinks.
-    pub point: PathBuf,
-    /// The repository's current branch if `None`.
-    pub branch: Option<RefName>,
-    /// The directory to show at the top. Empty for the whole namespace.
-    pub root: PathBuf,
-    pub options: AttachOptions,
-    pub snapshot_every: Option<Duration>,
-    pub ownership: Ownership,
-    /// The author of the unattended snapshots: the timed ones, and the one at the end.
-    pub note: CommitNote,
-}
 
 /// When and why an unattended snapshot failed.
 #[derive(Clone)]
@@ -50,17 +36,38 @@ pub(crate) struct SnapshotFailure {
 
 /// A mount that this process serves. Its own threads and those of commands share it.
 pub(crate) struct Mount {
-    connection: Arc<Connection>,
-    plan: MountPlan,
-    /// Cleared when `revfs unmount` commits for itself, or is told not to.
+    pub(super) connection: Arc<Connection>,
+    /// As it was when this process began to serve it.
+    note: MountNote,
     commits_at_end: AtomicBool,
     failure: Mutex<Option<SnapshotFailure>>,
 }
 
 impl Mount {
-    pub(super) fn new(connection: Arc<Connection>, plan: MountPlan) -> Self {
-        let commits_at_end = AtomicBool::new(!plan.options.read_only);
-        Self { connection, plan, commits_at_end, failure: Mutex::default() }
+    pub(super) fn new(connection: Arc<Connection>, note: MountNote) -> Self {
+        let commits_at_end = AtomicBool::new(note.commits_at_end);
+        Self { connection, note, commits_at_end, failure: Mutex::default() }
+    }
+
+    pub(super) fn id(&self) -> u32 {
+        self.note.terms.id
+    }
+
+    pub(super) fn plan(&self) -> &MountPlan {
+        &self.note.plan
+    }
+
+    /// Whether another daemon can take it over.
+    pub fn is_lasting(&self) -> bool {
+        self.note.terms.is_lasting
+    }
+
+    /// The message that has the keeper hold it as it is now.
+    pub(super) fn for_keeper(&self) -> Result<ToKeeper> {
+        let commits_at_end = self.commits_at_end.load(SeqCst);
+        let note = MountNote { commits_at_end, branch: self.work().branch(), ..self.note.clone() };
+        let note = serde_json::to_value(note).map_err(Error::failed)?;
+        Ok(ToKeeper::Mount(KeptMount { id: self.id(), is_lasting: self.is_lasting(), note }))
     }
 
     /// Where a path below the mount point lies in the whole namespace, of which the mount may show
@@ -99,13 +106,20 @@ impl Mount {
     }
 
     /// Runs `serve_kernel` with the timers beside it, and commits when the kernel lets go.
-    pub(super) fn serve(&self, serve_kernel: impl FnOnce() -> Result<()>) {
+    pub(super) fn serve(&self, beginning: Beginning, serve_kernel: impl FnOnce() -> Result<()>) {
         // Nothing is ever sent: dropping the sender is what stops the timers.
         let (running, stopped) = mpsc::channel::<()>();
         std::thread::scope(|scope| {
-            scope.spawn(move || self.run_timers(&stopped));
+            scope.spawn(move || {
+                if beginning == Beginning::Takeover
+                    && let Err(error) = self.connection.catch_up_after_takeover()
+                {
+                    tracing::error!("cannot catch up with {}: {error}", self.point().display());
+                }
+                self.run_timers(&stopped);
+            });
             if let Err(error) = serve_kernel() {
-                tracing::error!("the connection for {} failed: {error}", self.plan.point.display());
+                tracing::error!("the connection for {} failed: {error}", self.point().display());
             }
             drop(running);
         });
@@ -116,7 +130,7 @@ impl Mount {
 
     /// Takes the mount out of the tree even if it is busy, and commits.
     pub(super) fn force_end(&self) -> Result<()> {
-        let point = &self.plan.point;
+        let point = self.point();
         // Once this mount has been detached, another may have taken its place.
         let is_there = MountRecord::at(point)?.is_some_and(|found| found.device == self.device());
         if is_there && let Err(error) = detach(point, true) {
@@ -142,7 +156,7 @@ impl Mount {
                 // Counted from its end, so that slow snapshots do not run back to back.
                 last_snapshot = Instant::now();
             }
-            self.connection.shed_inodes();
+            self.connection.tidy();
             retry_held_stores(self.work());
             if is_writable && let Err(error) = clean_log(self.work()) {
                 tracing::warn!("cannot shorten the log of pending edits: {error}");
@@ -155,17 +169,19 @@ impl Mount {
         if !self.is_writable() {
             return None;
         }
-        Some(self.plan.snapshot_every?.saturating_sub(last_snapshot.elapsed()))
+        Some(self.plan().snapshot_every?.saturating_sub(last_snapshot.elapsed()))
     }
 
     fn snapshot_unattended(&self, message: &'static str) -> Result<()> {
         let utc_offset = jiff::ZonedDateTime::now().offset().seconds();
-        let note = CommitNote { message: message.into(), utc_offset, ..self.plan.note.clone() };
+        let author = Author::parse(&self.plan().author);
+        let note =
+            CommitNote { message: message.into(), utc_offset, author, ..CommitNote::default() };
         let Err(error) = repo::snapshot(self.work(), note, &NoProgress) else {
             self.clear_failure();
             return Ok(());
         };
-        let point = self.plan.point.display();
+        let point = self.point().display();
         tracing::error!("a snapshot of {point} failed, and its edits stay pending: {error}");
         *self.failure.lock() = Some(SnapshotFailure { time: Time::now(), error: error.clone() });
         Err(error)
@@ -184,18 +200,25 @@ impl Mount {
             Ok(())
         };
         self.connection.view.repo().mounts.clear_record(self);
-        tracing::info!("unmounted {}", self.plan.point.display());
+        tracing::info!("unmounted {}", self.point().display());
         outcome
     }
 }
 
 impl Mounted for Mount {
     fn point(&self) -> &Path {
-        &self.plan.point
+        &self.plan().point
     }
 
     fn device(&self) -> MountDevice {
-        self.connection.device
+        self.note.device
+    }
+
+    fn whereabouts(&self) -> Result<Whereabouts> {
+        if !self.note.was_visible {
+            return Ok(Whereabouts::elsewhere(self.point(), self.plan().options.read_only));
+        }
+        Whereabouts::of(self.device(), self.point())
     }
 
     fn work(&self) -> &Arc<Work> {
@@ -203,14 +226,14 @@ impl Mounted for Mount {
     }
 
     fn is_writable(&self) -> bool {
-        !self.plan.options.read_only
+        !self.plan().options.read_only
     }
 
     fn is_pinned(&self) -> bool {
-        self.plan.branch.is_some()
+        self.plan().branch.is_some()
     }
 
     fn held_entries(&self) -> Vec<Entry> {
-        self.connection.view.held_entries()
+        self.connection.view.holds().entries()
     }
 }

@@ -47,6 +47,9 @@ pub(crate) struct Invocation {
     /// Whether standard output is a terminal.
     pub is_terminal: bool,
     pub colour: bool,
+    /// Set when a command goes on in another daemon, to the process that it began in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub former_daemon: Option<u32>,
 }
 
 /// The mount through which the user named the repository. It travels as a pair.
@@ -95,7 +98,8 @@ pub(crate) enum Call {
     Ssh(String),
     /// Runs the user's `REVFS_PASSWORD_COMMAND`. The answer has its output.
     PasswordCommand,
-    /// A mount in the foreground now answers.
+    /// The command is under way, and goes on in the next daemon if this one ends first. A mount in
+    /// the foreground now answers.
     Ready,
 }
 
@@ -133,11 +137,19 @@ pub(super) struct Greeting {
     pub protocol: u32,
     pub version: String,
     pub pid: u32,
+    /// Whether it knows `revfs restart`.
+    #[serde(default)]
+    pub can_restart: bool,
 }
 
 impl Greeting {
     pub fn of_this_process() -> Self {
-        Self { protocol: PROTOCOL, version: VERSION.to_owned(), pid: std::process::id() }
+        Self {
+            protocol: PROTOCOL,
+            version: VERSION.to_owned(),
+            pid: std::process::id(),
+            can_restart: true,
+        }
     }
 }
 

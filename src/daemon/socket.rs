@@ -5,13 +5,14 @@
 
 use std::fmt::Display;
 use std::io::{self, Read};
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::PathBuf;
 
 use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::getsockopt;
 use nix::sys::socket::sockopt::PeerCredentials;
 use nix::unistd::geteuid;
@@ -67,6 +68,13 @@ pub(super) fn peer_uid(socket: &UnixStream) -> Result<u32> {
     Ok(getsockopt(socket, PeerCredentials)?.uid())
 }
 
+/// Whether the other end has been closed. If that cannot be found out, the caller asks again.
+pub(super) fn has_hung_up(socket: &UnixStream) -> bool {
+    // With no event asked for, `poll` reports only a hang-up or an error of the socket.
+    let mut socket = [PollFd::new(socket.as_fd(), PollFlags::empty())];
+    poll(&mut socket, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
+}
+
 /// Sends a frame that holds only a message.
 pub(super) fn send(socket: &UnixStream, message: &impl Serialize) -> Result<()> {
     send_frame(socket, message, &[], None)
@@ -88,7 +96,7 @@ pub(super) fn send_frame(
 }
 
 /// The next frame, or `None` if the other side has closed the socket.
-pub(super) fn receive<T: DeserializeOwned>(mut socket: &UnixStream) -> Result<Option<Frame<T>>> {
+pub(super) fn receive<T: DeserializeOwned>(socket: &UnixStream) -> Result<Option<Frame<T>>> {
     // A descriptor comes with the first byte of its frame, so the rest can be read plainly.
     let mut length = [0; 4];
     let (count, fd) = match receive_with_fd(socket, &mut length) {
@@ -96,18 +104,38 @@ pub(super) fn receive<T: DeserializeOwned>(mut socket: &UnixStream) -> Result<Op
         Err(error) if error.is(Errno::ECONNRESET) => return Ok(None),
         received => received?,
     };
-    socket.read_exact(&mut length[count..])?;
+    if !read_unless_closed(socket, &mut length[count..])? {
+        return Ok(None);
+    }
     let length = u32::from_le_bytes(length) as usize;
     if length > MAX_FRAME_BYTES {
         return Err(bad_message("it is over 16 MiB"));
     }
     let mut body = vec![0; length];
-    socket.read_exact(&mut body)?;
+    if !read_unless_closed(socket, &mut body)? {
+        return Ok(None);
+    }
     let Some(json_end) = body.iter().position(|byte| *byte == END_OF_JSON) else {
         return Err(bad_message("it has no end"));
     };
     let message = serde_json::from_slice(&body[..json_end]).map_err(bad_message)?;
     Ok(Some(Frame { message, raw: body.split_off(json_end + 1), fd }))
+}
+
+/// Says whether all of `buffer` came. A sender that is killed may leave half a frame.
+fn read_unless_closed(mut socket: &UnixStream, buffer: &mut [u8]) -> Result<bool> {
+    match socket.read_exact(buffer) {
+        Ok(()) => Ok(true),
+        Err(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset
+            ) =>
+        {
+            Ok(false)
+        }
+        Err(error) => Err(error.into()),
+    }
 }
 
 fn bad_message(flaw: impl Display) -> Error {
@@ -117,7 +145,6 @@ fn bad_message(flaw: impl Display) -> Error {
 #[cfg(test)]
 mod tests {
     use std::fs::File;
-    use std::os::fd::AsFd;
     use std::os::unix::fs::FileExt;
 
     use super::*;

@@ -73,6 +73,15 @@ fn detach_live(
     if !request.leaves_edits_pending && !mount.is_closed() {
         mount.restore_commit_at_end(would_commit);
     }
+    if !mount.is_closed() {
+        host.tell_keeper(&mount.for_keeper()?);
+        if !request.is_lazy {
+            let holders = mount.whereabouts()?.describe_holders();
+            client.perform(Call::Tell(format!(
+                "It is unmounted there, and stays in use by {holders}"
+            )))?;
+        }
+    }
     host.wait_for_closed_mounts();
     Ok(would_commit.then(|| mount.work().clone()))
 }

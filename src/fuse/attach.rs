@@ -56,14 +56,32 @@ pub(crate) fn attach(repository: &Path, point: &Path, options: AttachOptions) ->
     let uid = getuid();
     let gid = getgid();
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{checks}");
-    let mut flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOATIME;
-    flags.set(MsFlags::MS_RDONLY, options.read_only);
-    flags.set(MsFlags::MS_NOEXEC, options.no_exec);
+    let flags = flags_of(options);
     match nix::mount::mount(Some(repository), point, Some(FILESYSTEM_TYPE), flags, Some(&*data)) {
         Ok(()) => Ok(device.into()),
         Err(Errno::EPERM) => attach_by_helper(repository, point, options, checks),
         Err(errno) => Err(errno.into()),
     }
+}
+
+/// Makes a mount read-only, or writable again.
+pub(crate) fn remount(point: &Path, options: AttachOptions) -> Result<()> {
+    let none = None::<&str>;
+    nix::mount::mount(none, point, none, flags_of(options) | MsFlags::MS_REMOUNT, none).map_err(
+        |errno| {
+            Error::from(errno).with_hint(match errno {
+                Errno::EBUSY => "close the files in it that are open for writing",
+                _ => "only root can remount; unmount, and mount again",
+            })
+        },
+    )
+}
+
+fn flags_of(options: AttachOptions) -> MsFlags {
+    let mut flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOATIME;
+    flags.set(MsFlags::MS_RDONLY, options.read_only);
+    flags.set(MsFlags::MS_NOEXEC, options.no_exec);
+    flags
 }
 
 /// `checks` are the mount options that say who may use the mount.

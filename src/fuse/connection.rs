@@ -1,27 +1,34 @@
-//! One live connection to the kernel, and telling the kernel what has changed behind its back.
+//! One live connection to the kernel, and keeping what the kernel has cached up to date.
 
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use fuser::{INodeNo, Notifier};
-use nix::sched::{CloneFlags, unshare};
+use fuser::InitFlags;
+use rustc_hash::FxHashSet;
 
-use super::open_files::OpenFiles;
+use super::notifier::{Notice, Notifier, keep_only};
 use super::ownership::Ownership;
 use super::pacer::Pacer;
 use crate::error::Result;
 use crate::history::{Observer, RevNo};
+use crate::lock::Mutex;
 use crate::mount_table::MountDevice;
-use crate::view::{Ino, View, WatchedFolders};
-use crate::work::{NodeId, Stale, Watcher};
+use crate::object::Name;
+use crate::view::{self, Ino, View, WatchedFolders};
+use crate::work::{NodeId, Stale, Watcher, takeover};
 
-const FUSE_NOTIFY_PRUNE: u32 = 9;
-/// A `fuse_out_header` and a `fuse_notify_prune_out`.
-const PRUNE_HEADER_BYTES: u32 = 32;
 const PRUNE_BATCH: usize = 4096;
 /// The folders beside `revs/` that have files from revisions in them.
 const SHOWING_REVISIONS: [&str; 3] = ["history", "changes", "info"];
+/// A request waits no longer for a notice, which may itself be waiting for a request.
+const MAX_REQUEST_WAIT: Duration = Duration::from_secs(1);
+/// No more of the threads wait at once, so that others can answer that request.
+const MAX_WAITING_REQUESTS: usize = 2;
+const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 
 /// Where the kernel has attached a mount.
 pub(crate) struct MountPlace {
@@ -31,41 +38,29 @@ pub(crate) struct MountPlace {
 
 pub(crate) struct Connection {
     pub view: View,
-    pub device: MountDevice,
-    pub point: PathBuf,
+    pub place: MountPlace,
     pub(super) ownership: Ownership,
     pub(super) pacer: Pacer,
-    pub(super) open_files: OpenFiles,
-    /// Set once the kernel has been greeted.
-    notifier: OnceLock<Notifier>,
-    watched_folders: WatchedFolders,
+    pub(super) notifier: Notifier,
+    /// What the kernel offered.
+    pub(super) capabilities: InitFlags,
+    /// Tells its requests from those of any other mount.
+    pub(super) id: u32,
+    /// The files whose next `fsync` fails, since stores to them died with the last daemon.
+    pub(super) lost_stores: Mutex<FxHashSet<NodeId>>,
+    pub(super) waiting_requests: AtomicUsize,
+    pub(super) watched_folders: WatchedFolders,
 }
 
 impl Connection {
-    pub(super) fn new(
-        view: View,
-        place: MountPlace,
-        ownership: Ownership,
-        pacer: Pacer,
-    ) -> Result<Self> {
-        Ok(Self {
-            watched_folders: view.watched_folders()?,
-            view,
-            device: place.device,
-            point: place.point,
-            ownership,
-            pacer,
-            open_files: OpenFiles::default(),
-            notifier: OnceLock::new(),
-        })
-    }
-
     /// From now on, the kernel is told of changes to history and to the layer.
-    pub(super) fn start_notifying(self: &Arc<Self>, notifier: Notifier) {
-        self.notifier.get_or_init(|| notifier);
+    pub(super) fn start_watching(self: &Arc<Self>) {
         let weak = Arc::downgrade(self);
         self.view.repo().history.observe(weak.clone());
-        self.view.work().watch(weak);
+        self.view.work().watch(weak.clone());
+        if !self.view.is_writable() {
+            self.view.work().follow(weak);
+        }
     }
 
     /// Whether the kernel has let go of the mount.
@@ -73,32 +68,113 @@ impl Connection {
         self.pacer.is_closed()
     }
 
-    /// Asks the kernel to forget what a walk of history has left behind. It keeps whatever is in use.
-    pub fn shed_inodes(&self) {
-        for inodes in self.view.left_behind().chunks(PRUNE_BATCH) {
-            // fuser has no call for this: a `fuse_out_header`, a `fuse_notify_prune_out`, the numbers.
-            let count = inodes.len() as u32;
-            let length = PRUNE_HEADER_BYTES + size_of_val(inodes) as u32;
-            let header = [length, FUSE_NOTIFY_PRUNE, 0, 0, count, 0, 0, 0].map(u32::to_ne_bytes);
-            let mut message = header.as_flattened().to_vec();
-            message.extend(inodes.iter().flat_map(|ino| ino.0.to_ne_bytes()));
-            // Before Linux 6.18 it is refused, and the kernel forgets only when memory is short.
-            _ = nix::unistd::write(&self.pacer.device, &message);
+    /// Frees what the kernel and the daemon hold of the mount for nothing. Call it every second or so.
+    pub fn tidy(&self) {
+        let left_behind = self.view.holds().left_behind();
+        for inodes in left_behind.chunks(PRUNE_BATCH) {
+            self.notifier.post(Notice::Unused(inodes.to_vec()));
+        }
+        view::release_miscounted(&self.view, &|ino| self.notifier.forget_attributes(ino));
+        view::shorten_ledger(&self.view);
+    }
+
+    /// Returns once the kernel has heard of every change so far.
+    pub fn settle(&self) {
+        self.notifier.wait(FOR_EVER);
+    }
+
+    /// Must precede the end of the process, while requests are still being answered.
+    pub fn stop_notifying(&self) {
+        self.notifier.stop();
+    }
+
+    /// Returns once the requests that were waiting when it began to serve have been answered.
+    pub fn await_first_requests(&self) {
+        self.pacer.await_current();
+    }
+
+    /// Notes what died with the last daemon. It must precede any request.
+    pub(super) fn take_up_losses(&self) -> Result<()> {
+        let lost = self.view.holds().with_held_stores();
+        for node in lost {
+            takeover::report_lost_stores(self.view.work(), node)?;
+            self.lost_stores.lock().insert(node);
+            self.notifier.post(Notice::Contents(Ino::of_work(node)));
+            self.view.holds().note_held_stores(node, false);
+        }
+        Ok(())
+    }
+
+    /// Tells the kernel all that the last daemon may not have got to, and loads what that held.
+    pub fn catch_up_after_takeover(&self) -> Result<()> {
+        let work = self.view.work();
+        if !self.view.is_writable() {
+            for node in takeover::pending_nodes(work) {
+                self.changing(node);
+            }
+        }
+        self.invalidate(&[]);
+        let mut forgotten = Vec::new();
+        let revisions = self.view.holds().revisions();
+        for number in revisions {
+            forgotten.extend(self.view.repo().history.find(number)?.is_none().then_some(number));
+        }
+        self.history_changed(&forgotten);
+        while takeover::load_inherited(work)? {
+            // Requests that wait for the layer go first.
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        Ok(())
+    }
+
+    /// On a read-only mount, precedes any answer about a node of `work/`. The kernel asks before it
+    /// uses what it has cached, and has by then forgotten what another mount has changed.
+    pub(super) fn await_changes_of(&self, ino: Ino) {
+        if self.view.is_writable() || self.view.work_node(ino).is_none() {
+            return;
+        }
+        if ino == Ino::ROOT {
+            self.post(&self.follow_top());
+        }
+        if self.notifier.is_behind_with(ino) {
+            self.wait_in_request();
         }
     }
 
-    pub(super) fn notify(&self, send: impl FnOnce(&Notifier) -> std::io::Result<()>) {
-        // `ENOENT` means that the kernel has nothing to forget.
-        if let Some(Err(error)) = self.notifier.get().map(send)
-            && error.raw_os_error() != Some(libc::ENOENT)
-            && !self.is_closed()
-        {
-            tracing::warn!("cannot update the kernel's cache: {error}");
-        }
+    /// Has the kernel write what has been stored to a file through mappings, from within a request.
+    pub(super) fn collect_stores(&self, ino: Ino) {
+        self.notifier.post(Notice::Contents(ino));
+        self.wait_in_request();
     }
 
-    fn forget_contents(&self, ino: Ino) {
-        self.notify(|kernel| kernel.inval_inode(INodeNo(ino.0), 0, 0));
+    fn wait_in_request(&self) {
+        if self.waiting_requests.fetch_add(1, Relaxed) < MAX_WAITING_REQUESTS {
+            self.notifier.wait(MAX_REQUEST_WAIT);
+        }
+        self.waiting_requests.fetch_sub(1, Relaxed);
+    }
+
+    fn follow_top(&self) -> Vec<Stale> {
+        view::follow_top(&self.view).unwrap_or_else(|error| {
+            tracing::warn!("cannot find the top of {}: {error}", self.place.point.display());
+            Vec::new()
+        })
+    }
+
+    fn post(&self, stale: &[Stale]) {
+        for item in stale {
+            match item {
+                Stale::Directory(node) | Stale::File(node) => {
+                    self.notifier.post(Notice::Contents(self.view.ino_of_work(*node)));
+                }
+                Stale::Attributes(node) => _ = self.notifier.forget_attributes(Ino::of_work(*node)),
+                // A read-only mount asks for each name each time.
+                Stale::Name(..) if !self.view.is_writable() => {}
+                Stale::Name(dir, name) => {
+                    self.notifier.post(Notice::Name(self.view.ino_of_work(*dir), name.clone()));
+                }
+            }
+        }
     }
 
     /// Opens and closes a file through the mount, which makes the kernel write its dirty pages.
@@ -109,32 +185,32 @@ impl Connection {
         let opened = file.and_then(|file| file.metadata());
         // The path may have come to lead elsewhere. The caller has another way for any failure.
         opened.is_ok_and(|opened| {
-            opened.dev() == self.device.0 && opened.ino() == Ino::of_work(node).0
+            opened.dev() == self.place.device.0 && opened.ino() == Ino::of_work(node).0
         })
     }
 }
 
 impl Observer for Connection {
+    /// With nothing removed it must not wait, since a layer may be locked.
     fn history_changed(&self, removed: &[RevNo]) {
-        for ino in [self.watched_folders.root, self.watched_folders.revs] {
-            // A negative offset drops only the attributes, which never waits for a request.
-            self.notify(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
+        let WatchedFolders { root, revs } = self.watched_folders;
+        self.notifier.forget_attributes(root);
+        self.notifier.forget_attributes(revs);
+        let listed = self.view.holds().take_listed_folders();
+        for folder in listed {
+            self.notifier.post(Notice::Contents(folder));
         }
         if removed.is_empty() {
             return;
         }
-        for number in removed {
-            self.notify(|kernel| {
-                kernel
-                    .inval_entry(INodeNo(self.watched_folders.revs.0), number.to_string().as_ref())
-            });
+        // What the kernel has cached below the folders would keep the removed data from being collected.
+        let numbers = removed.iter().map(|number| (revs, Name::new(number.to_string())));
+        for (dir, name) in numbers.chain(SHOWING_REVISIONS.map(|name| (root, Name::new(name)))) {
+            if let Ok(name) = name {
+                self.notifier.post(Notice::Name(dir, name));
+            }
         }
-        // What the kernel has cached below these would keep the removed data from being collected.
-        for name in SHOWING_REVISIONS {
-            self.notify(|kernel| {
-                kernel.inval_entry(INodeNo(self.watched_folders.root.0), name.as_ref())
-            });
-        }
+        self.settle();
     }
 }
 
@@ -144,10 +220,12 @@ impl Watcher for Connection {
     /// with no descriptors. Invalidating, which also flushes, is left for those it cannot open.
     fn flush_mappings(&self) -> Result<()> {
         let mut files = Vec::new();
-        for node in self.open_files.mappable() {
+        let mappable = self.view.holds().mappable();
+        for node in mappable {
+            takeover::recall_node(self.view.work(), node)?;
             // A file with no name is in no snapshot.
             if let Some(path) = self.view.work().path(node) {
-                files.push((node, self.point.join(self.view.path_in_mount(&path))));
+                files.push((node, self.place.point.join(self.view.path_in_mount(&path))));
             }
         }
         if files.is_empty() || self.is_closed() {
@@ -155,36 +233,52 @@ impl Watcher for Connection {
         }
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                if unshare(CloneFlags::CLONE_FILES).is_ok() {
-                    // SAFETY: this thread now has its own copy of the descriptor table, and uses
-                    // none of the descriptors that it inherited.
-                    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+                if keep_only(libc::STDERR_FILENO) {
                     files.retain(|(node, path)| !self.flush_by_path(*node, path));
                 }
             });
         });
-        for (node, _) in files {
-            self.forget_contents(Ino::of_work(node));
+        for (node, _) in &files {
+            self.notifier.post(Notice::Contents(Ino::of_work(*node)));
+        }
+        if !files.is_empty() {
+            self.settle();
         }
         Ok(())
     }
 
-    fn open_for_writing(&self) -> Vec<NodeId> {
-        self.open_files.writable()
+    fn invalidate(&self, stale: &[Stale]) {
+        // That is most of `stale`, and after a takeover what the last daemon left.
+        let expected = self.view.holds().expected();
+        self.post(&expected);
+        if !expected.ends_with(stale) {
+            self.post(stale);
+        }
+        self.settle();
+        let of_top = self.follow_top();
+        self.post(&of_top);
+        self.settle();
+        self.view.holds().note_told(expected.len() + of_top.len());
     }
 
-    fn invalidate(&self, stale: &[Stale]) {
-        for item in stale {
-            match item {
-                Stale::Directory(node) | Stale::File(node) => {
-                    self.forget_contents(self.view.ino_of_work(*node))
-                }
-                Stale::Name(dir, name) => {
-                    self.notify(|kernel| {
-                        kernel.inval_entry(INodeNo(self.view.ino_of_work(*dir).0), name.as_os_str())
-                    });
-                }
-            }
+    fn open_for_writing(&self) -> Vec<NodeId> {
+        self.view.holds().writable()
+    }
+
+    fn expect(&self, stale: &[Stale]) {
+        self.view.holds().expect(stale);
+    }
+
+    fn note_held_stores(&self, node: NodeId, are_held: bool) {
+        if self.view.is_writable() {
+            self.view.holds().note_held_stores(node, are_held);
+        }
+    }
+
+    fn changing(&self, node: NodeId) {
+        let is_held = self.view.holds().has_node(node);
+        if is_held {
+            self.notifier.post(Notice::Contents(self.view.ino_of_work(node)));
         }
     }
 }

@@ -4,67 +4,75 @@ use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
-use fuser::{FileHandle, FopenFlags, Request};
+use fuser::FopenFlags;
 use nix::errno::Errno;
 
 use super::connection::Connection;
-use super::open_files::READING;
 use crate::error::{Error, Result};
 use crate::mount_table::{REPOSITORY_XATTR, RepositoryPlace};
 use crate::object::Owner;
-use crate::view::{Ino, View};
+use crate::view::{Found, Handle, Ino, View};
 use crate::work::{AttrChange, NodeId, Stat, ops};
 
-/// Stands in for the caller's capabilities, where the kernel does not pass on its own verdict.
-pub(super) fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-/// Returns the file's handle, and whether the kernel may keep its pages.
-pub(super) fn open(
-    connection: &Connection,
-    ino: Ino,
-    flags: i32,
-) -> Result<(FileHandle, FopenFlags)> {
-    let view = &connection.view;
+/// Returns the flags that say whether the kernel may keep the file's pages.
+pub(super) fn open(connection: &Connection, ino: Ino, handle: Handle) -> Result<FopenFlags> {
     let mut caching = FopenFlags::empty();
     caching.set(FopenFlags::FOPEN_KEEP_CACHE, !may_have_data_in_holes(connection, ino));
-    if flags & libc::O_ACCMODE == libc::O_RDONLY {
-        view.open(ino)?;
-        return Ok((READING, caching));
+    if handle != Handle::READING {
+        let node = connection.view.writable(ino)?;
+        open_in_work(connection, node, handle)?;
+        if handle.is_mappable()
+            && may_hide_stores(connection, ino, &connection.view.work().stat(node)?)
+        {
+            connection.notifier.forget_attributes(ino);
+        }
     }
-    Ok((open_in_work(connection, view.writable(ino)?, flags)?, caching))
+    Ok(caching)
 }
 
 /// Counts a handle of a file in `work/`, unless the file has been replaced.
-pub(super) fn open_in_work(
-    connection: &Connection,
-    node: NodeId,
-    flags: i32,
-) -> Result<FileHandle> {
-    // The writer is counted before the check. So a rebase either sees it and waits, or has
-    // already replaced the file, which the check then notices.
-    let handle = connection.open_files.open(node, flags);
-    if let Err(error) = connection.view.work().require_current(node) {
-        connection.open_files.close(node, handle);
-        return Err(error);
-    }
-    Ok(handle)
+pub(super) fn open_in_work(connection: &Connection, node: NodeId, handle: Handle) -> Result<()> {
+    // The writer is counted before the check. So a rebase either sees it and waits, or has already
+    // replaced the file, which the check then notices.
+    let view = &connection.view;
+    view.holds().set_open(handle, Some(node));
+    view.work().require_current(node).inspect_err(|_| view.holds().set_open(handle, None))
 }
 
 /// `SEEK_DATA` knows nothing of stores through a mapping until the kernel writes them back, and
 /// `cp` would skip them. The kernel does write them when it drops a file's cache on opening.
 fn may_have_data_in_holes(connection: &Connection, ino: Ino) -> bool {
-    let Ok(node) = connection.view.writable(ino) else { return false };
-    connection.open_files.is_mappable(node)
-        && connection.view.work().stat(node).is_ok_and(|stat| stat.allocated < stat.size)
+    let view = &connection.view;
+    let Some(node) = view.work_node(ino).filter(|node| view.holds().is_mappable(*node)) else {
+        return false;
+    };
+    view.stat(Ino::of_work(node)).is_ok_and(|found| found.stat.allocated < found.stat.size)
 }
 
-pub(super) fn close(connection: &Connection, ino: Ino, handle: FileHandle) -> Result<()> {
-    if handle != READING {
-        connection.open_files.close(connection.view.writable(ino)?, handle);
+/// `tar` takes a file with no blocks for one hole, and does not even open it.
+pub(super) fn may_hide_stores(connection: &Connection, ino: Ino, stat: &Stat) -> bool {
+    let is_mappable = |node| connection.view.holds().is_mappable(node);
+    stat.allocated == 0 && stat.size > 0 && connection.view.work_node(ino).is_some_and(is_mappable)
+}
+
+/// `is_for_user` is not set if the kernel asks for its own sake, in a read or a write.
+pub(super) fn stat(connection: &Connection, ino: Ino, is_for_user: bool) -> Result<Found> {
+    connection.await_changes_of(ino);
+    let found = connection.view.stat(ino)?;
+    if is_for_user && may_hide_stores(connection, ino, &found.stat) {
+        connection.collect_stores(ino);
+        return connection.view.stat(ino);
     }
-    Ok(())
+    Ok(found)
+}
+
+/// Makes every change so far durable. It fails once for a file that has lost stores.
+pub(super) fn sync(connection: &Connection, ino: Ino) -> Result<()> {
+    let view = &connection.view;
+    if view.work_node(ino).is_some_and(|node| connection.lost_stores.lock().remove(&node)) {
+        return Err(Errno::EIO.into());
+    }
+    view.work().sync()
 }
 
 /// Makes `change`, and sets whichever of the user and the group is given.
@@ -85,23 +93,17 @@ pub(super) fn set_attrs(
 }
 
 /// `fallocate` with the given `mode`.
-pub(super) fn allocate(
-    view: &View,
-    ino: Ino,
-    range: Range<u64>,
-    mode: i32,
-    drop_setid: bool,
-) -> Result<()> {
+pub(super) fn allocate(view: &View, ino: Ino, range: Range<u64>, mode: i32) -> Result<()> {
     let node = view.writable(ino)?;
     let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
         0 => {
             // Nothing can be set aside in a log, so this only checks that there is room now.
             view.repo().store.room().require(range.end - range.start)?;
-            ops::extend(view.work(), node, if keep_size { 0 } else { range.end }, drop_setid)
+            ops::extend(view.work(), node, if keep_size { 0 } else { range.end })
         }
         libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
-            ops::zero(view.work(), node, range, keep_size, drop_setid)
+            ops::zero(view.work(), node, range, keep_size)
         }
         _ => Err(Errno::EOPNOTSUPP.into()),
     }

@@ -4,18 +4,22 @@ mod attach;
 mod connection;
 mod directories;
 mod files;
-mod open_files;
+mod notifier;
 mod ownership;
 mod pacer;
 mod prefill;
+mod privileges;
+mod refusing;
 mod replies;
 mod requests;
 mod serving;
 mod session;
 #[cfg(test)]
 mod tests;
+mod warm_up;
 
-pub(crate) use attach::{AttachOptions, attach, detach, open_device};
+pub(crate) use attach::{AttachOptions, attach, detach, open_device, remount};
 pub(crate) use connection::{Connection, MountPlace};
 pub(crate) use ownership::Ownership;
-pub(crate) use session::connect;
+pub(crate) use refusing::refuse_requests;
+pub(crate) use session::{Beginning, Terms, connect};

@@ -2,7 +2,7 @@
 
 use crate::object::Owner;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Ownership {
     /// Owns whatever has no owner of its own.
     pub mounter: Owner,

@@ -6,7 +6,7 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -32,6 +32,10 @@ pub(super) struct Pacer {
     /// The threads that are in the kernel's queue or polling it.
     listening: AtomicUsize,
     completed: AtomicU64,
+    /// Cleared by `await_current`.
+    is_new: AtomicBool,
+    /// The requests under way that began before that.
+    first_requests: AtomicUsize,
 }
 
 impl Pacer {
@@ -42,13 +46,18 @@ impl Pacer {
             resting_until: Mutex::leaf(Instant::now()),
             listening: threads.into(),
             completed: 0.into(),
+            is_new: true.into(),
+            first_requests: 0.into(),
         }
     }
 
     /// Serves one request, and returns when this thread should fetch the next.
     pub fn serve(&self, request: impl FnOnce()) {
         self.listening.fetch_sub(1, Relaxed);
+        let is_first = usize::from(self.is_new.load(Relaxed));
+        self.first_requests.fetch_add(is_first, Relaxed);
         request();
+        self.first_requests.fetch_sub(is_first, Relaxed);
         let mut seen = self.completed.fetch_add(1, Relaxed) + 1;
         if self.listening.compare_exchange(0, 1, Relaxed, Relaxed).is_ok() {
             // No other thread is listening, so this one stays hot.
@@ -64,6 +73,14 @@ impl Pacer {
             seen = completed;
         }
         self.listening.fetch_add(1, Relaxed);
+    }
+
+    /// Returns once all the requests that have begun so far have been served. Call it only once.
+    pub fn await_current(&self) {
+        self.is_new.store(false, Relaxed);
+        while self.first_requests.load(Relaxed) > 0 {
+            std::thread::sleep(RESERVE_NAP);
+        }
     }
 
     /// Whether a request is waiting, and no thread is there to take it.

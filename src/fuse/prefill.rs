@@ -4,7 +4,7 @@
 //! killed at that moment would never end. So only the very first open of an inode stores pages, and
 //! no other open of it is answered meanwhile: nothing can be reading it.
 
-use fuser::{INodeNo, InitFlags};
+use fuser::InitFlags;
 
 use super::connection::Connection;
 use crate::lock::{Mutex, Rank};
@@ -26,11 +26,11 @@ impl Prefill {
         Self { locks: [const { Mutex::new(Rank::Prefill, ()) }; LOCKS] }
     }
 
-    /// Must precede the answer to every open. `capabilities` are those that the kernel offered.
-    pub fn on_open(&self, connection: &Connection, capabilities: InitFlags, ino: Ino) {
+    /// Must precede the answer to every open.
+    pub fn on_open(&self, connection: &Connection, ino: Ino) {
         // Kernels before 6.11 may leave rubbish after the end of a stored page, for a mapping to
         // see. This capability came with 6.12.
-        if !capabilities.contains(InitFlags::FUSE_ALLOW_IDMAP) {
+        if !connection.capabilities.contains(InitFlags::FUSE_ALLOW_IDMAP) {
             return;
         }
         let view = &connection.view;
@@ -43,7 +43,7 @@ impl Prefill {
             && let Some(bytes) = bytes
             && !bytes.is_empty()
         {
-            connection.notify(|kernel| kernel.store(INodeNo(ino.0), 0, &bytes));
+            connection.notifier.store(ino, &bytes);
         }
     }
 }

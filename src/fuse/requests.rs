@@ -18,16 +18,17 @@ use fuser::{
 };
 use nix::errno::Errno;
 
-use super::directories::{self, bare, creation, name, rename_mode, special_content};
-use super::files::{self, is_root};
-use super::open_files::READING;
+use super::directories::{self, bare, creation, name, special_content};
+use super::files;
+use super::privileges::{self, is_root};
 use super::replies::{send_disk, send_xattr};
 use super::serving::Requests;
-use crate::object::{Content, DirRef, FileRef, SeekTarget, Time};
-use crate::view::{Found, Ino};
-use crate::work::{AttrChange, XattrMode, ops};
+use super::warm_up::NOWHERE;
+use crate::object::{Content, DirRef, FileRef, Owner, SeekTarget, Time};
+use crate::view::{Found, Handle, Ino};
+use crate::work::{ACCESS_ACL, AttrChange, XattrMode, ops};
 
-const MAX_REQUEST_BYTES: u32 = 1 << 20;
+pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// How many requests for read-ahead and writeback the kernel may have under way.
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
 /// The reply to `copy_file_range` has 32 bits for the count.
@@ -35,27 +36,20 @@ const MAX_COPY_BYTES: u64 = 1 << 31;
 
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        self.capabilities = config.capabilities();
-        // Not `FUSE_ATOMIC_O_TRUNC`: with it a file is emptied before the kernel has checked that it
-        // may be, as it may not while it is being executed.
-        let mut wanted = InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_POSIX_ACL
-            | InitFlags::FUSE_DONT_MASK
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
-        // A read-only mount learns from the mtime that another mount has written to `work/`.
-        wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !self.connection.view.is_writable());
         // Each of these is only a gain in speed or function, so a refusal is no reason to stop.
-        _ = config.add_capabilities(wanted & self.capabilities);
+        _ = config.add_capabilities(self.wanted);
         _ = config.set_max_write(MAX_REQUEST_BYTES);
         _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
         Ok(())
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, child: &OsStr, reply: ReplyEntry) {
+        if dir.0 == NOWHERE {
+            reply.error(fuser::Errno::ENOENT);
+            return self.warm_up.finish(child);
+        }
         let send = |reply, found| self.send_entry(reply, found);
-        self.answer(reply, send, |view| directories::lookup(view, Ino(dir.0), &name(child)?));
+        self.answer(reply, send, |_| directories::lookup(&self.connection, Ino(dir.0), child));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
@@ -65,12 +59,12 @@ impl Filesystem for Requests {
 
     fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         let send = |reply, found| self.send_attr(reply, found);
-        self.answer(reply, send, |view| view.stat(Ino(ino.0), handle.is_some()));
+        self.answer(reply, send, |_| files::stat(&self.connection, Ino(ino.0), handle.is_none()));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -99,11 +93,15 @@ impl Filesystem for Requests {
             size,
             atime: atime.map(time),
             mtime: mtime.map(time),
-            drop_setid,
-            is_by_writer: handle.is_some_and(|handle| handle != READING),
+            is_by_writer: handle.is_some_and(|handle| Handle(handle.0) != Handle::READING),
         };
         let send = |reply, stat| self.send_attr(reply, Found { stat, ..bare(ino) });
-        self.answer(reply, send, |_| files::set_attrs(&self.connection, ino, uid, gid, change));
+        self.answer(reply, send, |view| {
+            if drop_setid {
+                privileges::drop_setid(&self.connection, request, view.writable(ino)?)?;
+            }
+            files::set_attrs(&self.connection, ino, uid, gid, change)
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -113,7 +111,7 @@ impl Filesystem for Requests {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -123,12 +121,12 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let new = special_content(mode, rdev).map(|content| creation(content, mode, umask, owner));
-        self.make(reply, dir, name, new);
+        self.make(request, reply, (dir, name), new);
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -137,12 +135,12 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let new = creation(Content::Dir(DirRef::empty()), mode, umask, owner);
-        self.make(reply, dir, name, Ok(new));
+        self.make(request, reply, (dir, name), Ok(new));
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         target: &Path,
@@ -151,12 +149,17 @@ impl Filesystem for Requests {
     ) {
         let content = Content::symlink(target.as_os_str().as_bytes())
             .ok_or_else(|| Errno::ENAMETOOLONG.into());
-        self.make(reply, dir, name, content.map(|content| creation(content, 0o777, 0, owner)));
+        self.make(
+            request,
+            reply,
+            (dir, name),
+            content.map(|content| creation(content, 0o777, 0, owner)),
+        );
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -167,12 +170,12 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = creation(Content::File(FileRef::empty()), mode, umask, owner);
-        self.make_and_open(reply, dir, Some(name), new, flags);
+        self.make_and_open(request, reply, (dir, Some(name)), new, flags);
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         mode: u32,
         umask: u32,
@@ -182,27 +185,38 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = creation(Content::File(FileRef::empty()), mode, umask, owner);
-        self.make_and_open(reply, dir, None, new, flags);
+        self.make_and_open(request, reply, (dir, None), new, flags);
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, new_name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        dir: INodeNo,
+        new_name: &OsStr,
+        reply: ReplyEntry,
+    ) {
         let send = |reply, found| self.send_entry(reply, found);
         self.answer(reply, send, |view| {
             let node = view.writable(Ino(ino.0))?;
             let dir = view.writable(Ino(dir.0))?;
-            let (node, stat) = ops::link(view.work(), node, dir, &name(new_name)?)?;
-            Ok(view.found_in_work(node, stat))
+            let name = name(new_name)?;
+            self.name_once(request, || {
+                let (node, stat) = ops::link(view.work(), node, dir, &name)?;
+                view.note_new_name(dir, &name);
+                Ok(view.found_in_work(node, stat, Some((dir, &name))))
+            })
         });
     }
 
-    fn unlink(&self, _: &Request, dir: INodeNo, child: &OsStr, reply: ReplyEmpty) {
-        self.confirm(reply, |view| {
+    fn unlink(&self, request: &Request, dir: INodeNo, child: &OsStr, reply: ReplyEmpty) {
+        self.confirm_once(request, reply, |view| {
             ops::remove(view.work(), view.writable(Ino(dir.0))?, &name(child)?, false)
         });
     }
 
-    fn rmdir(&self, _: &Request, dir: INodeNo, child: &OsStr, reply: ReplyEmpty) {
-        self.confirm(reply, |view| {
+    fn rmdir(&self, request: &Request, dir: INodeNo, child: &OsStr, reply: ReplyEmpty) {
+        self.confirm_once(request, reply, |view| {
             let dir = view.writable_at(Ino(dir.0), child.as_bytes())?;
             ops::remove(view.work(), dir, &name(child)?, true)
         });
@@ -210,59 +224,58 @@ impl Filesystem for Requests {
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         old: &OsStr,
         new_dir: INodeNo,
         new: &OsStr,
         flags: RenameFlags,
-        _: Option<fuser::Owner>,
+        owner: Option<fuser::Owner>,
         reply: ReplyEmpty,
     ) {
-        self.confirm(reply, |view| {
-            let from = view.writable_at(Ino(dir.0), old.as_bytes())?;
-            let to = view.writable_at(Ino(new_dir.0), new.as_bytes())?;
-            ops::rename(
-                view.work(),
-                (from, &name(old)?),
-                (to, &name(new)?),
-                rename_mode(flags.bits())?,
-            )
+        self.confirm_once(request, reply, |view| {
+            let owner = owner.map(|owner| Owner { uid: owner.uid, gid: owner.gid });
+            let owner = owner.unwrap_or(self.connection.ownership.mounter);
+            directories::rename(view, (dir, old), (new_dir, new), flags.bits(), owner)
         });
     }
 
     /// A writable mount has to see each open, or a stored file could be mapped for writing.
     fn open(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         OpenFlags(flags): OpenFlags,
         _: bool,
         reply: ReplyOpen,
     ) {
         if !self.connection.view.is_writable()
-            && self.capabilities.contains(InitFlags::FUSE_NO_OPEN_SUPPORT)
+            && self.connection.capabilities.contains(InitFlags::FUSE_NO_OPEN_SUPPORT)
         {
             return reply.error(fuser::Errno::ENOSYS);
         }
-        let send = |reply: ReplyOpen, (handle, caching)| reply.opened(handle, caching);
+        let handle = Handle::new(self.id_of(request).number, flags);
+        let send = |reply: ReplyOpen, caching| reply.opened(FileHandle(handle.0), caching);
         self.answer(reply, send, |_| {
-            self.prefill.on_open(&self.connection, self.capabilities, Ino(ino.0));
-            files::open(&self.connection, Ino(ino.0), flags)
+            self.prefill.on_open(&self.connection, Ino(ino.0));
+            files::open(&self.connection, Ino(ino.0), handle)
         });
     }
 
     fn release(
         &self,
         _: &Request,
-        ino: INodeNo,
+        _: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.confirm(reply, |_| files::close(&self.connection, Ino(ino.0), handle));
+        self.confirm(reply, |view| {
+            view.holds().set_open(Handle(handle.0), None);
+            Ok(())
+        });
     }
 
     fn read(
@@ -282,7 +295,7 @@ impl Filesystem for Requests {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -299,7 +312,10 @@ impl Filesystem for Requests {
             if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
                 return ops::write_back(view.work(), node, offset, data);
             }
-            ops::write(view.work(), node, offset, data, drop_setid)
+            if drop_setid {
+                privileges::drop_setid(&self.connection, request, node)?;
+            }
+            ops::write(view.work(), node, offset, data)
         });
     }
 
@@ -308,8 +324,8 @@ impl Filesystem for Requests {
         reply.error(fuser::Errno::ENOSYS);
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.confirm(reply, |view| view.work().sync());
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.confirm(reply, |_| files::sync(&self.connection, Ino(ino.0)));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -322,7 +338,7 @@ impl Filesystem for Requests {
 
     /// With `ENOSYS`, a kernel that can do without this request never sends it again.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
+        if self.connection.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             return reply.error(fuser::Errno::ENOSYS);
         }
         reply.opened(FileHandle(0), FopenFlags::empty());
@@ -357,7 +373,7 @@ impl Filesystem for Requests {
 
     fn setxattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         name: &OsStr,
         value: &[u8],
@@ -370,8 +386,13 @@ impl Filesystem for Requests {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => XattrMode::Set,
         };
-        self.confirm(reply, |view| {
-            ops::set_xattr(view.work(), view.writable(Ino(ino.0))?, name.as_bytes(), value, mode)
+        self.confirm_once(request, reply, |view| {
+            let node = view.writable(Ino(ino.0))?;
+            ops::set_xattr(view.work(), node, name.as_bytes(), value, mode)?;
+            if name.as_bytes() == ACCESS_ACL {
+                privileges::after_acl(&self.connection, request, node)?;
+            }
+            Ok(())
         });
     }
 
@@ -385,8 +406,8 @@ impl Filesystem for Requests {
         self.answer(reply, send, |view| files::xattr_names(view, Ino(ino.0), is_root(request)));
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.confirm(reply, |view| {
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.confirm_once(request, reply, |view| {
             ops::remove_xattr(view.work(), view.writable(Ino(ino.0))?, name.as_bytes())
         });
     }
@@ -403,7 +424,10 @@ impl Filesystem for Requests {
     ) {
         let range = offset..offset.saturating_add(len);
         self.confirm(reply, |view| {
-            files::allocate(view, Ino(ino.0), range, mode, !is_root(request))
+            if !is_root(request) {
+                privileges::drop_setid(&self.connection, request, view.writable(Ino(ino.0))?)?;
+            }
+            files::allocate(view, Ino(ino.0), range, mode)
         });
     }
 
@@ -443,7 +467,10 @@ impl Filesystem for Requests {
         self.answer(reply, send, |view| {
             let source = view.copy_source(Ino(from.0))?;
             let node = view.writable(Ino(to.0))?;
-            ops::copy(view.work(), source, range, (node, offset), !is_root(request))
+            if !is_root(request) {
+                privileges::drop_setid(&self.connection, request, node)?;
+            }
+            ops::copy(view.work(), source, range, (node, offset))
         });
     }
 }

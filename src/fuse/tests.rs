@@ -26,14 +26,15 @@ fn a_panic_fails_one_request_and_not_the_mount() {
 
     let scratch = tempfile::tempdir().unwrap();
     let point = scratch.path().canonicalize().unwrap();
-    let fd = attach(dir.path(), &point, AttachOptions::default()).unwrap();
+    let device = attach(dir.path(), &point, AttachOptions::default()).unwrap().into();
     let place = MountPlace {
         device: MountRecord::at(&point).unwrap().unwrap().device,
         point: point.clone(),
     };
     let view = View::new(repo.clone(), repo.branches.work(&branch).unwrap(), true);
     let ownership = Ownership { mounter: Owner { uid: 0, gid: 0 }, uid: None, gid: None };
-    let (_, serve) = connect(view, fd, place, ownership).unwrap();
+    let terms = Terms::offered(&device, true, false).unwrap();
+    let (_, serve) = connect(view, &device, (&terms, Beginning::New), place, ownership).unwrap();
     let server = std::thread::spawn(serve);
     // More often than there are threads, so that each one's survival counts.
     let script = "cd $0/work; for n in $(seq 20); do cat bad; done; echo ! >> good; cat good";

@@ -28,8 +28,19 @@ impl RefKind {
 }
 
 /// The name of a branch or tag: one or more file names, joined by slashes.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
+#[serde(try_from = "String")]
 pub(crate) struct RefName(String);
+
+impl TryFrom<String> for RefName {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self> {
+        Self::new(&name)
+    }
+}
 
 impl RefName {
     /// Checks only the spelling. `check_new_name` says whether a new reference may take the name.

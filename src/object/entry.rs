@@ -39,7 +39,7 @@ pub(crate) struct Attrs {
     pub xattrs: Xattrs,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Owner {
     pub uid: u32,
     pub gid: u32,

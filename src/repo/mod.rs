@@ -28,7 +28,7 @@ pub(crate) use edits::{
     snapshot,
 };
 pub(crate) use forget::{Forgetting, Forgotten, RetentionPolicy, forget, plan_forget};
-pub(crate) use mounts::Mounted;
+pub(crate) use mounts::{Mounted, Reservation};
 pub(crate) use open::Repo;
 pub(crate) use outside::{is_inside, require_outside};
 pub(crate) use purge::{Purged, plan_purge, purge};

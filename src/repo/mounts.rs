@@ -1,12 +1,12 @@
 //! The live mounts of a repository, and which may stand beside which.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
 use crate::error::{Error, Result};
 use crate::history::{History, MountedBranches, RefName};
 use crate::lock::{Mutex, MutexGuard, Rank};
-use crate::mount_table::{MountDevice, MountRecord};
+use crate::mount_table::{MountDevice, MountRecord, Whereabouts};
 use crate::object::Entry;
 use crate::work::Work;
 
@@ -15,6 +15,9 @@ pub(crate) trait Mounted: Send + Sync {
     fn point(&self) -> &Path;
 
     fn device(&self) -> MountDevice;
+
+    /// Where it is to be seen now.
+    fn whereabouts(&self) -> Result<Whereabouts>;
 
     /// The layer that it shows. All the mounts of a branch share one.
     fn work(&self) -> &Arc<Work>;
@@ -71,6 +74,16 @@ impl Mounts {
         Ok(devices)
     }
 
+    /// The points, in this namespace, of the mounts that have lost their daemon for good.
+    pub fn dead(&self) -> Result<Vec<PathBuf>> {
+        let repository = self.history.store.dir().path();
+        let mut records = MountRecord::all()?;
+        records.retain(|record| {
+            record.repository == repository && self.on(record.device).is_none() && record.is_stale()
+        });
+        Ok(records.into_iter().map(|record| record.point).collect())
+    }
+
     /// Checks that a branch, or else the current one, may be mounted. Each has at most one writer.
     pub fn reserve(&self, pinned: Option<&RefName>, is_writable: bool) -> Result<Reservation<'_>> {
         let lock = self.lock();
@@ -88,14 +101,15 @@ impl Mounts {
         }
         for other in self.all() {
             if is_writable && other.is_writable() && other.work().branch() == branch {
-                let point = other.point().display();
-                return Err(Error::failed(format!(
-                    "{branch} is already mounted for writing at {point}"
-                ))
-                .with_hint("pass --read-only, or --branch with another branch"));
+                return Err(taken_by(&branch, &other.whereabouts()?));
             }
         }
         Ok(Reservation { branch, _lock: lock })
+    }
+
+    /// For a mount of `work` that an earlier daemon has made.
+    pub fn reserve_again(&self, work: &Work) -> Reservation<'_> {
+        Reservation { _lock: self.lock(), branch: work.branch() }
     }
 
     /// Adds the mount for which the reservation was made.
@@ -130,4 +144,14 @@ impl Mounts {
             _ = MountedBranches(&self.history.store).remove(mount.point());
         }
     }
+}
+
+fn taken_by(branch: &RefName, writer: &Whereabouts) -> Error {
+    let point = writer.point.display();
+    if writer.is_attached {
+        return Error::failed(format!("{branch} is already mounted for writing at {point}"))
+            .with_hint("pass --read-only, or --branch with another branch");
+    }
+    Error::failed(format!("{branch} is still in use for writing by {}", writer.describe_holders()))
+        .with_hint("end that first, or pass --read-only, or --branch with another branch")
 }

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::error::ErrorKind;
 use crate::history::{Period, Reach, RefName, RevNo, Revision, Rule};
-use crate::mount_table::MountDevice;
+use crate::mount_table::{MountDevice, Whereabouts};
 use crate::object::{Entry, TreePath};
 use crate::progress::NoProgress;
 use crate::work::testing::{commit, new_branches, read_file, remove_file, write_file};
@@ -57,6 +57,10 @@ impl Mounted for FakeMount {
 
     fn device(&self) -> MountDevice {
         self.device
+    }
+
+    fn whereabouts(&self) -> crate::error::Result<Whereabouts> {
+        Ok(Whereabouts::elsewhere(self.point(), !self.is_writable()))
     }
 
     fn work(&self) -> &Arc<Work> {

@@ -43,6 +43,8 @@ pub(crate) enum Table {
     Files = b'F',
     /// Branch name and a digest of a directory's path to what `snapshot --from` last read there.
     StatCache = b'S',
+    /// A layer's family, a directory's id and a name to the inode number and times of that file.
+    Inodes = b'I',
     /// One row, which is in the index alone: how much of the journal that has absorbed.
     Position = b'J',
 }
@@ -64,8 +66,8 @@ impl Table {
     pub(super) const OF_COMMITS: [Self; 4] =
         [Self::Numbers, Self::GitIds, Self::Dates, Self::Paths];
     /// The others that hold rows.
-    pub(super) const OF_FILES: [Self; 4] =
-        [Self::Objects, Self::Groups, Self::Files, Self::StatCache];
+    pub(super) const OF_FILES: [Self; 5] =
+        [Self::Objects, Self::Groups, Self::Files, Self::StatCache, Self::Inodes];
 
     pub(super) fn all() -> impl Iterator<Item = Self> {
         Self::PRIMARY.into_iter().chain(Self::OF_COMMITS).chain(Self::OF_FILES)

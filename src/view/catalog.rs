@@ -86,11 +86,6 @@ impl Document for CatalogDocument {
         self.edition.as_of
     }
 
-    /// Programs such as `tar` copy no more than `stat` reports. The longest file has a line a tag.
-    fn is_quick(&self, _: &Scope) -> Result<bool> {
-        Ok(true)
-    }
-
     fn version(&self) -> u64 {
         self.edition.as_of.as_nanos() as u64
     }

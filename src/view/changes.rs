@@ -9,15 +9,11 @@ use super::node::{Document, Folder, Freshness, Lister, Scope, ViewNode, find_amo
 use super::revs::Revs;
 use crate::error::Result;
 use crate::history::{
-    Impact, PatchLine, Patcher, PathFilter, Revision, diff_trees, file_changes, find_renames,
+    Impact, PatchLine, Patcher, PathFilter, Revision, file_changes, find_renames,
 };
-use crate::object::{DirRef, Entry, Name, Time, TreePath, with_stack};
+use crate::object::{DirRef, Entry, Name, Time, with_stack};
 use crate::progress::NoProgress;
 
-/// A patch is made just to learn its size if the files in it add up to no more than this.
-const QUICK_PATCH_BYTES: u64 = 16 << 20;
-/// What a changed entry counts for, besides its content.
-const ENTRY_BYTES: u64 = 1 << 10;
 /// The memory that it takes to remember whether a pair of directories holds changes.
 const ANSWER_BYTES: usize = 128;
 
@@ -99,6 +95,11 @@ impl Folder for RevisionPair {
         let ids = (self.old.as_ref().map(|old| old.id), self.new.id);
         BuildHasherDefault::<DefaultHasher>::new().hash_one(ids)
     }
+
+    fn lasting_name(&self) -> Option<Name> {
+        let old = self.old.as_ref().map(|old| format!("{}..", old.number)).unwrap_or_default();
+        Name::new(format!("{old}{}", self.new.number)).ok()
+    }
 }
 
 impl Document for RevisionPair {
@@ -122,17 +123,6 @@ impl Document for RevisionPair {
 
     fn mtime(&self) -> Time {
         self.new.time
-    }
-
-    fn is_quick(&self, scope: &Scope) -> Result<bool> {
-        let (old, new) = self.roots(scope)?;
-        let mut bytes = 0u64;
-        diff_trees(&*scope.repo.store, &TreePath::root(), old, Some(new), &mut |change| {
-            let sizes = change.old.iter().chain(&change.new).map(|entry| entry.content.size());
-            bytes = sizes.chain([ENTRY_BYTES]).fold(bytes, u64::saturating_add);
-            Ok(bytes <= QUICK_PATCH_BYTES)
-        })?;
-        Ok(bytes <= QUICK_PATCH_BYTES)
     }
 }
 

@@ -4,6 +4,7 @@ use std::io::{BufWriter, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 use tempfile::SpooledTempFile;
 
@@ -20,7 +21,14 @@ const KEPT_DOCUMENTS: usize = 16;
 /// The bytes of a document that has been made.
 struct Rendered {
     file: SpooledTempFile,
-    size: u64,
+    rendition: Rendition,
+}
+
+/// Shows whether a document that has been made again has come out the same.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Rendition {
+    pub size: u64,
+    pub checksum: u32,
 }
 
 /// Each document's lock is held while it is made, so that its readers make it only once.
@@ -31,25 +39,23 @@ impl Documents {
         Self(Cache::new(KEPT_DOCUMENTS * IN_MEMORY_BYTES))
     }
 
-    /// The size, if it is known without making anything or waiting for it.
-    pub fn known_size(&self, ino: Ino) -> Option<u64> {
-        self.0.get(&ino)?.try_lock()?.as_ref().map(|rendered| rendered.size)
+    pub fn rendition(&self, scope: &Scope, ino: Ino, document: &dyn Document) -> Result<Rendition> {
+        self.with_rendered(scope, ino, document, |rendered| Ok(rendered.rendition))
     }
 
-    pub fn size(&self, scope: &Scope, ino: Ino, document: &dyn Document) -> Result<u64> {
-        self.with_rendered(scope, ino, document, |rendered| Ok(rendered.size))
-    }
-
-    /// Up to `len` bytes from `offset`.
+    /// Up to `len` bytes from `offset`. It is `ESTALE` if the document is no longer as `first` made.
     pub fn read(
         &self,
         scope: &Scope,
         ino: Ino,
-        document: &dyn Document,
+        (document, first): (&dyn Document, Rendition),
         offset: u64,
         len: usize,
     ) -> Result<Bytes> {
-        self.with_rendered(scope, ino, document, |Rendered { file, .. }| {
+        self.with_rendered(scope, ino, document, |Rendered { file, rendition }| {
+            if *rendition != first {
+                return Err(Errno::ESTALE.into());
+            }
             let mut bytes = Vec::with_capacity(len);
             file.seek(SeekFrom::Start(offset))?;
             file.take(len as u64).read_to_end(&mut bytes)?;
@@ -78,11 +84,27 @@ fn render(scope: &Scope, document: &dyn Document) -> Result<Rendered> {
     let dir = scope.repo.store.dir();
     let is_writable = access(&dir.file(""), AccessFlags::W_OK).is_ok();
     let place = if is_writable { dir.file("") } else { std::env::temp_dir() };
-    let mut file = tempfile::spooled_tempfile_in(IN_MEMORY_BYTES, place);
-    let mut out = BufWriter::new(&mut file);
+    let file = tempfile::spooled_tempfile_in(IN_MEMORY_BYTES, place);
+    let mut out = BufWriter::new(Checksumming { file, hasher: crc32fast::Hasher::new() });
     document.write(scope, &mut out)?;
-    out.flush()?;
-    drop(out);
-    let size = file.stream_position()?;
-    Ok(Rendered { file, size })
+    let Checksumming { mut file, hasher } = out.into_inner().map_err(|error| error.into_error())?;
+    let rendition = Rendition { size: file.stream_position()?, checksum: hasher.finalize() };
+    Ok(Rendered { file, rendition })
+}
+
+struct Checksumming {
+    file: SpooledTempFile,
+    hasher: crc32fast::Hasher,
+}
+
+impl Write for Checksumming {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        let count = self.file.write(bytes)?;
+        self.hasher.update(&bytes[..count]);
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        self.file.flush()
+    }
 }

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use super::dates::{clock_name, day_name, number_in};
-use super::listings::{ListedNode, SortedListing, Subject};
+use super::listings::{ListedNode, Listings, SortedListing, Subject};
 use super::node::{Folder, Lister, Scope, ViewNode};
 use crate::error::Result;
 use crate::history::{
@@ -48,7 +48,7 @@ impl PathHistory {
         }
         for name in names {
             let node = ViewNode::folder(Self(self.0.join(&name)));
-            entries.push(ListedNode { offset: scope.listings.offset_of(&name), name, node });
+            entries.push(ListedNode { offset: Listings::offset_of(&name), name, node });
         }
         Ok(entries)
     }

@@ -1,151 +1,210 @@
 //! The table of read-only nodes that the kernel holds.
 //!
-//! A node is kept once for each distinct path and entry, however many revisions have it. A file
-//! has one number in all of them, so they share the page cache and `diff -r` skips it unread. The
-//! kernel allows a directory only one name, so its number also carries the revision.
-
-use std::hash::{BuildHasher, RandomState};
+//! A node is kept once for each distinct path and entry, however many revisions have it. A file has
+//! one number in all of them, so they share the page cache and `diff -r` skips it unread. The kernel
+//! allows a directory only one name, so that has a number for each revision.
+//!
+//! A number is made of a hash of the path and the entry, and a revision that has them. So it can be
+//! looked up long after the table has dropped it.
 
 use rustc_hash::FxHashMap;
+use twox_hash::XxHash3_64;
 
-use super::ino::{Ino, InoTarget};
+use super::documents::Rendition;
+use super::ino::{Ino, InoTarget, TableKey};
 use super::node::ViewNode;
 use crate::history::RevNo;
-use crate::object::{Kind, Name};
+use crate::object::{Encode, Entry, Kind, Name, TreePath};
 
 /// With more nodes than this, those that a walk of history has left behind are given up.
 const ROOMY_TABLE: usize = 30_000;
 /// A node is left behind once this many other revisions have been entered without meeting it.
 const RECENT_VISITS: u64 = 32;
 
-/// A keyed hash of a path. All revisions' roots have the same one.
+/// A hash of a path. All revisions' roots have the same one.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct PathKey(u64);
+pub(super) struct PathKey(pub u64);
 
 impl PathKey {
     pub const REVISION_ROOT: Self = Self(0);
+    pub const TOP: Self = Self(1);
+
+    pub fn join(self, name: &Name) -> Self {
+        Self(XxHash3_64::oneshot_with_seed(self.0, name.as_bytes()))
+    }
+
+    /// The hash of a stored node at this path. The names of a hard link are one file.
+    pub fn hash_with(self, entry: &Entry) -> u64 {
+        let path = if entry.link.is_some() { 0 } else { self.0 };
+        XxHash3_64::oneshot_with_seed(path, &entry.to_bytes())
+    }
+}
+
+/// A read-only directory in which a name is looked up or listed.
+pub(super) struct Parent {
+    pub ino: Ino,
+    pub node: ViewNode,
+    pub path: PathKey,
+    pub names: TreePath,
 }
 
 pub(super) struct HeldNode {
-    pub node: ViewNode,
+    /// `None` for a generated node of an earlier daemon, until `names` has been followed again.
+    pub node: Option<ViewNode>,
+    pub hash: u64,
     pub path: PathKey,
-    /// The folder that a generated node is in.
+    /// For a stored directory in a revision, its path there. For a generated node, a path from the
+    /// mount point that will always lead to it.
+    pub names: TreePath,
+    /// The number under which it was last looked up or listed.
+    pub last_ino: Ino,
+    /// The directory that it was in then.
     pub parent: Ino,
+    /// The kernel's count of lookups, less those that it has forgotten.
+    pub holds: u64,
     /// Whether it has been opened since the kernel learnt of it.
     pub was_opened: bool,
-    /// Its key in `InodeTable::indexes`.
-    key: u64,
-    /// The kernel's count of lookups, less those that it has forgotten.
-    holds: u64,
-    /// The number under which it was last looked up or listed.
-    last_ino: Ino,
-    /// The table's `visits` at that moment.
-    last_visit: u64,
+    /// Of a document that has been made.
+    pub rendition: Option<Box<Rendition>>,
+    /// The table's `visits` when it was last looked up or listed.
+    pub last_visit: u64,
+}
+
+impl HeldNode {
+    /// With the number, it tells the node from all others. The kernel puts both in a file handle.
+    pub fn generation(&self) -> u32 {
+        (self.hash >> 32) as u32
+    }
+
+    pub fn as_stored(&self) -> Option<&Entry> {
+        self.node.as_ref()?.as_stored()
+    }
 }
 
 pub(super) struct InodeTable {
-    held: FxHashMap<u32, Box<HeldNode>>,
-    /// The index for each key. It outlives the node for a hard link, which keeps its number.
-    indexes: FxHashMap<u64, u32>,
-    last_index: u32,
+    held: FxHashMap<TableKey, Box<HeldNode>>,
+    /// By hash, the number of each hard link that has been met, which it keeps.
+    links: FxHashMap<u64, Ino>,
     /// The revision that was last entered.
     visiting: RevNo,
     /// How many times that has changed.
     visits: u64,
     /// What `visits` was when nodes that were left behind were last looked for.
     swept_at_visit: u64,
-    hasher: RandomState,
 }
 
 impl InodeTable {
     pub fn new(root: ViewNode) -> Self {
         let root = HeldNode {
-            node: root,
-            path: PathKey(1),
-            parent: Ino::ROOT,
-            was_opened: false,
-            key: 0,
-            // The root is never freed, however often the kernel forgets it.
-            holds: u64::MAX / 2,
+            node: Some(root),
+            hash: 0,
+            path: PathKey::TOP,
+            names: TreePath::root(),
             last_ino: Ino::ROOT,
+            parent: Ino::ROOT,
+            holds: 1,
+            was_opened: false,
+            rendition: None,
             last_visit: 0,
         };
-        let held = FxHashMap::from_iter([(0, Box::new(root))]);
         Self {
-            held,
-            indexes: FxHashMap::default(),
-            last_index: 0,
+            held: FxHashMap::from_iter([(TableKey::ROOT, Box::new(root))]),
+            links: FxHashMap::default(),
             visiting: RevNo(0),
             visits: 0,
             swept_at_visit: 0,
-            hasher: RandomState::new(),
         }
     }
 
-    pub fn get(&self, index: u32) -> Option<&HeldNode> {
-        self.held.get(&index).map(|held| &**held)
+    pub fn get(&self, key: TableKey) -> Option<&HeldNode> {
+        self.held.get(&key).map(|held| &**held)
     }
 
-    pub fn get_mut(&mut self, index: u32) -> Option<&mut HeldNode> {
-        self.held.get_mut(&index).map(|held| &mut **held)
+    pub fn get_mut(&mut self, key: TableKey) -> Option<&mut HeldNode> {
+        self.held.get_mut(&key).map(|held| &mut **held)
     }
 
-    pub fn nodes(&self) -> impl Iterator<Item = &ViewNode> {
-        self.held.values().map(|held| &held.node)
+    pub fn iter(&self) -> impl Iterator<Item = (TableKey, &HeldNode)> {
+        self.held.iter().map(|(key, held)| (*key, &**held))
     }
 
-    /// Takes a reference to `node`, which is `name` in the directory `parent`.
-    pub fn hold(&mut self, parent: Ino, above: PathKey, name: &Name, node: ViewNode) -> Ino {
-        if let InoTarget::Revision(revision) = parent.target()
-            && revision != self.visiting
-        {
+    /// Takes a reference to `node`, which is `name` in `parent`.
+    pub fn hold(&mut self, parent: &Parent, name: &Name, node: ViewNode) -> &HeldNode {
+        let revision = match parent.ino.target() {
+            InoTarget::Table(_, revision) | InoTarget::Revision(revision) => revision,
+            InoTarget::Work(_) => RevNo(0),
+        };
+        if matches!(parent.node, ViewNode::Revision(_)) && revision != self.visiting {
             self.visiting = revision;
             self.visits += 1;
         }
-        let path = PathKey(self.hasher.hash_one((above, name, version(&node))));
-        let (mut key, revision) = match (&node, parent.target()) {
-            // The names of a hard link are one file.
-            (ViewNode::Stored(entry), _) if entry.link.is_some() => {
-                (self.hasher.hash_one(entry), RevNo(0))
-            }
-            (
-                ViewNode::Stored(entry),
-                InoTarget::Table(_, revision) | InoTarget::Revision(revision),
-            ) => {
-                let revision = if entry.content.kind() == Kind::Dir { revision } else { RevNo(0) };
-                (self.hasher.hash_one((path, entry)), revision)
-            }
-            _ => (self.hasher.hash_one((parent, path)), RevNo(0)),
-        };
-        // Equal keys are only a hint: nodes are shared only if they are the same.
-        let index = loop {
-            let Some(&index) = self.indexes.get(&key) else { break self.unused_index() };
-            match self.held.get_mut(&index) {
-                Some(held) if is_same(&held.node, &node) => {
-                    held.holds += 1;
-                    held.last_ino = Ino::of_table(index, revision);
-                    held.last_visit = self.visits;
-                    return held.last_ino;
-                }
-                Some(_) => key = key.wrapping_add(1),
-                // A hard link that was forgotten gets its old number again.
-                None => break index,
+        let path = parent.path.join(name);
+        let (path, hash) = match node.as_stored() {
+            Some(entry) => (path, path.hash_with(entry)),
+            None => {
+                let hash = XxHash3_64::oneshot_with_seed(path.0, &node.version().to_le_bytes());
+                (PathKey(hash), hash)
             }
         };
-        self.indexes.insert(key, index);
-        let ino = Ino::of_table(index, revision);
-        let held = HeldNode {
-            node,
-            path,
-            parent,
-            was_opened: false,
-            key,
-            holds: 1,
-            last_ino: ino,
-            last_visit: self.visits,
-        };
-        self.held.insert(index, Box::new(held));
-        ino
+        let key = self.key_for(hash, revision, &node);
+        let is_dir = node.as_stored().is_some_and(|entry| entry.content.kind() == Kind::Dir);
+        let mut ino = key.in_revision(revision);
+        if node.as_stored().is_some_and(|entry| entry.link.is_some()) {
+            let first = *self.links.entry(hash).or_insert(ino);
+            ino = if matches!(first.target(), InoTarget::Table(old, _) if old == key) {
+                first
+            } else {
+                ino
+            };
+        }
+        let held = self.held.entry(key).or_insert_with(|| {
+            let names = match &node {
+                ViewNode::Stored(_) if !is_dir || revision == RevNo(0) => TreePath::root(),
+                _ => parent.names.join(node.lasting_name().as_ref().unwrap_or(name)),
+            };
+            Box::new(HeldNode {
+                node: None,
+                hash,
+                path,
+                names,
+                last_ino: ino,
+                parent: parent.ino,
+                holds: 0,
+                was_opened: false,
+                rendition: None,
+                last_visit: 0,
+            })
+        });
+        held.node.get_or_insert(node);
+        held.holds += 1;
+        held.last_visit = self.visits;
+        if is_dir {
+            held.last_ino = ino;
+            held.parent = parent.ino;
+        }
+        held
+    }
+
+    /// Equal keys are only a hint: nodes are shared only if they are the same.
+    fn key_for(&self, hash: u64, revision: RevNo, node: &ViewNode) -> TableKey {
+        let mut tried = hash;
+        loop {
+            let key = TableKey::new(tried, revision);
+            if self
+                .get(key)
+                .is_none_or(|held| held.hash == hash && held.as_stored() == node.as_stored())
+            {
+                return key;
+            }
+            tried = tried.wrapping_add(1);
+        }
+    }
+
+    /// Adds a node of an earlier daemon.
+    pub fn insert(&mut self, node: HeldNode) {
+        if let InoTarget::Table(key, _) = node.last_ino.target() {
+            self.held.insert(key, Box::new(node));
+        }
     }
 
     /// The stored nodes that the kernel should be asked to forget. It keeps them for as long as
@@ -156,74 +215,19 @@ impl InodeTable {
             return Vec::new();
         }
         self.swept_at_visit = now;
-        let stored = self.held.values().filter(|held| matches!(held.node, ViewNode::Stored(_)));
+        let stored = self.held.values().filter(|held| held.as_stored().is_some());
         stored
             .filter(|held| held.last_visit + RECENT_VISITS < now)
             .map(|held| held.last_ino)
             .collect()
     }
 
-    /// Gives up `count` of the kernel's references. The node goes with the last.
-    pub fn release(&mut self, index: u32, count: u64) {
-        let Some(held) = self.held.get_mut(&index) else { return };
-        held.holds = held.holds.saturating_sub(count);
-        if held.holds == 0 {
-            if !matches!(&held.node, ViewNode::Stored(entry) if entry.link.is_some()) {
-                self.indexes.remove(&held.key);
-            }
-            self.held.remove(&index);
+    /// The node goes with the kernel's last reference.
+    pub fn set_holds(&mut self, key: TableKey, holds: u64) {
+        if holds == 0 {
+            self.held.remove(&key);
+        } else if let Some(held) = self.held.get_mut(&key) {
+            held.holds = holds;
         }
-    }
-
-    fn unused_index(&mut self) -> u32 {
-        loop {
-            self.last_index = self.last_index.wrapping_add(1);
-            if !self.held.contains_key(&self.last_index) {
-                return self.last_index;
-            }
-        }
-    }
-}
-
-/// Tells apart the generated nodes that one path can lead to.
-#[derive(PartialEq, Eq, Hash)]
-enum Generated {
-    Folder { version: u64 },
-    Document { version: u64 },
-}
-
-fn version(node: &ViewNode) -> Option<Generated> {
-    match node {
-        ViewNode::Folder(folder) => Some(Generated::Folder { version: folder.version() }),
-        ViewNode::Document(document) => Some(Generated::Document { version: document.version() }),
-        _ => None,
-    }
-}
-
-fn is_same(a: &ViewNode, b: &ViewNode) -> bool {
-    match (a, b) {
-        (ViewNode::Stored(a), ViewNode::Stored(b)) => a == b,
-        _ => version(a) == version(b),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::object::{Content, Entry, Time};
-
-    #[test]
-    fn only_what_recent_revisions_lack_is_left_behind() {
-        let fifo = |secs| ViewNode::Stored(Entry::new(Content::Fifo, 0, Time::from_secs(secs)));
-        let mut table = InodeTable::new(ViewNode::Work);
-        let name = Name::new("f").unwrap();
-        let mut meet = |revision, secs| {
-            table.hold(Ino::of_revision(RevNo(revision)), PathKey::REVISION_ROOT, &name, fifo(secs))
-        };
-        let old: Vec<Ino> = (1..=ROOMY_TABLE as i64).map(|secs| meet(1, secs)).collect();
-        let shared: Vec<Ino> = (1..50).map(|revision| meet(revision, 0)).collect();
-        let left = table.left_behind();
-        assert!(left.len() == old.len() && !left.contains(&shared[0]));
-        assert!(table.left_behind().is_empty());
     }
 }

@@ -1,7 +1,8 @@
 //! The entries of folders that are costly to list, kept so that each is worked out once.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+
+use twox_hash::XxHash3_64;
 
 use super::node::{Lister, ViewNode};
 use crate::error::Result;
@@ -66,16 +67,11 @@ pub(super) struct Listings {
     /// Whether one part of `changes/` shows anything for an old and a new directory.
     pub holds_changes: Cache<(ChangeKind, DirId, DirId), bool>,
     kept: Cache<Subject, Arc<SortedListing>>,
-    hasher: RandomState,
 }
 
 impl Listings {
     pub fn new() -> Self {
-        Self {
-            holds_changes: Cache::new(KEPT_BYTES / 8),
-            kept: Cache::new(KEPT_BYTES),
-            hasher: RandomState::new(),
-        }
+        Self { holds_changes: Cache::new(KEPT_BYTES / 8), kept: Cache::new(KEPT_BYTES) }
     }
 
     /// The listing of `subject`. If it is not kept, `make` gives its entries in any order.
@@ -95,7 +91,7 @@ impl Listings {
     }
 
     /// An offset that stays valid while other names come and go. It is above any revision number.
-    pub fn offset_of(&self, name: &Name) -> u64 {
-        1 << 62 | self.hasher.hash_one(name) >> 3
+    pub fn offset_of(name: &Name) -> u64 {
+        1 << 62 | XxHash3_64::oneshot(name.as_bytes()) >> 3
     }
 }

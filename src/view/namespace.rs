@@ -1,31 +1,34 @@
 //! One mount's tree by inode number: `work/` from the writable layer, and the rest from history.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use nix::errno::Errno;
-use rustc_hash::FxHashMap;
 
-use super::documents::Documents;
+use super::documents::{Documents, Rendition};
+use super::handles::TreeIndexes;
+use super::holds::Holds;
 use super::ino::{Ino, InoTarget};
-use super::inodes::{InodeTable, PathKey};
+use super::inodes::{HeldNode, Parent, PathKey};
 use super::listings::Listings;
-use super::node::{Scope, ViewNode};
+use super::node::{Document, Scope, ViewNode};
+use super::record::Record;
 use super::root::Root;
-use super::stat::{WhenToSize, node_stat};
+use super::stat::node_stat;
 use super::top::{REST, Top};
 use crate::error::{Error, Result};
-use crate::history::RevNo;
-use crate::lock::Mutex;
+use crate::lock::{Mutex, MutexGuard};
 use crate::object::{Content, DirRef, Entry, FileRef, Name, SeekTarget, TreePath, Xattrs};
 use crate::repo::Repo;
-use crate::work::{CopySource, NodeId, Stat, Work, ops};
+use crate::work::{CopySource, ListedName, NodeId, Stat, Work, ops, takeover};
 
 /// A node, and what the kernel may remember of it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Found {
     pub ino: Ino,
+    /// With the number, it tells the node from all others that there ever were.
+    pub generation: u32,
     pub stat: Stat,
     /// Whether the kernel may go on trusting that the name leads here.
     pub keep_name: bool,
@@ -45,43 +48,51 @@ pub(crate) enum Lookup {
 pub(crate) type Taker<'a> = dyn FnMut(u64, &Name, &Found) -> bool + 'a;
 
 /// The folders that the kernel is told about when history changes. They are held for good.
+#[derive(Clone, Copy)]
 pub(crate) struct WatchedFolders {
     pub root: Ino,
     pub revs: Ino,
 }
 
-/// A read-only directory in which a name is looked up or listed.
-struct Parent {
-    ino: Ino,
-    node: ViewNode,
-    path: PathKey,
+/// Whether a document is made for its size. A listing must not make every one in it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sizing {
+    IfKnown,
+    Always,
 }
 
 /// Every [`Found`] that a lookup, listing or creation returns is held until it is forgotten.
 pub(crate) struct View {
-    scope: Scope,
+    pub(super) scope: Scope,
     is_writable: bool,
-    table: Mutex<InodeTable>,
-    /// This mount's share of the references to work nodes, to give back when it ends.
-    work_holds: Mutex<FxHashMap<NodeId, u64>>,
+    holds: Mutex<Holds>,
     documents: Documents,
+    pub(super) tree_indexes: TreeIndexes,
+    watched_folders: OnceLock<WatchedFolders>,
 }
 
+/// The mount as a whole.
 impl View {
     pub fn new(repo: Arc<Repo>, work: Arc<Work>, is_writable: bool) -> Self {
         Self {
             scope: Scope { repo, work, top: Top::default(), listings: Listings::new() },
             is_writable,
-            table: Mutex::leaf(InodeTable::new(ViewNode::folder(Root))),
-            work_holds: Mutex::default(),
+            holds: Mutex::leaf(Holds::new(ViewNode::folder(Root))),
             documents: Documents::new(),
+            tree_indexes: TreeIndexes::new(),
+            watched_folders: OnceLock::new(),
         }
     }
 
-    /// Puts `node` at the top. Every number that the view has given out loses its meaning.
-    pub(super) fn set_top(&mut self, top: Top, node: ViewNode) {
-        *self.table.get_mut() = InodeTable::new(node);
+    /// Every number that the view has given out loses its meaning, unless `holds` has it.
+    pub(super) fn replace(&mut self, top: Top, holds: Holds) {
+        *self.holds.get_mut() = holds;
         self.scope.top = top;
+    }
+
+    /// No other lock may be taken while this is held.
+    pub fn holds(&self) -> MutexGuard<'_, Holds> {
+        self.holds.lock()
     }
 
     pub fn repo(&self) -> &Repo {
@@ -98,10 +109,15 @@ impl View {
 
     /// The work node that may be changed through `ino`. Anything else is `EROFS`.
     pub fn writable(&self, ino: Ino) -> Result<NodeId> {
-        match self.target(ino) {
+        match self.target(ino)? {
             InoTarget::Work(node) if self.is_writable => Ok(node),
             _ => Err(Errno::EROFS.into()),
         }
+    }
+
+    /// The node of `work/` that `ino` stands for, if it stands for one.
+    pub fn work_node(&self, ino: Ino) -> Option<NodeId> {
+        if let InoTarget::Work(node) = self.scope.top.target(ino) { Some(node) } else { None }
     }
 
     /// As [`View::writable`], for removing or replacing `name` in `dir`.
@@ -128,6 +144,9 @@ impl View {
     }
 
     pub fn watched_folders(&self) -> Result<WatchedFolders> {
+        if let Some(known) = self.watched_folders.get() {
+            return Ok(*known);
+        }
         let find = |dir, name: &str| match self.lookup(dir, &Name::new(name)?)? {
             Lookup::Found(found) => Ok(found.ino),
             Lookup::Missing { .. } => Err(Error::failed(format!("the mount has no {name}/"))),
@@ -135,84 +154,106 @@ impl View {
         let top = &self.scope.top.path;
         let root = if top.is_root() { Ino::ROOT } else { find(Ino::ROOT, REST)? };
         let revs = if top.as_bytes() == b"revs" { Ino::ROOT } else { find(root, "revs")? };
-        Ok(WatchedFolders { root, revs })
+        Ok(*self.watched_folders.get_or_init(|| WatchedFolders { root, revs }))
+    }
+}
+
+/// Names and references.
+impl View {
+    /// Accounts for a reference that the writable layer handed out, under a name in a directory.
+    pub fn found_in_work(&self, node: NodeId, stat: Stat, place: Option<(NodeId, &Name)>) -> Found {
+        let mut holds = self.holds();
+        let is_first = holds.count(Ino::of_work(node));
+        if let Some((dir, name)) = place.filter(|_| is_first) {
+            holds.note(Record::Place { node, dir, name: name.clone() });
+        }
+        drop(holds);
+        if is_first && place.is_none() {
+            takeover::describe_held(self.work(), &[node], &mut |_, held| {
+                if let Some((dir, name)) = held.place {
+                    self.holds().note(Record::Place { node, dir, name });
+                }
+            });
+        }
+        self.describe_work(node, stat)
     }
 
-    /// Accounts for a reference that the writable layer handed out.
-    pub fn found_in_work(&self, node: NodeId, stat: Stat) -> Found {
-        *self.work_holds.lock().entry(node).or_default() += 1;
-        self.describe_work(node, stat)
+    /// Notes that a rename or a link has given a node this name.
+    pub fn note_new_name(&self, dir: NodeId, name: &Name) {
+        // A successor that does not hear of it searches for the node.
+        if let Ok(Some((id, _))) = ops::lookup(self.work(), dir, name) {
+            self.holds()
+                .note(Record::Listed(dir, ListedName { offset: 0, name: name.clone(), id }));
+            self.work().release(id, 1);
+        }
     }
 
     fn describe_work(&self, node: NodeId, stat: Stat) -> Found {
         // A read-only mount does not see the changes being made, so it must ask each time.
         let keep = self.is_writable;
-        Found { ino: Ino::of_work(node), stat, keep_name: keep, keep_stat: keep }
+        Found { ino: Ino::of_work(node), generation: 0, stat, keep_name: keep, keep_stat: keep }
     }
 
     /// Gives back what the kernel still held when the mount ended. This is not left to `Drop`,
     /// which may run on a thread that has the layer locked.
     pub fn forget_all(&self) {
-        let holds = std::mem::take(&mut *self.work_holds.lock());
-        for (node, count) in holds {
-            self.work().release(node, count);
+        let counts = std::mem::take(&mut self.holds().counts);
+        for (ino, count) in counts {
+            if let InoTarget::Work(node) = ino.target() {
+                self.work().release(node, count);
+            }
         }
     }
 
     /// Gives back `count` references that the kernel took.
     pub fn forget(&self, ino: Ino, count: u64) {
-        match self.target(ino) {
-            InoTarget::Work(node) => {
-                let mut holds = self.work_holds.lock();
-                let Some(held) = holds.get_mut(&node) else { return };
-                let count = count.min(*held);
-                *held -= count;
-                if *held == 0 {
-                    holds.remove(&node);
-                }
-                drop(holds);
-                self.work().release(node, count);
-            }
-            InoTarget::Table(index, _) => self.table.lock().release(index, count),
-            InoTarget::Revision(_) => {}
+        let mut holds = self.holds();
+        let count = holds.release(ino, count);
+        if let InoTarget::Work(node) = ino.target() {
+            // Or a successor would search for a node that has been freed.
+            holds.flush();
+            drop(holds);
+            self.work().release(node, count);
         }
     }
 
     pub fn lookup(&self, dir: Ino, name: &Name) -> Result<Lookup> {
-        let parent = self.as_parent(dir)?;
-        if self.scope.top.is_rest(dir, name.as_bytes()) {
-            return self.hold(&parent, name, ViewNode::folder(Root)).map(Lookup::Found);
-        }
-        if let InoTarget::Work(dir) = self.target(dir) {
+        let parent = self.parent_at(dir)?;
+        let is_rest = self.scope.top.is_rest(dir, name.as_bytes());
+        if let Some(dir) = self.work_node(dir).filter(|_| !is_rest) {
             return Ok(match ops::lookup(self.work(), dir, name)? {
-                Some((node, stat)) => Lookup::Found(self.found_in_work(node, stat)),
+                Some((node, stat)) => {
+                    Lookup::Found(self.found_in_work(node, stat, Some((dir, name))))
+                }
                 None => Lookup::Missing { keep: self.is_writable },
             });
         }
-        let child = match &parent.node {
-            ViewNode::Folder(folder) => folder.lookup(&self.scope, name)?,
-            stored => {
-                let entry = self.stored_dir(stored)?.get(&*self.repo().store, name.as_bytes())?;
-                entry.map(ViewNode::Stored)
-            }
-        };
+        let child =
+            if is_rest { Some(ViewNode::folder(Root)) } else { self.child(&parent.node, name)? };
         match child {
-            Some(child) => self.hold(&parent, name, child).map(Lookup::Found),
+            Some(child) => self.hold(&parent, name, child, Sizing::Always).map(Lookup::Found),
             None => Ok(Lookup::Missing { keep: parent.node.never_changes() }),
         }
     }
 
+    fn child(&self, dir: &ViewNode, name: &Name) -> Result<Option<ViewNode>> {
+        if let ViewNode::Folder(folder) = dir {
+            return folder.lookup(&self.scope, name);
+        }
+        Ok(self.stored_dir(dir)?.get(&*self.repo().store, name.as_bytes())?.map(ViewNode::Stored))
+    }
+
     /// Offers the entries after `offset`, each with its own offset, until `take` refuses one.
     pub fn list(&self, dir: Ino, offset: u64, take: &mut Taker) -> Result<()> {
-        if let InoTarget::Work(node) = self.target(dir) {
+        if let InoTarget::Work(node) = self.target(dir)? {
             return self.list_work(dir, node, offset, take);
         }
-        let parent = self.as_parent(dir)?;
+        let parent = self.parent_at(dir)?;
         let mut add = |next, name: &Name, node| {
             if self.scope.top.is_rest(dir, name.as_bytes()) {
                 return Ok(true);
             }
-            let found = self.hold(&parent, name, node)?;
+            let found = self.hold(&parent, name, node, Sizing::IfKnown)?;
             let is_taken = take(next, name, &found);
             if !is_taken {
                 self.forget(found.ino, 1);
@@ -220,6 +261,9 @@ impl View {
             Ok(is_taken)
         };
         if let ViewNode::Folder(folder) = &parent.node {
+            if !parent.node.never_changes() {
+                self.holds().listed_folders.insert(dir);
+            }
             return folder.list(&self.scope, offset, &mut add);
         }
         let entries = self.stored_dir(&parent.node)?.entries_from(&*self.repo().store, offset);
@@ -233,53 +277,29 @@ impl View {
     }
 
     fn list_work(&self, ino: Ino, dir: NodeId, offset: u64, take: &mut Taker) -> Result<()> {
-        let mut taken = Vec::new();
-        let listed = ops::list(self.work(), dir, offset, &mut |next, name, node, stat| {
+        ops::list(self.work(), dir, offset, &mut |next, name, id, stat| {
             // A file that is called `.revfs` at the top is hidden by the rest of the namespace.
             let is_taken = self.scope.top.is_rest(ino, name.as_bytes())
-                || take(next, name, &self.describe_work(node, *stat));
+                || take(next, name, &self.describe_work(id, *stat));
             if is_taken {
-                taken.push(node);
+                let mut holds = self.holds();
+                holds.count(Ino::of_work(id));
+                holds
+                    .note(Record::Listed(dir, ListedName { offset: next, name: name.clone(), id }));
             }
             is_taken
-        });
-        // The layer has taken a reference to each, even if the listing then failed.
-        let mut holds = self.work_holds.lock();
-        for node in taken {
-            *holds.entry(node).or_default() += 1;
-        }
-        listed
+        })
     }
+}
 
-    /// The number to list for `..`. The kernel finds parents by itself, so this is only for show,
-    /// and a stored directory that revisions share has no one parent to give.
-    pub fn parent(&self, dir: Ino) -> Ino {
-        match self.target(dir) {
-            _ if dir == Ino::ROOT => dir,
+/// Attributes and contents.
+impl View {
+    pub fn stat(&self, ino: Ino) -> Result<Found> {
+        let mut found = match self.target(ino)? {
             InoTarget::Work(node) => {
-                ops::parent(self.work(), node).map_or(Ino::ROOT, |above| self.ino_of_work(above))
+                Found { ino, keep_name: false, ..self.describe_work(node, self.work().stat(node)?) }
             }
-            InoTarget::Table(index, RevNo(0)) => {
-                self.table.lock().get(index).map_or(dir, |held| held.parent)
-            }
-            _ => dir,
-        }
-    }
-
-    /// `is_open` says that the file is being read, so a document must have its real size.
-    pub fn stat(&self, ino: Ino, is_open: bool) -> Result<Found> {
-        let mut found = match self.target(ino) {
-            InoTarget::Work(node) => Found {
-                ino,
-                stat: self.work().stat(node)?,
-                keep_name: false,
-                keep_stat: self.is_writable,
-            },
-            _ => {
-                let (node, _) = self.node(ino)?;
-                let size = if is_open { WhenToSize::Always } else { WhenToSize::IfQuick };
-                self.describe(ino, &node, size)?
-            }
+            _ => self.describe(ino, &self.node(ino)?, Sizing::Always)?,
         };
         if ino == Ino::ROOT && self.scope.top.is_private {
             found.stat.mode = 0o700;
@@ -289,45 +309,33 @@ impl View {
     }
 
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
-        if let InoTarget::Work(node) = self.target(ino) {
+        if let InoTarget::Work(node) = self.target(ino)? {
             return ops::read(self.work(), node, offset, len);
         }
-        match self.node(ino)?.0 {
+        match self.node(ino)? {
             ViewNode::Document(document) => {
-                self.documents.read(&self.scope, ino, &*document, offset, len)
+                let first = self.rendition(ino, &*document)?;
+                self.documents.read(&self.scope, ino, (&*document, first), offset, len)
             }
             node => stored_file(&node)?.read(&*self.repo().store, offset, len),
         }
     }
 
-    /// Readies a file for reading.
-    pub fn open(&self, ino: Ino) -> Result<()> {
-        if let ViewNode::Document(document) = self.node(ino)?.0 {
-            self.documents.size(&self.scope, ino, &*document)?;
-        }
-        Ok(())
-    }
-
     /// The stored file that `ino` stands for, unless [`Self::mark_opened`] has been called for it.
     pub fn unopened_file(&self, ino: Ino) -> Option<FileRef> {
-        let InoTarget::Table(index, _) = self.target(ino) else { return None };
-        let table = self.table.lock();
-        let held = table.get(index).filter(|held| !held.was_opened)?;
-        held.node.as_stored()?.as_file()
+        let InoTarget::Table(key, _) = ino.target() else { return None };
+        self.holds().table.get(key).filter(|held| !held.was_opened)?.as_stored()?.as_file()
     }
 
     /// Says whether this is the first open of a read-only node since the kernel learnt of it.
     pub fn mark_opened(&self, ino: Ino) -> bool {
-        let InoTarget::Table(index, _) = self.target(ino) else { return false };
-        let mut table = self.table.lock();
-        let Some(held) = table.get_mut(index) else { return false };
-        let is_first = !held.was_opened;
-        held.was_opened = true;
-        is_first
+        let InoTarget::Table(key, _) = ino.target() else { return false };
+        let mut holds = self.holds();
+        holds.table.get_mut(key).is_some_and(|held| !std::mem::replace(&mut held.was_opened, true))
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Bytes> {
-        match (self.target(ino), self.node(ino)?.0) {
+        match (self.target(ino)?, self.node(ino)?) {
             (InoTarget::Work(node), _) => ops::read_link(self.work(), node),
             (_, ViewNode::Stored(Entry { content: Content::Symlink(target), .. })) => Ok(target),
             _ => Err(Errno::EINVAL.into()),
@@ -335,7 +343,7 @@ impl View {
     }
 
     pub fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
-        match (self.target(ino), self.node(ino)?.0) {
+        match (self.target(ino)?, self.node(ino)?) {
             (InoTarget::Work(node), _) => ops::xattrs(self.work(), node),
             (_, ViewNode::Stored(entry)) => Ok(entry.attrs.xattrs),
             (_, ViewNode::Revision(revision)) => {
@@ -347,8 +355,8 @@ impl View {
 
     /// `lseek` with `SEEK_HOLE` or `SEEK_DATA`.
     pub fn seek(&self, ino: Ino, offset: u64, target: SeekTarget) -> Result<u64> {
-        let size = self.stat(ino, true)?.stat.size;
-        let found = match (self.target(ino), self.node(ino)?.0) {
+        let size = self.stat(ino)?.stat.size;
+        let found = match (self.target(ino)?, self.node(ino)?) {
             _ if offset >= size => return Err(Errno::ENXIO.into()),
             (InoTarget::Work(node), _) => ops::seek(self.work(), node, offset, target)?,
             (_, ViewNode::Document(_)) if target == SeekTarget::Hole => None,
@@ -365,68 +373,123 @@ impl View {
 
     /// What a copy can share with `ino`. For a document the kernel has to copy the bytes.
     pub fn copy_source(&self, ino: Ino) -> Result<CopySource> {
-        match (self.target(ino), self.node(ino)?.0) {
+        match (self.target(ino)?, self.node(ino)?) {
             (InoTarget::Work(node), _) => Ok(CopySource::Node(node)),
             (_, ViewNode::Document(_)) => Err(Errno::EOPNOTSUPP.into()),
             (_, node) => stored_file(&node).map(CopySource::Stored),
         }
     }
+}
 
-    /// The inodes that a walk of history has left behind, once there are enough to matter.
-    pub fn left_behind(&self) -> Vec<Ino> {
-        self.table.lock().left_behind()
-    }
-
-    /// The stored entries that the kernel holds, and may read even if their revisions are forgotten.
-    pub fn held_entries(&self) -> Vec<Entry> {
-        self.table.lock().nodes().filter_map(ViewNode::as_stored).cloned().collect()
-    }
-
-    fn target(&self, ino: Ino) -> InoTarget {
-        self.scope.top.target(ino)
-    }
-
-    fn as_parent(&self, ino: Ino) -> Result<Parent> {
-        let (node, path) = self.node(ino)?;
-        Ok(Parent { ino, node, path })
-    }
-
-    pub(super) fn node(&self, ino: Ino) -> Result<(ViewNode, PathKey)> {
-        match self.target(ino) {
-            InoTarget::Work(_) => Ok((ViewNode::Work, PathKey::REVISION_ROOT)),
-            InoTarget::Revision(number) => Ok((
-                ViewNode::Revision(self.scope.history().revision(number)?),
-                PathKey::REVISION_ROOT,
-            )),
-            InoTarget::Table(index, _) => {
-                let node = self.table.lock().get(index).map(|held| (held.node.clone(), held.path));
-                node.ok_or_else(|| Errno::ESTALE.into())
-            }
+/// From numbers to nodes, and back.
+impl View {
+    /// A node of `work/` is in memory afterwards, if there is one.
+    pub(super) fn target(&self, ino: Ino) -> Result<InoTarget> {
+        let target = self.scope.top.target(ino);
+        if let InoTarget::Work(node) = target {
+            takeover::recall_node(self.work(), node)?;
         }
+        Ok(target)
+    }
+
+    pub(super) fn parent_at(&self, ino: Ino) -> Result<Parent> {
+        let mut parent = Parent {
+            ino,
+            node: self.node(ino)?,
+            path: PathKey::REVISION_ROOT,
+            names: TreePath::root(),
+        };
+        match self.target(ino)? {
+            InoTarget::Table(key, _) => {
+                let holds = self.holds();
+                let held = holds.table.get(key).ok_or(Errno::ESTALE)?;
+                parent.path = held.path;
+                parent.names = held.names.clone();
+            }
+            InoTarget::Work(_) => parent.path = PathKey::TOP,
+            InoTarget::Revision(_) => {}
+        }
+        Ok(parent)
+    }
+
+    fn node(&self, ino: Ino) -> Result<ViewNode> {
+        let key = match self.scope.top.target(ino) {
+            InoTarget::Work(_) => return Ok(ViewNode::Work),
+            InoTarget::Revision(number) => {
+                return self.scope.history().revision(number).map(ViewNode::Revision);
+            }
+            InoTarget::Table(key, _) => key,
+        };
+        let names = match self.holds().table.get(key).ok_or(Errno::ESTALE)? {
+            HeldNode { node: Some(node), .. } => return Ok(node.clone()),
+            inherited => inherited.names.clone(),
+        };
+        let node = self.generated_at(&names)?;
+        if let Some(held) = self.holds().table.get_mut(key) {
+            held.node.get_or_insert(node.clone());
+        }
+        Ok(node)
+    }
+
+    /// The generated node at a path from the mount point.
+    pub(super) fn generated_at(&self, path: &TreePath) -> Result<ViewNode> {
+        let mut node = self.node(Ino::ROOT)?;
+        for (depth, name) in path.names().enumerate() {
+            let is_rest = depth == 0 && self.scope.top.is_rest(Ino::ROOT, name.as_bytes());
+            let child =
+                if is_rest { Some(ViewNode::folder(Root)) } else { self.child(&node, &name)? };
+            node = child.filter(|child| child.as_stored().is_none()).ok_or(Errno::ESTALE)?;
+        }
+        Ok(node)
     }
 
     /// Gives `node`, which is `name` in `parent`, its number, and takes a reference to it.
-    fn hold(&self, parent: &Parent, name: &Name, node: ViewNode) -> Result<Found> {
+    fn hold(&self, parent: &Parent, name: &Name, node: ViewNode, sizing: Sizing) -> Result<Found> {
         let keep_name = parent.node.keeps_name_of(&node);
-        let ino = match &node {
+        let (ino, generation) = match &node {
             // The root of `work/` is never freed, so it needs no holding.
             ViewNode::Work => {
-                return Ok(Found { keep_name, ..self.stat(Ino::of_work(NodeId::ROOT), false)? });
+                return Ok(Found { keep_name, ..self.stat(Ino::of_work(NodeId::ROOT))? });
             }
-            ViewNode::Revision(revision) => Ino::of_revision(revision.number),
-            _ => self.table.lock().hold(parent.ino, parent.path, name, node.clone()),
+            ViewNode::Revision(revision) => {
+                let ino = Ino::of_revision(revision.number);
+                self.holds().count(ino);
+                (ino, 0)
+            }
+            _ => self.holds().hold(parent, name, node.clone()),
         };
-        Ok(Found { keep_name, ..self.describe(ino, &node, WhenToSize::IfKnown)? })
+        let found = self.describe(ino, &node, sizing).inspect_err(|_| self.forget(ino, 1))?;
+        Ok(Found { keep_name, generation, ..found })
     }
 
-    fn describe(&self, ino: Ino, node: &ViewNode, size: WhenToSize) -> Result<Found> {
-        let (stat, keep_stat) = node_stat(&self.scope, &self.documents, ino, node, size)?;
-        // Only the mount that writes to `work/` sees its changes being made.
-        let keep_stat = keep_stat && (self.is_writable || !matches!(node, ViewNode::Work));
-        Ok(Found { ino, stat, keep_name: false, keep_stat })
+    fn describe(&self, ino: Ino, node: &ViewNode, sizing: Sizing) -> Result<Found> {
+        let rendition = match node {
+            ViewNode::Document(document) if sizing == Sizing::Always => {
+                Some(self.rendition(ino, &**document)?)
+            }
+            ViewNode::Document(_) => self.known_rendition(ino),
+            _ => None,
+        };
+        let (stat, keep_stat) = node_stat(&self.scope, node, rendition.map(|it| it.size))?;
+        Ok(Found { ino, generation: 0, stat, keep_name: false, keep_stat })
     }
 
-    fn stored_dir(&self, node: &ViewNode) -> Result<DirRef> {
+    fn known_rendition(&self, ino: Ino) -> Option<Rendition> {
+        let InoTarget::Table(key, _) = ino.target() else { return None };
+        self.holds().table.get(key)?.rendition.as_deref().copied()
+    }
+
+    /// What the kernel has been told, or is to be, of a document. It is made if need be.
+    fn rendition(&self, ino: Ino, document: &dyn Document) -> Result<Rendition> {
+        if let Some(known) = self.known_rendition(ino) {
+            return Ok(known);
+        }
+        let made = self.documents.rendition(&self.scope, ino, document)?;
+        let InoTarget::Table(key, _) = ino.target() else { return Ok(made) };
+        Ok(self.holds().first_rendition(key, made))
+    }
+
+    pub(super) fn stored_dir(&self, node: &ViewNode) -> Result<DirRef> {
         match node {
             ViewNode::Revision(revision) => Ok(self.scope.history().commit(revision)?.tree),
             ViewNode::Stored(Entry { content: Content::Dir(dir), .. }) => Ok(*dir),

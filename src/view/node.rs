@@ -85,6 +85,20 @@ impl ViewNode {
         }
     }
 
+    /// Differs between two generated nodes that one path can lead to at different times.
+    pub fn version(&self) -> u64 {
+        match self {
+            Self::Folder(folder) => folder.version(),
+            // So that it differs from a folder's.
+            Self::Document(document) => !document.version(),
+            Self::Stored(_) | Self::Revision(_) | Self::Work => 0,
+        }
+    }
+
+    pub fn lasting_name(&self) -> Option<Name> {
+        if let Self::Folder(folder) = self { folder.lasting_name() } else { None }
+    }
+
     /// Whether this read-only directory always holds the same names.
     pub fn never_changes(&self) -> bool {
         match self {
@@ -145,19 +159,19 @@ pub(super) trait Folder: Send + Sync {
     fn version(&self) -> u64 {
         0
     }
+
+    /// A name that will go on leading to it, if the one that it was found by may not.
+    fn lasting_name(&self) -> Option<Name> {
+        None
+    }
 }
 
-/// A generated file. It is made when first read, and reports a size of 0 until then.
+/// A generated file. It is made when it is first looked up or asked for its size.
 pub(super) trait Document: Send + Sync {
     /// Writes the same bytes each time.
     fn write(&self, scope: &Scope, out: &mut dyn Write) -> Result<()>;
 
     fn mtime(&self) -> Time;
-
-    /// Whether it is quick enough to make that `stat` should, to report the real size.
-    fn is_quick(&self, _: &Scope) -> Result<bool> {
-        Ok(false)
-    }
 
     /// Differs between two documents that one path can lead to at different times.
     fn version(&self) -> u64 {

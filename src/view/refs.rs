@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::listings::{ListedNode, Subject};
+use super::listings::{ListedNode, Listings, Subject};
 use super::node::{Folder, Lister, Scope, ViewNode};
 use crate::error::Result;
 use crate::history::{RefKind, RefName, RevNo};
@@ -64,7 +64,7 @@ impl RefFolder {
         for (text, target) in targets {
             let name = Name::new(&text)?;
             let node = self.node(scope, &text, target)?;
-            entries.push(ListedNode { offset: scope.listings.offset_of(&name), name, node });
+            entries.push(ListedNode { offset: Listings::offset_of(&name), name, node });
         }
         Ok(entries)
     }

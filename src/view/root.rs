@@ -31,7 +31,7 @@ impl Root {
         ];
         // With `--root`, what is at the top of the mount cannot have a second name here.
         let is_top = |name: &str| scope.top.path.as_bytes() == name.as_bytes();
-        entries.retain(|(name, _)| *name != "work" || scope.top.work.is_none() || is_top(name));
+        entries.retain(|(name, _)| *name != "work" || scope.top.work().is_none() || is_top(name));
         for (_, node) in entries.iter_mut().filter(|(name, _)| is_top(name)) {
             *node = ViewNode::symlink("..", Time::default());
         }

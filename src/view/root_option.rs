@@ -5,12 +5,16 @@ use std::path::Path;
 
 use nix::errno::Errno;
 
+use super::handles::hold_path;
+use super::holds::Holds;
 use super::ino::{Ino, InoTarget};
 use super::namespace::{Lookup, View};
 use super::node::ViewNode;
+use super::takeover::note_top;
 use super::top::{REST, Top};
-use crate::error::{Context, Error, Result};
-use crate::object::{Kind, Name};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::object::{Kind, Name, TreePath};
+use crate::work::{NodeId, Stale, ops};
 
 /// As many as Linux follows in one path.
 const MAX_SYMLINKS: usize = 40;
@@ -27,18 +31,22 @@ pub(crate) fn with_root(mut view: View, path: &Path, point: &Path) -> Result<Vie
     let steps = steps.map_err(|error| {
         error.with_hint("name a directory of the mount, such as `work`, `latest` or `revs/3/src`")
     })?;
-    let mut top = Top::default();
+    let mut names = TreePath::root();
+    let mut is_private = false;
+    let mut work = None;
     let mut last = None;
     for step in steps {
-        let (node, _) = view.node(step.ino)?;
-        top.path.push(&step.name);
-        top.is_private |= matches!(&node, ViewNode::Folder(folder) if folder.is_private());
-        top.work = match step.ino.target() {
+        let node = view.parent_at(step.ino)?.node;
+        names.push(&step.name);
+        is_private |= matches!(&node, ViewNode::Folder(folder) if folder.is_private());
+        work = match step.ino.target() {
             InoTarget::Work(node) => Some(node),
             _ => None,
         };
         last = Some(node);
     }
+    let mut top = Top::new(names, work);
+    top.is_private = is_private;
     let node = match last {
         None => return Ok(view),
         // As an entry it stays readable if the revision is forgotten.
@@ -50,8 +58,58 @@ pub(crate) fn with_root(mut view: View, path: &Path, point: &Path) -> Result<Vie
     if matches!(node, ViewNode::Folder(_)) {
         top.revs = Some(point.join(REST).join("revs/"));
     }
-    view.set_top(top, node);
+    let mut holds = Holds::new(node);
+    holds.counts = std::mem::take(&mut view.holds().counts);
+    view.replace(top, holds);
     Ok(view)
+}
+
+/// What a mount has at its top, unless that is stored. `view` has the whole namespace.
+pub(super) fn node_at_top(view: &View, top: &Top) -> Result<ViewNode> {
+    match top.work() {
+        Some(_) => Ok(ViewNode::Work),
+        None => view.generated_at(&top.path),
+    }
+}
+
+/// If the top is a directory of `work/` that has been removed, and another has come to have its path,
+/// puts that at the top. Returns what the kernel must then forget.
+pub(crate) fn follow_top(view: &View) -> Result<Vec<Stale>> {
+    let top = &view.scope.top;
+    let work = view.work();
+    let Some(old) = top.work().filter(|node| work.path(*node).is_none()) else {
+        return Ok(Vec::new());
+    };
+    let in_work = top.path.strip_prefix(&TreePath::parse("work")?).unwrap_or_default();
+    let found = match hold_path(view, Ino::of_work(NodeId::ROOT), &in_work) {
+        Err(error) if matches!(error.kind(), ErrorKind::Os(_)) => return Ok(Vec::new()),
+        found => found?,
+    };
+    let mut unwanted = found.ino;
+    let mut stale = Vec::new();
+    if let InoTarget::Work(new) = found.ino.target()
+        && found.stat.kind == Kind::Dir
+    {
+        // The kernel may remember that any of its names was missing.
+        let mut children = Vec::new();
+        let listed = ops::list(work, new, 0, &mut |_, name, child, _| {
+            stale.push(Stale::Name(new, name.clone()));
+            children.push(child);
+            true
+        });
+        for child in children {
+            work.release(child, 1);
+        }
+        stale.push(Stale::Directory(new));
+        let mut holds = view.holds();
+        if listed.is_ok() && top.replace_work(old, new) {
+            note_top(view, &mut holds);
+            holds.expect(&stale);
+            unwanted = Ino::of_work(old);
+        }
+    }
+    view.forget(unwanted, 1);
+    Ok(stale)
 }
 
 /// The directories on the way to `path` once symlinks are followed. All of them stay held.

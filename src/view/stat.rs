@@ -1,39 +1,23 @@
 //! What `stat` says of a read-only node.
 
-use super::documents::Documents;
-use super::ino::Ino;
-use super::node::{Document, Folder, Freshness, Scope, ViewNode};
+use super::node::{Folder, Freshness, Scope, ViewNode};
 use crate::error::{ErrorKind, Result};
 use crate::history::Revision;
 use crate::object::{Content, Entry, Kind, Time};
 use crate::work::{NodeId, Stat};
 
-/// When a document reports its real size, for which it has to be made. Otherwise it reports 0.
-#[derive(Clone, Copy)]
-pub(super) enum WhenToSize {
-    /// If it has been made already. A listing must not make every document in it.
-    IfKnown,
-    IfQuick,
-    Always,
-}
-
-/// A node's attributes, and whether the kernel may keep them.
-pub(super) fn node_stat(
-    scope: &Scope,
-    documents: &Documents,
-    ino: Ino,
-    node: &ViewNode,
-    size: WhenToSize,
-) -> Result<(Stat, bool)> {
+/// A node's attributes, and whether the kernel may keep them. `size` is that of a document which has
+/// been made. One that has not reports 0, and the kernel asks again before it uses that.
+pub(super) fn node_stat(scope: &Scope, node: &ViewNode, size: Option<u64>) -> Result<(Stat, bool)> {
     match node {
         ViewNode::Stored(entry) => Ok((entry.into(), true)),
         ViewNode::Work => Ok((scope.work.stat(NodeId::ROOT)?, true)),
         ViewNode::Revision(revision) => revision_stat(scope, revision),
         ViewNode::Folder(folder) => Ok(folder_stat(scope, &**folder)),
         ViewNode::Document(document) => {
-            let size = document_size(scope, documents, ino, &**document, size)?;
+            let bytes = size.unwrap_or(0);
             let stat = generated(Kind::File, 0o644, document.mtime());
-            Ok((Stat { size: size.unwrap_or(0), ..stat }, size.is_some()))
+            Ok((Stat { size: bytes, allocated: bytes, ..stat }, size.is_some()))
         }
     }
 }
@@ -60,27 +44,6 @@ fn folder_stat(scope: &Scope, folder: &dyn Folder) -> (Stat, bool) {
     let mode = if folder.is_private() { 0o700 } else { 0o755 };
     let keep = matches!(freshness, Freshness::Fixed(_) | Freshness::Notified);
     (generated(Kind::Dir, mode, mtime), keep)
-}
-
-fn document_size(
-    scope: &Scope,
-    documents: &Documents,
-    ino: Ino,
-    document: &dyn Document,
-    when: WhenToSize,
-) -> Result<Option<u64>> {
-    if let Some(known) = documents.known_size(ino) {
-        return Ok(Some(known));
-    }
-    let is_wanted = match when {
-        WhenToSize::IfKnown => false,
-        WhenToSize::IfQuick => document.is_quick(scope)?,
-        WhenToSize::Always => true,
-    };
-    if !is_wanted {
-        return Ok(None);
-    }
-    documents.size(scope, ino, document).map(Some)
 }
 
 /// The owner should have write bits, so that changes reach the daemon and fail with `EROFS`.

@@ -33,6 +33,7 @@ impl Fixture {
         let (branches, dir) = new_branches();
         let repo = Arc::new(Repo::new(branches));
         let work = repo.work_of(None).unwrap();
+        work.keep_identities(true);
         let fixture = Self { repo, work, _dir: dir };
         write_file(&fixture.work, "plan.txt", b"one\n");
         write_file(&fixture.work, "docs/same", b"same\n");
@@ -65,7 +66,7 @@ impl Fixture {
 
 /// Looks up each name in turn, and follows no symlink.
 fn look_up(view: &View, path: &str) -> Lookup {
-    let mut found = view.stat(Ino::ROOT, false).unwrap();
+    let mut found = view.stat(Ino::ROOT).unwrap();
     for name in path.split('/').filter(|name| !name.is_empty()) {
         match view.lookup(found.ino, &Name::new(name).unwrap()).unwrap() {
             Lookup::Found(child) => found = child,
@@ -204,16 +205,15 @@ fn changes_show_only_what_differs() {
 }
 
 #[test]
-fn a_document_has_its_real_size_once_it_is_quick_or_open() {
+fn a_document_has_its_real_size() {
     let fixture = Fixture::new();
     let view = fixture.view();
     let patch = find(&view, "changes/2/patch");
-    assert!(!patch.keep_stat);
-    let size = view.stat(patch.ino, false).unwrap().stat.size;
+    let size = patch.stat.size;
     assert_eq!(size, cat(&view, "changes/2/patch").len() as u64);
 
     let manifest = find(&view, "info/2/manifest").ino;
-    let opened = view.stat(manifest, true).unwrap();
+    let opened = view.stat(manifest).unwrap();
     assert!(opened.keep_stat && opened.stat.size > 0);
     assert_eq!(view.seek(manifest, 0, SeekTarget::Hole).unwrap(), opened.stat.size);
     assert!(view.seek(manifest, opened.stat.size, SeekTarget::Data).unwrap_err().is(Errno::ENXIO));
@@ -252,10 +252,10 @@ fn an_entry_is_held_until_the_kernel_forgets_it_even_if_its_revision_is_forgotte
     assert_eq!(fixture.repo.history.find(RevNo(2)).unwrap(), None);
     assert_eq!(ls(&view, "revs"), ["1", "3"]);
     view.forget(file, 1);
-    assert_eq!(view.held_entries().len(), 1);
+    assert_eq!(view.holds().entries().len(), 1);
     assert_eq!(view.read(file, 0, 100).unwrap(), "two\n");
     view.forget(file, 1);
-    assert_eq!(view.held_entries(), []);
+    assert_eq!(view.holds().entries(), []);
     assert!(view.read(file, 0, 100).unwrap_err().is(Errno::ESTALE));
 }
 
@@ -284,7 +284,7 @@ fn a_root_is_shown_at_the_top_with_the_rest_unlisted() {
 
     assert_eq!(ls(&fixture.view_of("tags/release/v1/docs").unwrap(), ""), ["same"]);
     assert_eq!(readlink(&fixture.view_of("branches").unwrap(), "main"), "/mnt/.revfs/revs/2");
-    let private = fixture.view_of("changes/2/added").unwrap().stat(Ino::ROOT, false).unwrap();
+    let private = fixture.view_of("changes/2/added").unwrap().stat(Ino::ROOT).unwrap();
     assert_eq!((private.stat.kind, private.stat.mode), (Kind::Dir, 0o700));
 }
 

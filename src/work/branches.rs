@@ -11,7 +11,9 @@ use super::layer::Work;
 use super::log::checkpoint::{delete_checkpoint, has_checkpoint, log_of};
 use super::log::close::close_layer;
 use super::log::files::LogId;
+use super::log::recovery::Interruption;
 use super::snapshot::commit::{require_no_edits, stage, stage_with_ignored};
+use super::tree::identity::Family;
 use super::update::base::{LayerBase, commit_base, move_to, with_invalidation};
 use super::update::rescue::Rescue;
 use super::update::writers::IfOpen;
@@ -52,11 +54,22 @@ impl Branches {
 
     /// As `work`, for a mount, which shows history whatever has become of `work/`.
     pub fn work_even_if_damaged(&self, branch: &RefName) -> Result<Arc<Work>> {
+        self.open(branch, Interruption::Unknown)
+    }
+
+    /// The layer of a mount that another process has served. `family` is what `keep_identities` gave
+    /// there, and `branch` the one that it had then. See [`takeover`](super::takeover).
+    pub fn take_over(&self, family: u64, branch: &RefName) -> Result<Arc<Work>> {
+        let switched = Family::branch_with(&self.store, family)?;
+        self.open(switched.as_ref().unwrap_or(branch), Interruption::Takeover)
+    }
+
+    fn open(&self, branch: &RefName, after: Interruption) -> Result<Arc<Work>> {
         let mut layers = self.layers.lock();
         if let Some(open) = layers.get(branch) {
             return Ok(open.clone());
         }
-        let work = Arc::new(Work::open(self.history.clone(), branch)?);
+        let work = Arc::new(Work::open(self.history.clone(), branch, after)?);
         layers.insert(branch.clone(), work.clone());
         Ok(work)
     }
@@ -121,8 +134,11 @@ impl Branches {
         progress: &dyn Progress,
     ) -> Result<()> {
         let layers = self.layers.lock();
-        if !layers.contains_key(branch) && !has_checkpoint(&self.store, branch)? {
-            // There are no edits, and no layer can open on the old head while `layers` is held.
+        if !layers.contains_key(branch)
+            && !has_checkpoint(&self.store, branch)?
+            && Family::of(&self.store, branch)?.is_none()
+        {
+            // There are no edits and no ctimes, and no layer can open on the old head while `layers` is held.
             let mut transaction = Transaction::begin(&self.history)?;
             self.require_head(branch, from)?;
             transaction.set_head(branch, to.number)?;
@@ -191,6 +207,7 @@ impl Branches {
         let mut transaction = Transaction::begin(&self.history)?;
         transaction.delete_branch(name);
         delete_checkpoint(&mut transaction.batch, name);
+        Family::delete(&self.store, &mut transaction.batch, name)?;
         transaction.commit(Durability::PowerLoss)?;
         // Only now: a checkpoint that outlived a crash would need its log.
         state.discard();
@@ -227,6 +244,8 @@ impl Branches {
         // and the old branch with no edits. At no time do two checkpoints name one log.
         let leave_old_branch = |transaction: &mut Transaction| {
             delete_checkpoint(&mut transaction.batch, &old_branch);
+            Family::leave(&mut transaction.batch, &old_branch);
+            Family::delete(&self.store, &mut transaction.batch, target)?;
             if becomes_current {
                 transaction.set_current_branch(target);
             }

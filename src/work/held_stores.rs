@@ -87,6 +87,7 @@ pub(super) fn lay_over(bytes: Bytes, offset: u64, stores: &[HeldStore]) -> Bytes
 /// Holds a store that could not be logged, for the reason `refusal`. With no memory left for it,
 /// that is the result, which the kernel keeps for the program's next `msync` or `fsync`.
 pub(super) fn hold_store(
+    work: &Work,
     state: &mut LayerState,
     id: NodeId,
     offset: u64,
@@ -101,6 +102,9 @@ pub(super) fn hold_store(
     }
     if !state.held_stores.has_any_for(id) {
         state.hold(id)?;
+        for watcher in work.watchers() {
+            watcher.note_held_stores(id, true);
+        }
     }
     let stores = state.held_stores.by_node.entry(id.0).or_default();
     // A page is written again each time that it has been stored to.
@@ -109,7 +113,7 @@ pub(super) fn hold_store(
     Ok(())
 }
 
-fn report_loss(state: &mut LayerState, id: NodeId, reason: &Error) {
+pub(super) fn report_loss(state: &mut LayerState, id: NodeId, reason: &Error) {
     if let Some(path) = state.tree.path(id)
         && !state.held_stores.reported.contains(&id)
     {
@@ -148,18 +152,14 @@ fn log_stores(work: &Work, state: &mut LayerState, id: NodeId, purpose: Purpose)
         if purpose == Purpose::Growth {
             work.store().room().require(store.bytes.len() as u64)?;
         }
-        log_write(
-            work,
-            state,
-            (id, store.offset),
-            &ChecksummedData::new(&store.bytes),
-            false,
-            purpose,
-        )?;
+        log_write(work, state, (id, store.offset), &ChecksummedData::new(&store.bytes), purpose)?;
         state.held_stores.by_node.entry(id.0).or_default().pop_front();
         state.held_stores.reported.clear();
     }
     state.held_stores.by_node.remove(&id.0);
+    for watcher in work.watchers() {
+        watcher.note_held_stores(id, false);
+    }
     state.tree.release(id, 1);
     Ok(())
 }
@@ -189,7 +189,7 @@ mod tests {
     use crate::work::testing::{commit, files, files_in, hold, new_branches, open, write_file};
 
     fn refuse(work: &Work, id: NodeId, offset: u64, data: &[u8]) -> Result<()> {
-        hold_store(&mut work.state.lock(), id, offset, data, Errno::ENOSPC.into())
+        hold_store(work, &mut work.state.lock(), id, offset, data, Errno::ENOSPC.into())
     }
 
     #[test]
@@ -206,7 +206,7 @@ mod tests {
             ops::set_attrs(&work, id, &resize).unwrap();
         }
         assert_eq!(files(&work), ["file=0aabbb\0\0"]);
-        ops::write(&work, id, 2, b"c", false).unwrap();
+        ops::write(&work, id, 2, b"c").unwrap();
         assert_eq!(work.held_bytes(), 0);
 
         refuse(&work, id, 6, b"dd").unwrap();

@@ -9,7 +9,7 @@ use super::held_stores::log_held_stores;
 use super::log::checkpoint::write_checkpoint;
 use super::log::cleaning::clean_log;
 use super::log::op::{Action, Binding, Op};
-use super::log::recovery::recover;
+use super::log::recovery::{Interruption, recover};
 use super::state::LayerState;
 use super::tree::node::{NodeId, Stat};
 use super::tree::nodes::Dentry;
@@ -18,10 +18,10 @@ use crate::error::Result;
 use crate::history::{History, RefName, Transaction};
 use crate::lock::{Mutex, Rank};
 use crate::object::{Entry, Name, TreePath, with_stack};
-use crate::store::{Incident, Purpose, Store};
+use crate::store::{Batch, Durability, Incident, Purpose, Store};
 
 /// Something that a kernel may have cached, and that has changed behind its back.
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Stale {
     /// What a name in this directory leads to.
     Name(NodeId, Name),
@@ -29,6 +29,7 @@ pub(crate) enum Stale {
     Directory(NodeId),
     /// The file's bytes and attributes.
     File(NodeId),
+    Attributes(NodeId),
 }
 
 /// A mount of the layer. It is called with no lock held that a request needs.
@@ -39,8 +40,32 @@ pub(crate) trait Watcher: Send + Sync {
     /// Has the kernel drop what it has cached of `stale`.
     fn invalidate(&self, stale: &[Stale]);
 
-    /// Unlike the others, this is called with the layer locked, and must not wait for a request.
+    /// This and those below are called with the layer locked, and must not wait for a request.
     fn open_for_writing(&self) -> Vec<NodeId>;
+
+    /// Says what `invalidate` will be given, before the change is durable. A successor may have to.
+    fn expect(&self, _stale: &[Stale]) {}
+
+    /// Says that stores to a file have begun or ceased to wait in memory.
+    fn note_held_stores(&self, _node: NodeId, _are_held: bool) {}
+
+    /// Says that another mount is changing a node. Only one that has asked to `follow` hears this.
+    fn changing(&self, _node: NodeId) {}
+}
+
+#[derive(Default)]
+struct Watchers(Mutex<Vec<Weak<dyn Watcher>>>);
+
+impl Watchers {
+    fn add(&self, watcher: Weak<dyn Watcher>) {
+        let mut watchers = self.0.lock();
+        watchers.retain(|watcher| watcher.strong_count() > 0);
+        watchers.push(watcher);
+    }
+
+    fn all(&self) -> Vec<Arc<dyn Watcher>> {
+        self.0.lock().iter().filter_map(Weak::upgrade).collect()
+    }
 }
 
 /// A branch's newest revision plus the edits since. Any number of threads may use it at once.
@@ -52,7 +77,8 @@ pub(crate) struct Work {
     pub(super) branch_lock: Mutex<()>,
     /// Held briefly by every request.
     pub(super) state: Mutex<LayerState>,
-    watchers: Mutex<Vec<Weak<dyn Watcher>>>,
+    watchers: Watchers,
+    followers: Watchers,
 }
 
 impl Work {
@@ -62,14 +88,19 @@ impl Work {
     /// shows nothing.
     ///
     /// [`require_usable`]: Self::require_usable
-    pub(super) fn open(history: Arc<History>, branch: &RefName) -> Result<Self> {
-        let state = recover(&history, branch)?;
+    pub(super) fn open(
+        history: Arc<History>,
+        branch: &RefName,
+        after: Interruption,
+    ) -> Result<Self> {
+        let state = recover(&history, branch, after)?;
         Ok(Self {
             history,
             cleaning: Mutex::new(Rank::Cleaning, ()),
             branch_lock: Mutex::new(Rank::Branch, ()),
             state: Mutex::new(Rank::Layer, state),
-            watchers: Mutex::default(),
+            watchers: Watchers::default(),
+            followers: Watchers::default(),
         })
     }
 
@@ -117,13 +148,31 @@ impl Work {
 
     /// Adds a mount, for as long as that lives.
     pub fn watch(&self, watcher: Weak<dyn Watcher>) {
-        let mut watchers = self.watchers.lock();
-        watchers.retain(|watcher| watcher.strong_count() > 0);
-        watchers.push(watcher);
+        self.watchers.add(watcher);
+    }
+
+    /// Also tells a mount of each change, since its kernel sees none being made.
+    pub fn follow(&self, watcher: Weak<dyn Watcher>) {
+        self.followers.add(watcher);
     }
 
     pub(super) fn watchers(&self) -> Vec<Arc<dyn Watcher>> {
-        self.watchers.lock().iter().filter_map(Weak::upgrade).collect()
+        self.watchers.all()
+    }
+
+    /// Has inode numbers and ctimes last from now on. With `is_lasting`, also through the changes that
+    /// are made while nothing is mounted. Returns what names the layer, whatever its branch.
+    pub fn keep_identities(&self, is_lasting: bool) -> u64 {
+        let state = &mut *self.state.lock();
+        let is_usable = state.require_usable().is_ok();
+        let identities = &mut state.tree.identities;
+        if !std::mem::replace(&mut identities.is_kept, true) && is_lasting && is_usable {
+            let mut batch = Batch::default();
+            identities.add_family_to(&mut batch, &state.branch);
+            // The first checkpoint has it too.
+            _ = self.store().write(batch, Durability::Kill);
+        }
+        identities.family.number
     }
 
     pub fn stat(&self, id: NodeId) -> Result<Stat> {
@@ -193,6 +242,9 @@ impl Work {
         }
         for &id in nodes {
             self.adopt(state, id, LayerState::change)?;
+            for follower in self.followers.all() {
+                follower.changing(id);
+            }
         }
         Ok(())
     }
@@ -221,6 +273,7 @@ impl Work {
             state.tree.load_links(self.store(), &entry, link.id)?;
         }
         let mut ops = vec![Action::Adopt(meta, entry.content).on(id)];
+        ops.extend(state.tree.slot(id)?.since().map(|since| Action::Since(since).on(id)));
         for Dentry { dir, name } in state.tree.slot(id)?.dentries.clone() {
             with_stack(|| self.adopt(state, dir, change))?;
             ops.push(Action::Bind(name, Binding::Node(id)).on(dir));

@@ -14,6 +14,7 @@
 //! | `snapshot/` | From `work/` to a commit |
 //! | `update/` | From a stored tree to `work/`: restore, merge, purge |
 //! | `held_stores` | Stores through mappings that the disk has refused |
+//! | `takeover` | Carrying on with a mount from another process |
 //! | `roots`, `verify`, `repair` | What garbage collection, `verify` and `repair` ask of a layer |
 
 mod branch_lock;
@@ -26,6 +27,7 @@ mod repair;
 mod roots;
 mod snapshot;
 mod state;
+pub(crate) mod takeover;
 #[cfg(test)]
 pub(crate) mod testing;
 #[cfg(test)]
@@ -49,6 +51,8 @@ pub(crate) use snapshot::commit::{Snapshot, preview, require_no_edits, snapshot,
 pub(crate) use snapshot::ignore_rules::IgnoreRules;
 pub(crate) use snapshot::note::CommitNote;
 pub(crate) use tree::node::{NodeId, Stat};
+pub(crate) use tree::recall::{GivenOffsets, ListedName};
+pub(crate) use tree::receipts::{RequestId, with_receipt};
 pub(crate) use update::base::replace_tree;
 pub(crate) use update::merge::{MergeRequest, Merged, abort_merge, conclude_merge, merge};
 pub(crate) use update::merging::Merging;

@@ -9,7 +9,7 @@ use super::branches::Branches;
 use super::layer::{Stale, Work};
 use super::log::checkpoint::{delete_checkpoint, log_of, write_checkpoint};
 use super::log::op::Action;
-use super::log::recovery::recover;
+use super::log::recovery::{Interruption, recover};
 use super::ops;
 use super::state::{Condition, LayerState};
 use super::tree::extents::{FileBody, Origin};
@@ -66,12 +66,12 @@ fn revive(lock: &BranchLock) -> Result<()> {
         return state.follow_head(&work.history);
     }
     let branch = state.branch.clone();
-    let mut revived = recover(&work.history, &branch)?;
+    let mut revived = recover(&work.history, &branch, Interruption::Unknown)?;
     if let Some(reason) = why_unreadable(work.store(), &revived)? {
         drop_edits(work.store(), &branch, &reason)?;
-        revived = recover(&work.history, &branch)?;
+        revived = recover(&work.history, &branch, Interruption::Unknown)?;
     }
-    revived.tree.avoid_ids_of(&state.tree);
+    revived.tree.succeed(&mut state.tree);
     *state = revived;
     drop(state);
     for watcher in work.watchers() {

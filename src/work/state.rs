@@ -11,12 +11,13 @@ use super::log::append::Log;
 use super::log::data::ChecksummedData;
 use super::log::files::DamagedLog;
 use super::log::limits::CleaningLimits;
-use super::log::op::Op;
+use super::log::op::{Action, Op};
 use super::log::segment::Segment;
 use super::log::spill::Spill;
 use super::tree::apply::apply;
 use super::tree::node::{NodeId, Stat};
 use super::tree::nodes::Tree;
+use super::tree::receipts::Receipt;
 use super::update::merging::Merging;
 use crate::error::{Error, Result};
 use crate::history::{History, RefName};
@@ -74,6 +75,12 @@ impl LayerState {
     pub fn change(&mut self, ops: Vec<Op>) -> Result<()> {
         let segment = self.log.active_segment(Purpose::Upkeep)?;
         self.log_and_apply(&segment, ops, &[], Purpose::Upkeep)
+    }
+
+    /// As `change`, for one that a request must not make twice. `node` is what it makes or changes.
+    pub fn change_once(&mut self, mut ops: Vec<Op>, node: NodeId) -> Result<()> {
+        ops.extend(Receipt::of_this_thread().map(|receipt| Action::Done(receipt).on(node)));
+        self.change(ops)
     }
 
     /// As `change`, and also lays `data` over a file at an offset.

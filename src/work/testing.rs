@@ -10,6 +10,7 @@ use tempfile::TempDir;
 use super::branch_lock::BranchLock;
 use super::branches::Branches;
 use super::layer::Work;
+use super::log::recovery::Interruption;
 use super::ops::{self, AttrChange, Creation};
 use super::snapshot::commit::snapshot;
 use super::snapshot::note::CommitNote;
@@ -45,7 +46,7 @@ pub(crate) fn write_file(work: &Work, path: &str, bytes: &[u8]) {
     let held = walk(work, path, WhenAbsent::Create).unwrap();
     let file = held[held.len() - 1];
     ops::set_attrs(work, file, &AttrChange { size: Some(0), ..AttrChange::default() }).unwrap();
-    ops::write(work, file, 0, bytes, false).unwrap();
+    ops::write(work, file, 0, bytes).unwrap();
     release(work, &held);
 }
 
@@ -74,7 +75,10 @@ pub(crate) fn commit(work: &Work) -> Revision {
 /// Opens a layer that `branches` does not know, and that is therefore never closed. To open it
 /// again is to restart after a kill.
 pub(super) fn open(branches: &Branches, branch: &str) -> Arc<Work> {
-    Arc::new(Work::open(branches.history.clone(), &RefName::new(branch).unwrap()).unwrap())
+    Arc::new(
+        Work::open(branches.history.clone(), &RefName::new(branch).unwrap(), Interruption::Unknown)
+            .unwrap(),
+    )
 }
 
 /// A new node, which is held.

@@ -80,12 +80,12 @@ impl RandomEdit<'_> {
             8 => {
                 ops::set_attrs(work, id, &AttrChange { size: Some(len), ..Default::default() })?;
             }
-            9 => ops::zero(work, id, offset..offset + len, true, false)?,
+            9 => ops::zero(work, id, offset..offset + len, true)?,
             10 => {
                 let (to, _) = self.find(other_dir, &other)?;
-                ops::copy(work, CopySource::Node(id), 1..len, (to, offset), false)?;
+                ops::copy(work, CopySource::Node(id), 1..len, (to, offset))?;
             }
-            _ => ops::write(work, id, offset, &vec![self.rng.u8(1..); len as usize], false)?,
+            _ => ops::write(work, id, offset, &vec![self.rng.u8(1..); len as usize])?,
         }
         Ok(())
     }

@@ -100,7 +100,7 @@ fn switching_keeps_directories_open_files_and_ignored_files() {
         same
         before
         $ revfs switch other >/dev/null; exec 3>&-; cd $top
-        $ kill -9 $(revfs status --json | jq .daemon_pid); flock repo/lock true
+        $ kill_with_keeper
         $ revfs mount repo mnt
         $ revfs branch
           main
@@ -216,7 +216,7 @@ fn one_daemon_serves_a_writer_for_each_branch_and_any_readers() {
     sandbox.transcript(
         "
         $ revfs unmount ro; revfs unmount pinned; echo 2 >mnt/work/f; echo 3 >two/work/f
-        $ kill -9 $(revfs status --json | jq .daemon_pid); flock repo/lock true
+        $ kill_with_keeper
         $ revfs unmount mnt; revfs unmount two; revfs mount repo mnt
         $ cat mnt/revs/{main,other,third}/f
         MAIN

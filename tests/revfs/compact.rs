@@ -95,7 +95,7 @@ fn nothing_is_lost_to_writers_that_store_garbage_again_or_to_kills() {
                 version $i > mnt/work/f; revfs snapshot; revfs forget --keep-last 1
                 cmp mnt/latest/f <(version $i)
             done
-            daemon=$(revfs status --json | jq .daemon_pid); : > killed; kill -9 $daemon
+            daemon=$(revfs status --json | jq .keeper_pid,.daemon_pid); : > killed; kill -9 $daemon
             revfs mount repo mnt; revfs verify; cmp mnt/latest/f <(version 6)
             finish $compactor; rm killed
         done
@@ -143,9 +143,9 @@ fn a_power_cut_at_any_moment_loses_nothing() {
         compact.arg("compact").stdout(Stdio::null()).stderr(Stdio::null());
         let mut compact = compact.spawn().unwrap();
         std::thread::sleep(Duration::from_millis(delay));
-        kill(daemon.0, Signal::SIGSTOP).unwrap();
+        kill(daemon.pid, Signal::SIGSTOP).unwrap();
         disk.cut_power();
-        daemon.kill();
+        daemon.kill_with_keeper();
         // It has either finished or lost its daemon.
         assert!(matches!(compact.wait().unwrap().code(), Some(0 | 1)));
         disk.restore_power();

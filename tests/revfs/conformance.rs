@@ -20,7 +20,7 @@ const PJDFSTEST_CONFIG: &str = r#"
     entries = [["daemon", "daemon"], ["bin", "bin"]]
 "#;
 
-const FSX_CONFIG: &str = "
+pub const FSX_CONFIG: &str = "
     flen = 1048576
     [weights]
     # fsx never unmaps after this operation, and each mapping slows every later truncation.

@@ -11,7 +11,7 @@ fn assert_commits(sandbox: &Sandbox, committed: &str, in_work: &str) {
             "find mnt/{dir}/ -mindepth 1 ! -name .revfsignore -printf '%P\\n' | sort | xargs"
         ))
     };
-    let kill = "kill -9 $(revfs status --json | jq .daemon_pid); flock repo/lock true
+    let kill = "kill_with_keeper
         status=0; until test $status = 1; do exits 0,1 stat -f mnt &> /dev/null; done";
     for step in [
         "revfs snapshot",

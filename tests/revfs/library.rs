@@ -33,7 +33,7 @@ fn shares_a_repository_with_the_command_in_turn() {
 fn a_snapshot_leaves_out_a_dead_mount_of_the_repository_as_the_command_does() {
     let sandbox = Sandbox::new();
     sandbox.sh("mkdir src; touch src/file; revfs mount --init repo src/mnt");
-    sandbox.daemon().kill();
+    sandbox.daemon().kill_with_keeper();
     // It waits for the daemon to let go of the repository.
     sandbox.sh("revfs snapshot --from src");
 

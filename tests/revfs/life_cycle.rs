@@ -99,7 +99,7 @@ fn a_dead_mount_fails_until_a_mount_or_unmount_clears_it() {
     let sandbox = Sandbox::mounted();
     for (word, clear) in [("one", "revfs mount repo mnt"), ("two", "revfs unmount mnt")] {
         sandbox.sh(&format!("echo {word} > mnt/work/file"));
-        sandbox.daemon().kill();
+        sandbox.daemon().kill_with_keeper();
         sandbox.refuses("flock repo/lock ls mnt/work/new", 2, "not connected");
         sandbox.sh("revfs -R mnt status | grep 'added.*file'");
         sandbox.sh(clear);

@@ -123,7 +123,7 @@ fn a_conflict_outlives_unmount_timer_and_kill_uncommitted() {
     sandbox.sh("echo edit >mnt/work/h; revfs unmount mnt
         revfs mount --snapshot-every 50ms repo mnt");
     sandbox.eventually("revfs status | grep 'failed: the merge of other is not finished'");
-    sandbox.sh("kill -9 $(revfs status --json | jq .daemon_pid); flock repo/lock true
+    sandbox.sh("kill_with_keeper
         revfs unmount mnt; revfs mount repo mnt; umount mnt; flock repo/lock true
         revfs mount --snapshot-every 50ms repo mnt");
     assert_eq!(sandbox.sh("cat mnt/work/f"), MARKED);

@@ -62,6 +62,12 @@ fn both_packages_install_and_run_the_first_minute() {
     machine.sh("dpkg --no-triggers --path-include='*' -i revfs_*.deb; mount.fuse.revfs -f a b");
     assert_installed(&machine, "/usr");
 
+    machine.sh("mkdir up; echo '/tmp/up.revfs /tmp/up fuse.revfs init 0 0' > /etc/fstab; mount up; exec 3> up/work/open
+        dpkg --no-triggers -i revfs_*.deb 3>&- | grep 'revfs -R MOUNT restart'
+        revfs -R up restart; echo still >&3; exec 3>&-
+        same $(readlink /proc/$(revfs -R up status --json | jq .daemon_pid)/exe) /usr/bin/revfs
+        mount -o remount,ro up; exits 1 touch up/work/new; mount -o remount,rw up; grep still up/work/open; umount up");
+
     machine.sh("dpkg --no-triggers --purge revfs; exits 1 command -v revfs");
     let page = include_str!("../../docs/install.md");
     let from_tar_on = page.split("`sudo ").find(|text| text.starts_with("tar ")).unwrap();

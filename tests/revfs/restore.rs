@@ -99,7 +99,7 @@ fn a_restore_survives_a_kill_and_copies_no_data() {
         pid=$(revfs status --json | jq .daemon_pid)
         before=$(written); revfs restore 1 -- big; after=$(written)
         test $((after - before)) -lt 1000000
-        kill -9 $pid; flock repo/lock true; revfs mount repo mnt
+        kill_with_keeper; revfs mount repo mnt
         ");
     sandbox.transcript(
         r#"

@@ -30,7 +30,6 @@ fn options_work_as_in_fstab() {
         ("uid", "needs =VALUE"),
         ("ro=1", "takes no value"),
         ("gid=-1", "neither a number nor a name"),
-        ("remount", "mount again"),
     ] {
         sandbox.refuses(&format!("revfs mount repo other -o {option}"), 2, complaint);
     }
@@ -79,7 +78,7 @@ fn the_unit_says_when_it_is_ready_and_commits_when_stopped() {
     let sandbox = Sandbox::new();
     std::fs::write(
         sandbox.path("revfs@.service"),
-        UNIT.replace("=revfs mount -", &format!("={} mount -", env!("CARGO_BIN_EXE_revfs"))),
+        UNIT.replace("=revfs ", &format!("={} ", env!("CARGO_BIN_EXE_revfs"))),
     )
     .unwrap();
     assert_eq!(

@@ -31,9 +31,13 @@ fn the_first_minute_runs_for_an_ordinary_user() {
     sandbox.sh("findmnt -no OPTIONS notes | grep 'nosuid,nodev.*user_id=1,.*default_permissions'");
     by(&sandbox, OWNER).refuses("cd notes/work; revfs unmount ..", 1, "in use by");
 
+    by(&sandbox, OWNER)
+        .sh("exec 3< notes/work/plan.txt; kill -9 $(revfs -R notes status --json | jq .daemon_pid)
+        touch notes/work; revfs -R notes restart; grep . <&3");
+    sandbox.sh("revfs -R notes restart; same $(ps -o uid= -p $(revfs -R notes status --json | jq .daemon_pid)) 1");
+
     // A dead mount is cleared, and a path may hold what `fusermount3` takes for syntax.
-    by(&sandbox, OWNER).sh("kill -9 $(revfs -R notes status --json | jq .daemon_pid)
-         flock notes.revfs/lock revfs --version
+    by(&sandbox, OWNER).sh("kill_with_keeper notes
          mv notes.revfs 'a,b\\ c'
          revfs mount 'a,b\\ c' notes
          revfs -R notes status | grep 'revision 2'
@@ -115,7 +119,7 @@ fn root_leaves_a_repository_usable_for_its_owner() {
 
     sandbox.sh(by_root);
     by(&sandbox, OWNER).refuses("revfs status", 1, "another user");
-    sandbox.daemon().kill();
+    sandbox.daemon().kill_with_keeper();
     sandbox.sh("umount -l mnt");
     by(&sandbox, OWNER).sh(by_owner);
 

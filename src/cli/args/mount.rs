@@ -6,10 +6,11 @@ use nix::unistd::{Group, User};
 
 use crate::config::Interval;
 use crate::error::{Context, Error, Result};
+use crate::fuse::AttachOptions;
 use crate::text::suggest;
 
 /// The options of `-o` that have an effect.
-const OPTIONS: [&str; 11] = [
+const OPTIONS: [&str; 13] = [
     "ro",
     "rw",
     "allow_other",
@@ -21,12 +22,15 @@ const OPTIONS: [&str; 11] = [
     "uid",
     "gid",
     "init",
+    "remount",
+    "norestart",
 ];
 
 /// These speak to mount(8), or are settled for every revfs mount. mount.fuse adds `dev` and `suid`
 /// by itself, so they cannot be refused.
 const WITHOUT_EFFECT: &str = "defaults auto noauto user users nouser owner group nofail _netdev \
-    comment async dev nodev suid nosuid atime noatime relatime nodiratime default_permissions";
+    comment async dev nodev suid nosuid atime noatime relatime nodiratime default_permissions \
+    user_id group_id";
 
 #[derive(Clone, clap::Args)]
 pub(in crate::cli) struct MountOptions {
@@ -54,7 +58,7 @@ pub(in crate::cli) struct MountOptions {
     #[arg(long, value_name = "DURATION")]
     pub snapshot_every: Option<Interval>,
 
-    /// Options as in fstab: ro, allow_other, noexec, init, branch=NAME, root=PATH,
+    /// Options as in fstab: ro, allow_other, noexec, init, remount, norestart, branch=NAME, root=PATH,
     /// snapshot-every=DURATION, and uid=USER and gid=GROUP to show every file as theirs
     #[arg(short = 'o', long = "options", value_name = "LIST", value_delimiter = ',')]
     listed: Vec<String>,
@@ -67,6 +71,10 @@ pub(in crate::cli) struct MountOptions {
     #[arg(skip)]
     pub no_exec: bool,
     #[arg(skip)]
+    pub no_restart: bool,
+    #[arg(skip)]
+    pub is_remount: bool,
+    #[arg(skip)]
     pub uid: Option<u32>,
     #[arg(skip)]
     pub gid: Option<u32>,
@@ -75,13 +83,26 @@ pub(in crate::cli) struct MountOptions {
 impl MountOptions {
     /// The flags with the `-o` options applied. Of two options that disagree, the later wins.
     pub fn merged(&self) -> Result<Self> {
-        let mut merged = self.clone();
+        self.merged_over(false, false)
+    }
+
+    /// As `merged`, given what holds where nothing else is said.
+    pub fn merged_over(&self, read_only: bool, no_exec: bool) -> Result<Self> {
+        let mut merged = Self { read_only, no_exec, ..self.clone() };
         for option in self.listed.iter().filter(|option| !option.is_empty()) {
             merged.apply(option).context(|| format!("cannot use the mount option {option}"))?;
         }
         // No `rw` in a list undoes the flag.
         merged.read_only |= self.read_only;
         Ok(merged)
+    }
+
+    pub fn for_kernel(&self) -> AttachOptions {
+        AttachOptions {
+            read_only: self.read_only,
+            allow_other: self.allow_other,
+            no_exec: self.no_exec,
+        }
     }
 
     fn apply(&mut self, option: &str) -> Result<()> {
@@ -103,10 +124,8 @@ impl MountOptions {
             }
             ("uid", Some(user)) => self.uid = Some(parse_id(user, uid_of)?),
             ("gid", Some(group)) => self.gid = Some(parse_id(group, gid_of)?),
-            ("remount", _) => {
-                return Err(Error::usage("a live mount keeps its options")
-                    .with_hint("unmount, and mount again"));
-            }
+            ("remount", None) => self.is_remount = true,
+            ("norestart", None) => self.no_restart = true,
             (_, Some(_)) if OPTIONS.contains(&name) => {
                 return Err(Error::usage("it takes no value"));
             }
@@ -207,7 +226,6 @@ mod tests {
         for (option, flaw) in [
             ("ro=1", "it takes no value"),
             ("branch", "it needs =VALUE"),
-            ("remount", "a live mount keeps its options"),
             ("uid=4294967295", not_an_id),
             ("gid=no-such-group", not_an_id),
             ("xattr", "it is unknown"),

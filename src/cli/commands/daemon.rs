@@ -5,7 +5,7 @@ use crate::cli::launcher::Launcher;
 use crate::daemon::{Exit, be_daemon};
 use crate::error::Result;
 
-/// Serve a repository; `revfs mount` starts this
+/// Serve a repository; its keeper starts this
 #[derive(clap::Args)]
 #[command(hide = true)]
 pub(in crate::cli) struct Daemon {

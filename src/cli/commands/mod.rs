@@ -19,6 +19,7 @@ mod forget;
 mod grep;
 mod import;
 mod init;
+mod keeper;
 mod key;
 mod log;
 mod manual;
@@ -27,6 +28,7 @@ mod mount;
 mod prune;
 mod purge;
 mod repair;
+mod restart;
 mod restore;
 mod serve;
 mod show;
@@ -66,6 +68,7 @@ commands! {
     init::Init,
     mount::Mount,
     unmount::Unmount,
+    restart::Restart,
     snapshot::Snapshot,
     status::Status,
     checkout::Checkout,
@@ -98,5 +101,6 @@ commands! {
     serve::Serve,
     completions::Completions,
     manual::Manual,
+    keeper::Keeper,
     daemon::Daemon,
 }

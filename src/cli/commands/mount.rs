@@ -1,4 +1,3 @@
-use std::ffi::OsString;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -8,10 +7,11 @@ use crate::cli::context::CommandContext;
 use crate::cli::launcher::{Launcher, NamedRepo};
 use crate::daemon::{self, Exit, Hosting, MountPlan, MountWait, require_apart, require_vacant};
 use crate::error::{Context, Error, Result};
-use crate::fuse::{self, AttachOptions, Ownership};
+use crate::fuse::{self, Ownership};
 use crate::history::RefName;
+use crate::mount_table::MountRecord;
 use crate::paths::resolve;
-use crate::store::{RepoDir, RepoId};
+use crate::store::{IfDamaged, RepoDir, RepoId};
 
 /// Mount a repository, and return once the mount answers
 #[derive(clap::Args)]
@@ -45,6 +45,11 @@ impl CliCommand for Mount {
         let options = self.options.merged()?;
         let repo = resolve(&self.repo)?;
         let point = resolve(&self.point)?;
+        if options.is_remount {
+            return self
+                .remount(launcher, &point)
+                .context(|| format!("cannot remount {}", self.point.display()));
+        }
         let action = || format!("cannot mount at {}", self.point.display());
         require_apart(&repo, &point).context(action)?;
         fuse::open_device()?;
@@ -63,9 +68,20 @@ impl CliCommand for Mount {
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
-        let plan = self.plan(cx)?;
+        let client = cx.user.client;
+        let Some(point) = self.resolved_point.clone() else {
+            return Err(Error::usage("no mount point was passed"));
+        };
+        if cx.user.former_daemon().is_some() {
+            daemon::rejoin(cx.host, &point, client, cx.progress())?;
+            return Ok(Exit::Done);
+        }
+        let plan = self.plan(cx, point)?;
         let wait = if self.foreground { MountWait::UntilEnd } else { MountWait::UntilReady };
-        daemon::mount(cx.host, plan, wait, cx.user.client, cx.progress())?;
+        match cx.user.mount() {
+            Some(named) => daemon::prepare_remount(cx.host, named, &plan, client, cx.progress())?,
+            None => daemon::mount(cx.host, plan, wait, client, cx.progress())?,
+        }
         Ok(Exit::Done)
     }
 }
@@ -82,35 +98,46 @@ impl Mount {
             Some(dir) => dir,
             None => RepoDir::create(&self.repo, RepoId::random()?)?,
         };
-        let args = with_resolved_point(launcher.args(), point);
+        let args = launcher.args_with("--resolved-point", Some(point));
         launcher.dispatch_with_args(NamedRepo::of_dir(dir), self.hosting(), args)
     }
 
-    fn plan(&self, cx: &CommandContext) -> Result<MountPlan> {
+    /// What the options do not mention stays as it is.
+    fn remount(&self, launcher: &Launcher, point: &Path) -> Result<Exit> {
+        let Some(mount) = MountRecord::at(point)? else {
+            return Err(Error::failed("it is not the top of a revfs mount")
+                .with_hint("mount it without `remount`"));
+        };
+        let options = self.options.merged_over(mount.is_read_only, mount.is_no_exec)?;
+        let access = if options.read_only { "ro" } else { "rw" };
+        let exec = if options.no_exec { "noexec" } else { "exec" };
+        let mut args = launcher.args_with("--resolved-point", Some(point));
+        let end_of_flags =
+            args.iter().position(|arg| arg == "--resolved-point").unwrap_or(args.len());
+        args.insert(end_of_flags, format!("--options={access},{exec}").into());
+        launcher.dispatch_with_args(
+            NamedRepo::of_mount(mount.clone(), IfDamaged::Fail)?,
+            Hosting::Reading,
+            args,
+        )?;
+        if MountRecord::at(point)?.is_some_and(|now| now.device == mount.device) {
+            fuse::remount(point, options.for_kernel())?;
+        }
+        Ok(Exit::Done)
+    }
+
+    fn plan(&self, cx: &CommandContext, point: PathBuf) -> Result<MountPlan> {
         let options = self.options.merged()?;
         let config = cx.repo().config()?;
-        let Some(point) = self.resolved_point.clone() else {
-            return Err(Error::usage("no mount point was passed"));
-        };
         Ok(MountPlan {
             point,
             branch: options.branch.as_deref().map(RefName::new).transpose()?,
+            options: options.for_kernel(),
             root: options.root.unwrap_or_default(),
-            options: AttachOptions {
-                read_only: options.read_only,
-                allow_other: options.allow_other,
-                no_exec: options.no_exec,
-            },
             snapshot_every: options.snapshot_every.unwrap_or(config.snapshot_every).0,
             ownership: Ownership { mounter: cx.user.owner(), uid: options.uid, gid: options.gid },
-            note: cx.note(""),
+            author: cx.author(),
+            should_last: !options.no_restart,
         })
     }
-}
-
-/// Adds `--resolved-point` to a command line. After a `--` it would not be read as a flag.
-fn with_resolved_point(args: &[OsString], point: &Path) -> Vec<OsString> {
-    let end_of_flags = args.iter().position(|arg| arg == "--").unwrap_or(args.len());
-    let (flags, rest) = args.split_at(end_of_flags);
-    [flags, &["--resolved-point".into(), point.into()], rest].concat()
 }

@@ -36,7 +36,10 @@ impl CliCommand for Serve {
             cx.console
                 .warn("other machines can reach this address, and the traffic is not encrypted");
         }
-        server.run(|| cx.user.client.has_left() || cx.host.is_stopping());
+        let client = cx.user.client;
+        cx.host.run_movably(client, cx.progress(), || {
+            server.run(|| client.has_left() || cx.host.is_stopping())
+        });
         Ok(Exit::Done)
     }
 }

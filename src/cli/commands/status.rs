@@ -1,7 +1,5 @@
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
 
-use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use crate::cli::command::CliCommand;
@@ -9,14 +7,15 @@ use crate::cli::context::CommandContext;
 use crate::cli::output::conflicts::{merge_json, print_merge};
 use crate::cli::output::console::{Colour, Console};
 use crate::cli::output::findings::{incidents_json, print_incidents};
+use crate::cli::output::mounts::MountsReport;
 use crate::cli::output::revisions::read_revision_json;
 use crate::cli::output::tracks::TrackReport;
-use crate::daemon::{Exit, Hosting, Mount, log_path};
+use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::history::{Change, Impact, RefName, diff_trees};
-use crate::object::{Entry, Scratch, Sink, Source, TreePath, quote};
+use crate::object::{Entry, Scratch, Sink, Source, TreePath};
 use crate::publish::{TrackStatus, set_bytes, with_path};
-use crate::repo::{self, Mounted, PendingState};
+use crate::repo::{self, PendingState};
 use crate::store::{Incident, PreviewSink};
 
 /// Show the branch, its mounts, and the edits that a snapshot would commit
@@ -45,11 +44,11 @@ fn print_status(cx: &CommandContext) -> Result<()> {
 }
 
 fn print_only_mounts(cx: &CommandContext) -> Result<()> {
-    let mounts = cx.host.mounts();
+    let mounts = MountsReport::read(cx.host, cx.user.mount())?;
     if cx.console.is_json() {
-        cx.console.line(json!({ "mounts": mounts_json(&mounts) }))
+        cx.console.line(mounts.add_to_json(json!({})))
     } else {
-        print_mounts(&cx.console, &mounts)
+        mounts.print(&cx.console)
     }
 }
 
@@ -57,7 +56,7 @@ struct StatusReport {
     branch: RefName,
     pending: PendingState,
     changes: Vec<Change>,
-    mounts: Vec<Arc<Mount>>,
+    mounts: MountsReport,
     /// The tracks that are not up to date.
     tracks: Vec<TrackReport>,
     incidents: Vec<Incident>,
@@ -72,7 +71,7 @@ impl StatusReport {
         let pending = repo::pending_state(&work, scratch, cx.progress())?;
         let changes = pending_changes(scratch, &pending)?;
         let branch = work.branch();
-        let mounts = cx.host.mounts();
+        let mounts = MountsReport::read(cx.host, cx.user.mount())?;
         let mut tracks = TrackReport::read_all(cx)?;
         tracks.retain(|track| track.status != TrackStatus::UpToDate);
         let incidents = repo::incidents(&cx.repo().branches);
@@ -82,20 +81,16 @@ impl StatusReport {
     fn to_json(&self, cx: &CommandContext) -> Result<Value> {
         let PendingState { head, merging, unresolved, .. } = &self.pending;
         let head = head.as_ref().map(|head| read_revision_json(cx.history(), head)).transpose()?;
-        // Only a daemon has mounts, and this command then runs in it.
-        let daemon_pid = if self.mounts.is_empty() { None } else { Some(std::process::id()) };
         let mut report = json!({
             "branch": self.branch,
             "head": head,
             "changes": self.changes.iter().map(change_json).collect::<Value>(),
             "merge": merging.as_ref().map(|merging| merge_json(merging, unresolved)),
             "tracks": self.tracks.iter().map(TrackReport::to_json).collect::<Value>(),
-            "mounts": mounts_json(&self.mounts),
-            "daemon_pid": daemon_pid,
             "incidents": incidents_json(&self.incidents),
         });
         set_bytes(&mut report, "repository", cx.store().dir().path().as_os_str().as_bytes());
-        Ok(report)
+        Ok(self.mounts.add_to_json(report))
     }
 
     fn print(&self, cx: &CommandContext) -> Result<()> {
@@ -105,15 +100,7 @@ impl StatusReport {
             None => ", with no revision yet".to_owned(),
         };
         console.line(format_args!("On branch {}{position}", self.branch))?;
-        if !self.mounts.is_empty() {
-            print_mounts(console, &self.mounts)?;
-            let log = log_path(cx.store().dir());
-            console.line(format_args!(
-                "Daemon {} logs to {}",
-                std::process::id(),
-                log.display()
-            ))?;
-        }
+        self.mounts.print(console)?;
         print_incidents(console, &self.incidents)?;
         if let Some(merging) = &self.pending.merging {
             print_merge(console, merging, &self.pending.unresolved)?;
@@ -178,43 +165,4 @@ fn change_line(console: &Console, change: &Change) -> String {
     let (verb, colour) = verb_and_colour(change);
     let slash = if is_dir(change.new.as_ref().or(change.old.as_ref())) { "/" } else { "" };
     console.paint(colour, format_args!("  {verb:9}{}{slash}", change.path))
-}
-
-fn mounts_json(mounts: &[Arc<Mount>]) -> Value {
-    mounts.iter().map(|mount| mount_json(mount)).collect()
-}
-
-fn mount_json(mount: &Mount) -> Value {
-    let failure = mount.last_failure().map(|failure| {
-        json!({ "time": failure.time.timestamp().to_string(), "error": failure.error.to_string() })
-    });
-    let mut value = json!({
-        "branch": mount.work().branch(),
-        "read_only": !mount.is_writable(),
-        "failure": failure,
-        "bytes_waiting_for_room": mount.work().held_bytes(),
-    });
-    set_bytes(&mut value, "path", mount.point().as_os_str().as_bytes());
-    value
-}
-
-fn print_mounts(console: &Console, mounts: &[Arc<Mount>]) -> Result<()> {
-    for mount in mounts {
-        let point = quote(mount.point().as_os_str().as_bytes());
-        let access = if mount.is_writable() { "" } else { ", read-only" };
-        console.line(format_args!("Mounted at {point} ({}{access})", mount.work().branch()))?;
-        if let Some(failure) = mount.last_failure() {
-            let time = failure.time.timestamp();
-            let line = format!("  Its snapshot at {time:.0} failed: {}", failure.error);
-            console.line(console.paint(Colour::Red, line))?;
-        }
-        let held_bytes = mount.work().held_bytes();
-        if held_bytes > 0 && mount.is_writable() {
-            let held = HumanBytes(held_bytes);
-            let line =
-                format!("  {held} stored through mappings wait in memory for room on the disk");
-            console.line(console.paint(Colour::Red, line))?;
-        }
-    }
-    Ok(())
 }

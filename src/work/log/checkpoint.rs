@@ -133,7 +133,9 @@ pub(in crate::work) fn write_checkpoint(
     for incident in &state.incidents {
         incident.add_to(&mut transaction.batch);
     }
+    state.tree.add_identities_to(&mut transaction.batch, &state.branch)?;
     transaction.commit(Durability::PowerLoss)?;
+    state.tree.identities.note_saved();
     state.checkpointed = Some(start.sequence);
     state.log.synced = start.sequence;
     state.incidents.clear();
@@ -156,6 +158,16 @@ fn describe_tree(tree: &Tree, emit: &mut dyn FnMut(Op)) -> Result<()> {
     for &id in &tree.pending {
         let node = tree.node(id)?;
         emit(Action::Adopt(node.meta.clone(), node.base_entry().content).on(id));
+        let slot = tree.slot(id)?;
+        if let Some(since) = slot.since() {
+            emit(Action::Since(since).on(id));
+        }
+        if slot.was_replaced {
+            emit(Action::Replaced.on(id));
+        }
+    }
+    for (receipt, id) in tree.receipts.iter() {
+        emit(Action::Done(receipt).on(id));
     }
     for &id in &tree.pending {
         match &tree.node(id)?.body {

@@ -30,8 +30,11 @@ pub(in crate::work) fn close_layer(work: &Work) -> Result<()> {
     if !state.has_edits() && has_checkpoint(work.store(), &state.branch)? {
         let mut batch = Batch::default();
         delete_checkpoint(&mut batch, &state.branch);
+        let branch = state.branch.clone();
+        state.tree.add_identities_to(&mut batch, &branch)?;
         // The checkpoint may need the log, so it must be gone for certain before that is deleted.
         work.store().write(batch, Durability::PowerLoss)?;
+        state.tree.identities.note_saved();
         state.delete_log();
     }
     Ok(())

@@ -3,6 +3,7 @@
 use std::fs;
 
 use super::close::close_layer;
+use super::recovery::Interruption;
 use crate::fuzz::fuzz;
 use crate::store::{Batch, Durability, Table};
 use crate::work::layer::Work;
@@ -29,7 +30,9 @@ fn no_checkpoint_makes_recovery_panic_or_take_much_memory() {
         let mut batch = Batch::default();
         batch.put(Table::Checkpoints, branch.key(), checkpoint);
         branches.store.write(batch, Durability::Kill).unwrap();
-        let Ok(work) = Work::open(branches.history.clone(), &branch) else { return false };
+        let Ok(work) = Work::open(branches.history.clone(), &branch, Interruption::Unknown) else {
+            return false;
+        };
         let nodes = work.state.lock().tree.pending.clone();
         for id in nodes {
             // These may fail, as long as they do not panic.

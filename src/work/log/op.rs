@@ -12,9 +12,7 @@ use crate::object::{
 };
 use crate::work::tree::extents::{Extent, MAX_FILE_BYTES, Origin};
 use crate::work::tree::node::{Meta, NodeId};
-
-/// No real counter gets this far, and counting on from here cannot overflow.
-const MAX_NODE_ID: u64 = 1 << 61;
+use crate::work::tree::receipts::{Receipt, RequestId};
 
 /// One change to one node.
 #[derive(Debug)]
@@ -46,6 +44,12 @@ pub(in crate::work) enum Action {
     },
     /// Sets the file's size, in bytes.
     Resize(u64),
+    /// Says when the directory arrived whole.
+    Since(Time),
+    /// The node has lost its names to a change of the base.
+    Replaced,
+    /// The record that has this was made for a request, and that made or changed the node.
+    Done(Receipt),
 }
 
 /// What a name leads to.
@@ -85,6 +89,11 @@ impl Op {
             Action::Bind(name, Binding::Absent) => out.byte(b'u').put(name),
             Action::Count { entries, subdirs } => out.byte(b'n').int(*entries).int(*subdirs),
             Action::Resize(size) => out.byte(b'r').uint(*size),
+            Action::Since(time) => out.byte(b't').put(time),
+            Action::Replaced => out.byte(b'p'),
+            Action::Done(Receipt { request, thread }) => {
+                out.byte(b'd').put(&request.mount).uint(request.number).put(thread)
+            }
             Action::Lay { offset, extent } => {
                 out.byte(b'l').uint(*offset);
                 encode_extent(out, extent)
@@ -103,17 +112,23 @@ impl Op {
     }
 
     fn decode(input: &mut Decoder, log: &Log) -> Result<Self> {
-        let node = decode_node_id(input)?;
+        let node: NodeId = input.get()?;
         let action = match input.byte()? {
             b'a' => Action::Adopt(input.get()?, input.get()?),
             b's' => Action::SetMeta(input.get()?),
             b'm' => Action::Modified(input.get()?),
             b'c' => Action::Changed(input.get()?),
-            b'b' => Action::Bind(decode_name(input)?, Binding::Node(decode_node_id(input)?)),
+            b'b' => Action::Bind(decode_name(input)?, Binding::Node(input.get()?)),
             b'h' => Action::Bind(decode_name(input)?, Binding::Hidden),
             b'u' => Action::Bind(decode_name(input)?, Binding::Absent),
             b'n' => Action::Count { entries: input.int()?, subdirs: input.int()? },
             b'r' => Action::Resize(input.bounded(MAX_FILE_BYTES)?),
+            b't' => Action::Since(input.get()?),
+            b'p' => Action::Replaced,
+            b'd' => {
+                let request = RequestId { mount: input.get()?, number: input.uint()? };
+                Action::Done(Receipt { request, thread: input.get()? })
+            }
             b'l' => {
                 let offset = input.bounded(MAX_FILE_BYTES)?;
                 let extent = decode_extent(input, MAX_FILE_BYTES - offset, log)?;
@@ -123,10 +138,6 @@ impl Op {
         };
         Ok(action.on(node))
     }
-}
-
-fn decode_node_id(input: &mut Decoder) -> Result<NodeId> {
-    input.bounded(MAX_NODE_ID).map(NodeId)
 }
 
 /// The name is a copy, so that it does not keep a whole checkpoint in memory.

@@ -14,14 +14,29 @@ use crate::store::{Claim, Incident, Store};
 use crate::work::held_stores::HeldStores;
 use crate::work::state::{Condition, LayerState};
 use crate::work::tree::apply::apply;
+use crate::work::tree::identity::{Family, Identities};
 use crate::work::tree::nodes::Tree;
+use crate::work::tree::receipts::Receipts;
 
 /// The mode of the root of a branch that has no commit.
 const NEW_ROOT_MODE: u16 = 0o755;
 
+/// What may have happened since the layer was last open.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::work) enum Interruption {
+    /// Anything, up to a power cut.
+    Unknown,
+    /// Its process has ended, and its mounts carry on. So no write has been lost.
+    Takeover,
+}
+
 /// The state of a branch's layer as it was left, or as unreadable. Nothing is written.
-pub(in crate::work) fn recover(history: &History, branch: &RefName) -> Result<LayerState> {
-    let error = match try_recover(history, branch) {
+pub(in crate::work) fn recover(
+    history: &History,
+    branch: &RefName,
+    after: Interruption,
+) -> Result<LayerState> {
+    let error = match try_recover(history, branch, after) {
         Ok(state) => return Ok(state),
         Err(error) => error.during(format!("cannot read work/ of {branch}")),
     };
@@ -30,22 +45,25 @@ pub(in crate::work) fn recover(history: &History, branch: &RefName) -> Result<La
     }
     // No object has this id, so whatever looks into `work/` fails, and never finds it empty.
     let nowhere = DirRef { id: DirId(Id([0; 20])), entries: 1, ..DirRef::empty() };
-    let mut state =
-        without_edits(&history.store, branch, root_of(nowhere), new_log(&history.store)?);
+    let store = &history.store;
+    let identities = Identities::new(store, None)?;
+    let mut state = without_edits(store, branch, root_of(nowhere), new_log(store)?, identities);
     state.condition = Condition::Unreadable(error);
     Ok(state)
 }
 
-fn try_recover(history: &History, branch: &RefName) -> Result<LayerState> {
+fn try_recover(history: &History, branch: &RefName, after: Interruption) -> Result<LayerState> {
     let store = &*history.store;
     let committed = match history.head(branch)? {
         Some(head) => history.root(&head)?,
         None => root_of(DirRef::empty()),
     };
-    match read_checkpoint(store, branch)? {
-        Some(checkpoint) => resume(store, branch, committed, checkpoint),
-        None => Ok(without_edits(store, branch, committed, new_log(store)?)),
-    }
+    let identities = Identities::new(&history.store, Family::of(store, branch)?)?;
+    let Some(checkpoint) = read_checkpoint(store, branch)? else {
+        return Ok(without_edits(store, branch, committed, new_log(store)?, identities));
+    };
+    let log = Log::open(store, checkpoint.log_start)?;
+    resume(store, without_edits(store, branch, committed, log, identities), checkpoint, after)
 }
 
 fn root_of(dir: DirRef) -> Entry {
@@ -58,10 +76,16 @@ fn new_log(store: &Store) -> Result<Log> {
     Log::open(store, LogStart { id, segment: 0, sequence: 0 })
 }
 
-fn without_edits(store: &Store, branch: &RefName, committed: Entry, log: Log) -> LayerState {
+fn without_edits(
+    store: &Store,
+    branch: &RefName,
+    committed: Entry,
+    log: Log,
+    identities: Identities,
+) -> LayerState {
     LayerState {
         branch: branch.clone(),
-        tree: Tree::new(&committed),
+        tree: Tree::new(&committed, identities),
         staged: committed.clone(),
         committed,
         merging: None,
@@ -81,18 +105,15 @@ fn without_edits(store: &Store, branch: &RefName, committed: Entry, log: Log) ->
 
 fn resume(
     store: &Store,
-    branch: &RefName,
-    committed: Entry,
+    mut state: LayerState,
     checkpoint: Checkpoint,
+    after: Interruption,
 ) -> Result<LayerState> {
     let start = checkpoint.log_start;
-    let mut log = Log::open(store, start)?;
     let saved_bytes = checkpoint.encoded_ops.len() as u64;
-    let saved_ops = Op::decode_all(checkpoint.encoded_ops, &log)?;
+    let saved_ops = Op::decode_all(checkpoint.encoded_ops, &state.log)?;
     let witnessed = Progressed::read(store.dir(), start.id);
-    let replayed = replay(&mut log, start.segment, witnessed)?;
-
-    let mut state = without_edits(store, branch, committed, log);
+    let replayed = replay(&mut state.log, start.segment, witnessed, after)?;
     state.staged = checkpoint.staged;
     state.merging = checkpoint.merging;
     state.spill = checkpoint.spill;
@@ -100,9 +121,10 @@ fn resume(
     for op in saved_ops.into_iter().chain(replayed.ops) {
         apply(&mut state.tree, op)?;
     }
-    // Such files are nobody's now.
-    for id in state.tree.pending.clone() {
-        state.tree.reap(id);
+    if after == Interruption::Unknown {
+        // Such files are nobody's now, and no request comes again.
+        state.tree.reap_all();
+        state.tree.receipts = Receipts::default();
     }
     state.reset_claim(saved_bytes + replayed.ops_bytes);
 
@@ -110,8 +132,10 @@ fn resume(
         state.damaged_log = DamagedLog::of(&state.log, start.segment);
         state.incidents.push(Incident::new(describe_loss(&state)));
         state.log.skip_past(witnessed);
-    } else if state.log.segments.range(start.segment..).next().is_none() {
-        // Behind the end of a replay there may be records that it dropped, with the sequence numbers
+    } else if after == Interruption::Takeover
+        || state.log.segments.range(start.segment..).next().is_none()
+    {
+        // After a power cut there may be records behind the end of a replay, with the sequence numbers
         // that new records will get. So unless the log is empty, the first change writes a
         // checkpoint, which puts them before the start of any later replay.
         state.checkpointed = Some(start.sequence);

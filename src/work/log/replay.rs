@@ -3,11 +3,13 @@
 //! Replay yields an unbroken run of whole records from the checkpoint on, and so a state that
 //! `work/` really had. It changes no segment, so a crash during replay leaves all as it was.
 
+use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
 use super::append::Log;
 use super::op::Op;
 use super::record::{MAGIC, RecordHeader};
+use super::recovery::Interruption;
 use super::segment::Segment;
 use super::witness::Progressed;
 use crate::error::{ErrorKind, Result};
@@ -18,7 +20,28 @@ const SEARCH_STEP_BYTES: usize = 1 << 20;
 /// A record whose header and operations are whole. Its data has not been checked.
 struct LogRecord {
     header: RecordHeader,
-    encoded_ops: Vec<u8>,
+    encoded_ops: Bytes,
+}
+
+/// The part of a segment that was last read. Most records are small, and many come in one read.
+struct Window<'a> {
+    segment: &'a Segment,
+    start: u64,
+    bytes: Bytes,
+}
+
+impl Window<'_> {
+    const BYTES: u64 = 32 << 10;
+
+    /// `offset` is no lower than in the last call. The bytes are a copy, which an operation may keep.
+    fn read(&mut self, offset: u64, len: usize) -> Result<Bytes> {
+        if offset + len as u64 > self.start + self.bytes.len() as u64 {
+            let ahead = self.segment.len().saturating_sub(offset).min(Self::BYTES) as usize;
+            self.bytes = self.segment.read(offset, len.max(ahead))?.into();
+            self.start = offset;
+        }
+        Ok(Bytes::copy_from_slice(&self.bytes[(offset - self.start) as usize..][..len]))
+    }
 }
 
 /// What came of a replay.
@@ -35,7 +58,12 @@ pub(super) struct Replayed {
 ///
 /// The run ends at the first record that is not whole. That is normal after a power cut, unless a
 /// later record or the witness shows that it had been synced.
-pub(super) fn replay(log: &mut Log, first_segment: u64, witnessed: Progressed) -> Result<Replayed> {
+pub(super) fn replay(
+    log: &mut Log,
+    first_segment: u64,
+    witnessed: Progressed,
+    after: Interruption,
+) -> Result<Replayed> {
     let first_sequence = log.sequence;
     // The operations of each record, in the order of the sequence numbers.
     let mut records: Vec<Vec<Op>> = Vec::new();
@@ -45,7 +73,8 @@ pub(super) fn replay(log: &mut Log, first_segment: u64, witnessed: Progressed) -
 
     for (_, segment) in log.segments.range(first_segment..) {
         let mut offset = 0;
-        while let Some(record) = read_record(log, segment, offset)? {
+        let mut window = Window { segment, start: 0, bytes: Bytes::new() };
+        while let Some(record) = read_record(log, &mut window, offset)? {
             // After a power cut, a later segment may have survived the end of an earlier one. Its
             // records build on those that are lost, so none may be taken across a gap.
             if record.header.sequence != first_sequence + records.len() as u64 {
@@ -63,7 +92,10 @@ pub(super) fn replay(log: &mut Log, first_segment: u64, witnessed: Progressed) -
 
     // The disk may have taken a record's operations and not its data. Data that was synced is not
     // checked here: if that is damaged, reading it fails, and the later edits are kept.
-    let synced_records = ((synced - first_sequence) as usize).min(records.len());
+    let synced_records = match after {
+        Interruption::Unknown => ((synced - first_sequence) as usize).min(records.len()),
+        Interruption::Takeover => records.len(),
+    };
     for index in synced_records..records.len() {
         if !is_data_whole(&records[index])? {
             records.truncate(index);
@@ -80,12 +112,12 @@ pub(super) fn replay(log: &mut Log, first_segment: u64, witnessed: Progressed) -
 }
 
 /// `None` if what lies at `offset` is cut short or fails a checksum.
-fn read_record(log: &Log, segment: &Segment, offset: u64) -> Result<Option<LogRecord>> {
-    let Some(bytes) = unless_damaged(segment.read(offset, RecordHeader::LEN))? else {
+fn read_record(log: &Log, window: &mut Window, offset: u64) -> Result<Option<LogRecord>> {
+    let Some(bytes) = unless_damaged(window.read(offset, RecordHeader::LEN))? else {
         return Ok(None);
     };
     let Some(header) = RecordHeader::parse(&bytes, log.id.0) else { return Ok(None) };
-    let encoded_ops = segment.read(offset + header.ops_offset(), header.ops_len as usize);
+    let encoded_ops = window.read(offset + header.ops_offset(), header.ops_len as usize);
     let Some(encoded_ops) = unless_damaged(encoded_ops)? else { return Ok(None) };
     if XxHash3_64::oneshot(&encoded_ops) != header.ops_checksum {
         return Ok(None);

@@ -163,7 +163,7 @@ fn a_file_that_was_open_and_unlinked_at_a_kill_is_freed() {
     write_file(&work, "temporary", b"before");
     let id = hold(&work, "temporary");
     remove_file(&work, "temporary");
-    ops::write(&work, id, 0, b"after", false).unwrap();
+    ops::write(&work, id, 0, b"after").unwrap();
     write_file(&work, "kept", b"later");
 
     let work = open(&branches, "main");

@@ -11,9 +11,7 @@ use crate::work::tree::node::{Meta, Node, NodeId, Stat};
 
 /// All of a mode but the kind of file.
 pub(super) const MODE_BITS: u16 = 0o7777;
-const SETUID: u16 = 0o4000;
 pub(super) const SETGID: u16 = 0o2000;
-const GROUP_EXECUTE: u16 = 0o010;
 
 const FILE_CAPABILITIES: &[u8] = b"security.capability";
 
@@ -26,8 +24,6 @@ pub(crate) struct AttrChange {
     pub size: Option<u64>,
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
-    /// The caller may not keep setuid and setgid bits.
-    pub drop_setid: bool,
     /// It comes through a handle that is open for writing, and not by a path.
     pub is_by_writer: bool,
 }
@@ -75,10 +71,8 @@ fn try_set_attrs(work: &Work, id: NodeId, change: &AttrChange) -> Result<Stat> {
 
 fn changed_meta(node: &Node, change: &AttrChange, now: Time) -> Result<Meta> {
     let mut meta = Meta { ctime: now, ..node.meta.clone() };
-    let loses_privileges = change.drop_setid || change.size.is_some() || change.owner.is_some();
-    // This comes first, so that a mode which the same request sets is kept whole.
-    if loses_privileges && node.as_dir().is_none() {
-        drop_privileges(&mut meta.attrs, change.drop_setid);
+    if (change.size.is_some() || change.owner.is_some()) && node.as_dir().is_none() {
+        drop_capabilities(&mut meta.attrs);
     }
     if let Some(mode) = change.mode {
         acl::set_mode(&mut meta.attrs, mode & MODE_BITS)?;
@@ -134,20 +128,10 @@ fn edit_attrs(work: &Work, id: NodeId, edit: impl FnOnce(&mut Attrs) -> Result<(
     let mut meta = Meta { ctime: Time::now(), ..state.tree.node(id)?.meta.clone() };
     edit(&mut meta.attrs)?;
     work.prepare(state, &[id])?;
-    state.change(vec![Action::SetMeta(meta).on(id)])
+    state.change_once(vec![Action::SetMeta(meta).on(id)], id)
 }
 
-/// Takes away what a changed file may not keep: its capabilities, and with `drop_setid`, its setuid
-/// and setgid bits. Says whether there was anything.
-pub(super) fn drop_privileges(attrs: &mut Attrs, drop_setid: bool) -> bool {
-    let old_mode = attrs.mode;
-    if drop_setid {
-        attrs.mode &= !SETUID;
-        // Without group execute, the setgid bit grants nothing and stays.
-        if old_mode & GROUP_EXECUTE != 0 {
-            attrs.mode &= !SETGID;
-        }
-    }
-    let had_capabilities = attrs.xattrs.remove(FILE_CAPABILITIES);
-    had_capabilities || attrs.mode != old_mode
+/// A file that is changed may not keep its capabilities. Says whether it had any.
+pub(super) fn drop_capabilities(attrs: &mut Attrs) -> bool {
+    attrs.xattrs.remove(FILE_CAPABILITIES)
 }

@@ -41,7 +41,7 @@ pub(crate) fn create(
     }
     work.prepare(state, &[dir])?;
 
-    let id = state.tree.new_id();
+    let id = state.tree.identities.new_id();
     let now = Time::now();
     let kind = new.content.kind();
     let attrs = new_attrs(&state.tree.node(dir)?.meta.attrs, &new, now)?;
@@ -50,7 +50,7 @@ pub(crate) fn create(
     if let Some(name) = name {
         ops.extend(NameChange::added(dir, name, id, kind).ops(now));
     }
-    state.change(ops)?;
+    state.change_once(ops, id)?;
     state.hold(id)
 }
 
@@ -76,7 +76,7 @@ pub(crate) fn link(work: &Work, id: NodeId, dir: NodeId, name: &Name) -> Result<
     let meta = Meta { ctime: now, link: Some(link), ..slot.node.meta.clone() };
     let mut ops = vec![Action::SetMeta(meta).on(id)];
     ops.extend(NameChange::added(dir, name, id, kind).ops(now));
-    state.change(ops)?;
+    state.change_once(ops, id)?;
     state.hold(id)
 }
 
@@ -88,7 +88,7 @@ fn require_unused(work: &Work, state: &mut LayerState, dir: NodeId, name: &Name)
 }
 
 /// The metadata of a new node, given its directory's setgid bit and default ACL.
-fn new_attrs(parent: &Attrs, new: &Creation, now: Time) -> Result<Attrs> {
+pub(super) fn new_attrs(parent: &Attrs, new: &Creation, now: Time) -> Result<Attrs> {
     let kind = new.content.kind();
     let mut owner = new.owner;
     let mut mode = new.mode & MODE_BITS;

@@ -1,14 +1,13 @@
 //! File contents in `work/`: reading, writing, holes and copies that share data.
 //!
-//! Offsets and lengths are in bytes. `drop_setid` is set if the caller may not keep a file's setuid
-//! and setgid bits.
+//! Offsets and lengths are in bytes.
 
 use std::ops::Range;
 
 use bytes::Bytes;
 use nix::errno::Errno;
 
-use super::attributes::drop_privileges;
+use super::attributes::drop_capabilities;
 use crate::error::Result;
 use crate::object::{FileRef, SeekTarget, Time};
 use crate::store::Purpose;
@@ -74,27 +73,21 @@ fn has_moved(work: &Work, id: NodeId, extents: &[Extent], range: Range<u64>) -> 
 }
 
 /// Writes all of `data`, or none of it.
-pub(crate) fn write(
-    work: &Work,
-    id: NodeId,
-    offset: u64,
-    data: &[u8],
-    drop_setid: bool,
-) -> Result<()> {
+pub(crate) fn write(work: &Work, id: NodeId, offset: u64, data: &[u8]) -> Result<()> {
     let data = ChecksummedData::new(data);
     work.with_cleaning(|| {
         work.store().room().require(data.bytes.len() as u64)?;
         let state = &mut *work.state.lock();
         log_held_stores_of(work, state, id)?;
-        log_write(work, state, (id, offset), &data, drop_setid, Purpose::Growth)
+        log_write(work, state, (id, offset), &data, Purpose::Growth)
     })
 }
 
 /// As `write`, for pages that were stored to through a mapping. The program has gone on by now, and
 /// would hear of a failure only if it asked. So what the disk refuses is held in memory.
 pub(crate) fn write_back(work: &Work, id: NodeId, offset: u64, data: &[u8]) -> Result<()> {
-    let Err(error) = write(work, id, offset, data, false) else { return Ok(()) };
-    hold_store(&mut work.state.lock(), id, offset, data, error)
+    let Err(error) = write(work, id, offset, data) else { return Ok(()) };
+    hold_store(work, &mut work.state.lock(), id, offset, data, error)
 }
 
 pub(in crate::work) fn log_write(
@@ -102,35 +95,28 @@ pub(in crate::work) fn log_write(
     state: &mut LayerState,
     (id, offset): (NodeId, u64),
     data: &ChecksummedData,
-    drop_setid: bool,
     purpose: Purpose,
 ) -> Result<()> {
     let end = checked_end(offset, data.bytes.len() as u64)?;
-    let ops = begin_modification(work, state, id, end, drop_setid)?;
+    let ops = begin_modification(work, state, id, end)?;
     state.write(ops, (id, offset), data, purpose)
 }
 
 /// Makes the file at least `size` long. Space is not reserved, since data is never stored in place.
-pub(crate) fn extend(work: &Work, id: NodeId, size: u64, drop_setid: bool) -> Result<()> {
+pub(crate) fn extend(work: &Work, id: NodeId, size: u64) -> Result<()> {
     let state = &mut *work.state.lock();
     let size = checked_end(0, size)?;
-    let ops = begin_modification(work, state, id, size, drop_setid)?;
+    let ops = begin_modification(work, state, id, size)?;
     state.change(ops)
 }
 
 /// Makes `range` a hole. The file grows to hold it unless `keep_size`.
-pub(crate) fn zero(
-    work: &Work,
-    id: NodeId,
-    range: Range<u64>,
-    keep_size: bool,
-    drop_setid: bool,
-) -> Result<()> {
+pub(crate) fn zero(work: &Work, id: NodeId, range: Range<u64>, keep_size: bool) -> Result<()> {
     let state = &mut *work.state.lock();
     let end = checked_end(0, range.end)?;
     log_held_stores_of(work, state, id)?;
     let min_size = if keep_size { 0 } else { end };
-    let mut ops = begin_modification(work, state, id, min_size, drop_setid)?;
+    let mut ops = begin_modification(work, state, id, min_size)?;
     // What lies beyond the old size reads as zeros already.
     let old_size = state.tree.file(id)?.size;
     let len = end.min(old_size).saturating_sub(range.start);
@@ -145,7 +131,6 @@ pub(crate) fn copy(
     source: CopySource,
     range: Range<u64>,
     (id, mut offset): (NodeId, u64),
-    drop_setid: bool,
 ) -> Result<u64> {
     // It keeps garbage collection off the source until the layer refers to that.
     let writer = work.store().writer();
@@ -169,7 +154,7 @@ pub(crate) fn copy(
         return Ok(0);
     }
     let end = checked_end(offset, len)?;
-    let mut ops = begin_modification(work, state, id, end, drop_setid)?;
+    let mut ops = begin_modification(work, state, id, end)?;
     for extent in extents {
         let next_offset = offset + extent.len;
         ops.push(Action::Lay { offset, extent }.on(id));
@@ -215,19 +200,18 @@ pub(crate) fn seek(
 }
 
 /// Prepares a file, and returns the operations that go with any change of its contents: it loses
-/// its privileges, gets a new mtime, and grows to `min_size`.
+/// its capabilities, gets a new mtime, and grows to `min_size`.
 fn begin_modification(
     work: &Work,
     state: &mut LayerState,
     id: NodeId,
     min_size: u64,
-    drop_setid: bool,
 ) -> Result<Vec<Op>> {
     let grows = min_size > state.tree.file(id)?.size;
     work.prepare(state, &[id])?;
     let mut meta = state.tree.node(id)?.meta.clone();
     let mut ops = Vec::with_capacity(USUAL_OPS);
-    if drop_privileges(&mut meta.attrs, drop_setid) {
+    if drop_capabilities(&mut meta.attrs) {
         ops.push(Action::SetMeta(meta).on(id));
     }
     ops.push(Action::Modified(Time::now()).on(id));

@@ -20,4 +20,4 @@ pub(crate) use create::{Creation, create, link};
 pub(in crate::work) use data::log_write;
 pub(crate) use data::{CopySource, copy, extend, read, seek, write, write_back, zero};
 pub(crate) use lookup::{list, lookup, parent, read_link};
-pub(crate) use rename::{RenameMode, remove, rename};
+pub(crate) use rename::{RenameMode, remove, rename, rename_with_whiteout};

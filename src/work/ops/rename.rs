@@ -2,16 +2,17 @@
 
 use nix::errno::Errno;
 
+use super::create::{Creation, new_attrs};
 use super::name_change::NameChange;
 use crate::error::Result;
-use crate::object::{Kind, Name, Time};
+use crate::object::{Content, Device, Kind, Name, Owner, Time};
 use crate::work::layer::Work;
 use crate::work::log::op::{Action, Binding};
-use crate::work::tree::node::NodeId;
+use crate::work::tree::node::{Meta, NodeId};
 use crate::work::tree::nodes::Tree;
 
-/// The ctimes of two nodes, and three operations for each of the two names.
-const MAX_RENAME_OPS: usize = 8;
+/// The ctimes of two nodes, three operations for each of the two names, and a receipt.
+const MAX_RENAME_OPS: usize = 9;
 
 /// What becomes of a node that has the new name already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +40,7 @@ fn try_remove(work: &Work, dir: NodeId, name: &Name, is_dir: bool) -> Result<()>
     let now = Time::now();
     let mut ops = vec![Action::Changed(now).on(id)];
     ops.extend(removal(work, &state.tree, dir, name, kind)?.ops(now));
-    state.change(ops)
+    state.change_once(ops, id)
 }
 
 /// Renames without visiting what a directory holds.
@@ -49,7 +50,20 @@ pub(crate) fn rename(
     to: (NodeId, &Name),
     mode: RenameMode,
 ) -> Result<()> {
-    work.with_cleaning(|| try_rename(work, from, to, mode))
+    work.with_cleaning(|| try_rename(work, from, to, mode, None))
+}
+
+/// As `rename`, and in the same step the old name becomes what overlayfs takes for a deleted file.
+pub(crate) fn rename_with_whiteout(
+    work: &Work,
+    from: (NodeId, &Name),
+    to: (NodeId, &Name),
+    mode: RenameMode,
+    owner: Owner,
+) -> Result<()> {
+    let content = Content::CharDevice(Device { major: 0, minor: 0 });
+    let whiteout = Creation { content, mode: 0, umask: 0, owner };
+    work.with_cleaning(|| try_rename(work, from, to, mode, Some(&whiteout)))
 }
 
 fn try_rename(
@@ -57,6 +71,7 @@ fn try_rename(
     (from_dir, from_name): (NodeId, &Name),
     (to_dir, to_name): (NodeId, &Name),
     mode: RenameMode,
+    whiteout: Option<&Creation>,
 ) -> Result<()> {
     let state = &mut *work.state.lock();
     let moved = state.tree.child(work.store(), from_dir, from_name)?.ok_or(Errno::ENOENT)?;
@@ -88,8 +103,18 @@ fn try_rename(
         old_kind: target_kind,
         new_kind: Some(kind),
     };
-    let old_name = match target {
-        Some(target) if mode == RenameMode::Exchange => NameChange {
+    let now = Time::now();
+    let mut ops = Vec::with_capacity(MAX_RENAME_OPS);
+    let old_name = match (target, whiteout) {
+        (_, Some(whiteout)) => {
+            let id = state.tree.identities.new_id();
+            let attrs = new_attrs(&state.tree.node(from_dir)?.meta.attrs, whiteout, now)?;
+            let meta = Meta { attrs, atime: now, ctime: now, link: None };
+            ops.push(Action::Adopt(meta, whiteout.content.clone()).on(id));
+            let added = NameChange::added(from_dir, from_name, id, Kind::CharDevice);
+            NameChange { old_kind: Some(kind), ..added }
+        }
+        (Some(target), None) if mode == RenameMode::Exchange => NameChange {
             dir: from_dir,
             name: from_name,
             binding: Binding::Node(target),
@@ -99,15 +124,18 @@ fn try_rename(
         _ => removal(work, &state.tree, from_dir, from_name, kind)?,
     };
 
-    let now = Time::now();
-    let mut ops = Vec::with_capacity(MAX_RENAME_OPS);
     ops.push(Action::Changed(now).on(moved));
     if let Some(target) = target {
         ops.push(Action::Changed(now).on(target));
     }
     ops.extend(new_name.ops(now));
     ops.extend(old_name.ops(now));
-    state.change(ops)
+    let offset = state.tree.listing(from_dir)?.offset_of(from_name);
+    state.change_once(ops, moved)?;
+    if let Some(offset) = offset.filter(|_| from_dir == to_dir && target.is_none()) {
+        state.tree.listing(to_dir)?.set_offset(to_name, offset);
+    }
+    Ok(())
 }
 
 /// The change that takes away `name`, which leads to a node of this kind.

@@ -168,7 +168,7 @@ fn a_temporary_file_has_no_name_until_it_is_linked() {
     let new = creation(Content::File(FileRef::empty()), 0o600);
     let (id, stat) = create(&work, ROOT, None, new).unwrap();
     assert_eq!(stat.nlink, 0);
-    write(&work, id, 0, b"data", false).unwrap();
+    write(&work, id, 0, b"data").unwrap();
     write_file(&work, "other", b"");
     commit(&work);
     assert_eq!(files(&work), ["other="]);
@@ -199,7 +199,7 @@ fn a_write_to_a_stored_hard_link_reaches_names_that_were_never_looked_up() {
     let work = open(&branches, "main");
     let file = hold(&work, "f");
     assert_eq!(nlink(&work, file), 2);
-    write(&work, file, 0, b"new", false).unwrap();
+    write(&work, file, 0, b"new").unwrap();
     assert_eq!(hold(&work, "far/away/g"), file);
     remove_file(&work, "f");
     assert_eq!(nlink(&work, file), 1);
@@ -238,7 +238,7 @@ fn an_unlinked_file_works_until_it_is_released() {
     let (_scratch, work) = new_work();
     let file = file_with(&work, b"one");
     remove_file(&work, "f");
-    write(&work, file, 3, b" two", false).unwrap();
+    write(&work, file, 3, b" two").unwrap();
     commit(&work);
     assert_eq!(nlink(&work, file), 0);
     assert_eq!(contents(&work, file), "one two");
@@ -351,9 +351,9 @@ fn writes_lie_over_stored_data_and_leave_zeros_in_a_gap() {
     let (_scratch, work) = new_work();
     let file = file_with(&work, b"0123456789");
     commit(&work);
-    write(&work, file, 2, b"abcde", false).unwrap();
-    write(&work, file, 3, b"X", false).unwrap();
-    write(&work, file, 12, b"end", false).unwrap();
+    write(&work, file, 2, b"abcde").unwrap();
+    write(&work, file, 3, b"X").unwrap();
+    write(&work, file, 12, b"end").unwrap();
     assert_eq!(contents(&work, file), "01aXcde789\0\0end");
     assert_eq!(read(&work, file, 5, 3).unwrap(), "de7");
     assert_eq!(read(&work, file, 13, 100).unwrap(), "nd");
@@ -365,15 +365,15 @@ fn data_needs_a_regular_file_and_an_offset_that_the_kernel_can_hold() {
     let (_scratch, work) = new_work();
     let file = file_with(&work, b"");
     let max = i64::MAX as u64;
-    assert_eq!(errno(write(&work, ROOT, 0, b"x", false)), Errno::EINVAL);
+    assert_eq!(errno(write(&work, ROOT, 0, b"x")), Errno::EINVAL);
     assert_eq!(errno(read(&work, ROOT, 0, 1)), Errno::EINVAL);
     assert_eq!(errno(seek(&work, ROOT, 0, SeekTarget::Hole)), Errno::EINVAL);
     assert_eq!(errno(truncate(&work, ROOT, 0)), Errno::EISDIR);
-    assert_eq!(errno(write(&work, file, max, b"x", false)), Errno::EFBIG);
-    assert_eq!(errno(write(&work, file, u64::MAX, b"x", false)), Errno::EFBIG);
-    assert_eq!(errno(extend(&work, file, max + 1, false)), Errno::EFBIG);
-    assert_eq!(errno(zero(&work, file, 0..max + 1, true, false)), Errno::EFBIG);
-    write(&work, file, max - 1, b"x", false).unwrap();
+    assert_eq!(errno(write(&work, file, max, b"x")), Errno::EFBIG);
+    assert_eq!(errno(write(&work, file, u64::MAX, b"x")), Errno::EFBIG);
+    assert_eq!(errno(extend(&work, file, max + 1)), Errno::EFBIG);
+    assert_eq!(errno(zero(&work, file, 0..max + 1, true)), Errno::EFBIG);
+    write(&work, file, max - 1, b"x").unwrap();
     assert_eq!(work.stat(file).unwrap().size, max);
 }
 
@@ -382,11 +382,11 @@ fn what_a_truncation_cut_off_reads_as_zeros_when_the_file_grows() {
     let (_scratch, work) = new_work();
     let file = file_with(&work, b"stored");
     commit(&work);
-    write(&work, file, 6, b"logged", false).unwrap();
+    write(&work, file, 6, b"logged").unwrap();
     assert_eq!(truncate(&work, file, 3).unwrap().size, 3);
-    extend(&work, file, 2, false).unwrap();
+    extend(&work, file, 2).unwrap();
     assert_eq!(contents(&work, file), "sto");
-    extend(&work, file, 8, false).unwrap();
+    extend(&work, file, 8).unwrap();
     assert_eq!(contents(&work, file), "sto\0\0\0\0\0");
 }
 
@@ -409,11 +409,11 @@ fn a_truncation_sets_the_mtime_unless_one_is_given() {
 fn a_hole_frees_its_bytes_and_grows_the_file_only_if_asked() {
     let (_scratch, work) = new_work();
     let file = file_with(&work, b"abcdefghij");
-    zero(&work, file, 2..4, true, false).unwrap();
-    zero(&work, file, 9..20, true, false).unwrap();
+    zero(&work, file, 2..4, true).unwrap();
+    zero(&work, file, 9..20, true).unwrap();
     assert_eq!(contents(&work, file), "ab\0\0efghi\0");
     assert_eq!(work.stat(file).unwrap().allocated, 7);
-    zero(&work, file, 15..20, false, false).unwrap();
+    zero(&work, file, 15..20, false).unwrap();
     assert_eq!(work.stat(file).unwrap().size, 20);
     assert_eq!(work.stat(file).unwrap().allocated, 7);
 }
@@ -423,7 +423,7 @@ fn seek_finds_the_same_holes_before_and_after_a_snapshot() {
     const MIB: u64 = 1 << 20;
     let (_scratch, work) = new_work();
     let file = file_with(&work, &[1; 20_000]);
-    write(&work, file, MIB, &[2; 20_000], false).unwrap();
+    write(&work, file, MIB, &[2; 20_000]).unwrap();
     truncate(&work, file, 2 * MIB).unwrap();
     let next_hole = |offset| seek(&work, file, offset, SeekTarget::Hole).unwrap();
     let next_data = |offset| seek(&work, file, offset, SeekTarget::Data).unwrap();
@@ -446,11 +446,11 @@ fn a_copy_logs_no_data_and_does_not_follow_its_source() {
     let (target, _) = create_file(&work, ROOT, "target").unwrap();
     let log_bytes = work.state.lock().log.bytes();
     let from = CopySource::Node(source);
-    assert_eq!(copy(&work, from, 10..200_000, (target, 1), false).unwrap(), 99_990);
+    assert_eq!(copy(&work, from, 10..200_000, (target, 1)).unwrap(), 99_990);
     assert!(work.state.lock().log.bytes() < log_bytes + 1000);
-    assert_eq!(copy(&work, from, 100_000..100_001, (target, 500_000), false).unwrap(), 0);
+    assert_eq!(copy(&work, from, 100_000..100_001, (target, 500_000)).unwrap(), 0);
 
-    write(&work, source, 10, b"changed", false).unwrap();
+    write(&work, source, 10, b"changed").unwrap();
     assert_eq!(read(&work, target, 0, 4).unwrap(), "\0sss");
     assert_eq!(work.stat(target).unwrap().size, 99_991);
 }
@@ -463,7 +463,7 @@ fn a_part_of_a_stored_file_can_be_copied() {
     let entry = work.committed().find(work.store(), &TreePath::parse("old").unwrap()).unwrap();
     let from = CopySource::Stored(entry.unwrap().as_file().unwrap());
     let target = file_with(&work, b"abcdef");
-    assert_eq!(copy(&work, from, 2..5, (target, 1), false).unwrap(), 3);
+    assert_eq!(copy(&work, from, 2..5, (target, 1)).unwrap(), 3);
     assert_eq!(read_file(&work, "f").unwrap(), "a234ef");
 }
 
@@ -523,34 +523,23 @@ fn a_default_acl_is_inherited_in_place_of_the_umask() {
 }
 
 #[test]
-fn a_write_drops_setid_bits_if_told_to_and_capabilities_always() {
+fn a_write_drops_capabilities() {
     let (_scratch, work) = new_work();
     let file = file_with(&work, b"");
-    chmod(&work, file, 0o6755);
     set_xattr(&work, file, CAPABILITIES, b"caps", XattrMode::Set).unwrap();
-    write(&work, file, 0, b"x", false).unwrap();
-    assert_eq!(mode(&work, file), 0o6755);
+    write(&work, file, 0, b"x").unwrap();
     assert_eq!(xattr(&work, file, CAPABILITIES), None);
-    write(&work, file, 0, b"x", true).unwrap();
-    assert_eq!(mode(&work, file), 0o755);
-
-    // Without group execute, the setgid bit stays.
-    chmod(&work, file, 0o6745);
-    zero(&work, file, 0..1, true, true).unwrap();
-    assert_eq!(mode(&work, file), 0o2745);
 }
 
 #[test]
-fn chown_drops_the_privileges_of_a_file_and_not_of_a_directory() {
+fn chown_drops_the_capabilities_of_a_file_and_not_of_a_directory() {
     let (_scratch, work) = new_work();
     let file = file_with(&work, b"");
-    set_xattr(&work, file, CAPABILITIES, b"caps", XattrMode::Set).unwrap();
-    let chown = AttrChange { owner: Some(USER), drop_setid: true, ..AttrChange::default() };
+    let chown = AttrChange { owner: Some(USER), ..AttrChange::default() };
     for id in [file, ROOT] {
-        chmod(&work, id, 0o6755);
+        set_xattr(&work, id, CAPABILITIES, b"caps", XattrMode::Set).unwrap();
         assert_eq!(set_attrs(&work, id, &chown).unwrap().owner, Some(USER));
     }
-    assert_eq!(mode(&work, file), 0o755);
     assert_eq!(xattr(&work, file, CAPABILITIES), None);
-    assert_eq!(mode(&work, ROOT), 0o6755);
+    assert!(xattr(&work, ROOT, CAPABILITIES).is_some());
 }

@@ -13,6 +13,7 @@ use super::capture::{Captured, StoredNode};
 use super::freeze::FrozenNode;
 use crate::object::{DirRef, Name};
 use crate::work::tree::extents::Generation;
+use crate::work::tree::identity::Identities;
 use crate::work::tree::node::{DirBody, NodeBody, NodeId};
 use crate::work::tree::nodes::{Dentry, Tree};
 
@@ -59,7 +60,7 @@ fn retire_node(
         NodeBody::Dir(dir) => {
             // The entry is no directory if this one stands for a submodule.
             dir.base = stored.entry.as_dir().unwrap_or_else(DirRef::empty);
-            retire_edits(id, dir, frozen_edits, ignored, &tree.pending);
+            retire_edits(id, dir, frozen_edits, ignored, &tree.pending, &mut tree.identities);
             is_clean &= dir.edits.is_empty();
             if dir.base.links.is_some() {
                 tree.dirs_with_links.insert(id);
@@ -74,6 +75,7 @@ fn retire_node(
             tree.clean_links.insert(stored.entry.clone(), id);
         }
         tree.pending.remove(&id);
+        tree.keep_identity(id);
     }
 }
 
@@ -85,6 +87,7 @@ fn retire_edits(
     frozen_edits: BTreeMap<Name, Option<NodeId>>,
     ignored: &FxHashSet<Dentry>,
     pending: &FxHashSet<NodeId>,
+    identities: &mut Identities,
 ) {
     for (name, frozen_child) in frozen_edits {
         let is_ignored = ignored.contains(&Dentry { dir: id, name: name.clone() });
@@ -93,6 +96,7 @@ fn retire_edits(
         match (shown, in_base) {
             // The name is gone, and there is no longer anything to hide.
             (None, None) => {
+                identities.remove(id, &name);
                 dir.edits.remove(&name);
             }
             // It was removed after the freeze, so the base must not show through.

@@ -65,7 +65,7 @@ fn edits_made_during_a_snapshot_stay_pending_and_survive_a_kill() {
         write_file(&work, name, b"before");
     }
     let writer = AfterFreeze(|| {
-        ops::write(&work, hold(&work, "patched"), 1, b"EF", false).unwrap();
+        ops::write(&work, hold(&work, "patched"), 1, b"EF").unwrap();
         remove_file(&work, "removed");
         rename(&work, "renamed", "moved");
         write_file(&work, "added", b"during");

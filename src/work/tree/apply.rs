@@ -32,6 +32,9 @@ pub(in crate::work) fn apply(tree: &mut Tree, op: Op) -> Result<Option<NodeId>> 
             dir.entries = dir.entries.saturating_add_signed(entries);
             dir.subdirs = dir.subdirs.saturating_add_signed(subdirs);
         }
+        Action::Since(time) => tree.listing(id)?.since = Some(time),
+        Action::Replaced => tree.slot_mut(id)?.was_replaced = true,
+        Action::Done(receipt) => tree.receipts.add(receipt, id),
         Action::Bind(name, binding) => return bind(tree, id, &name, binding),
     }
     Ok(None)

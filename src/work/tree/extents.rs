@@ -114,13 +114,11 @@ impl FileBody {
         Self { base, size: base.size, overlay: BTreeMap::new(), written: 0, hidden: 0 }
     }
 
-    /// The bytes that are not holes. It is an estimate while writes lie over a file with holes.
+    /// The bytes that are not holes. While writes lie over a file with holes it is an upper bound,
+    /// since `tar` and `cp` skip what they are told is not there.
     pub fn allocated(&self) -> u64 {
-        let base_data = u128::from(self.base.size - self.base.holes);
-        let base_shown = u128::from(self.base.size - self.hidden);
-        // As if the base's holes were spread evenly.
-        let data_shown = base_data * base_shown / u128::from(self.base.size.max(1));
-        (data_shown as u64 + self.written).min(self.size)
+        let base_data = self.base.size - self.base.holes;
+        (base_data.min(self.base.size - self.hidden) + self.written).min(self.size)
     }
 
     /// The bytes of data that lie over the base.

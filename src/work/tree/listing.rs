@@ -2,6 +2,7 @@
 //!
 //! A name gets an offset when a scan in the order of names first reaches it, and keeps it until it
 //! is removed. Names that appear behind the scan get new offsets at the end, as on tmpfs.
+//! A rename within the directory takes its offset along, so renaming each entry that is read ends.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
@@ -9,7 +10,8 @@ use std::ops::Bound::{Excluded, Unbounded};
 use rustc_hash::FxHashMap;
 
 use super::node::NodeId;
-use crate::object::Name;
+use super::recall::{GivenOffsets, ListedName};
+use crate::object::{Name, Time};
 
 /// The names of one directory that have been looked up or listed.
 #[derive(Default)]
@@ -19,6 +21,10 @@ pub(in crate::work) struct Listing {
     /// The highest offset that has been given. None is given twice.
     last_offset: u64,
     pub(super) scan: ScanPosition,
+    /// That of the directory's `Identity`.
+    pub since: Option<Time>,
+    /// Whether any of its names may have a row. Only one that has a row itself, or has changed, can.
+    pub has_rows: bool,
 }
 
 struct ListedChild {
@@ -79,15 +85,46 @@ impl Listing {
 
     /// Gives `name` the next offset, unless it has one or is not there.
     pub(super) fn assign_offset(&mut self, name: &Name) {
-        let Some((own_name, child)) = self.children.get_key_value(name) else { return };
-        if child.offset.is_some() {
-            return;
+        if self.children.get(name).is_some_and(|child| child.offset.is_none()) {
+            self.set_offset(name, self.last_offset + 1);
         }
+    }
+
+    pub fn use_offsets_up_to(&mut self, offset: u64) {
+        self.last_offset = self.last_offset.max(offset);
+    }
+
+    /// Moves `name` to an offset, unless another has that.
+    pub fn set_offset(&mut self, name: &Name, offset: u64) {
+        self.use_offsets_up_to(offset);
         // The caller's name may be part of a directory's page, and would keep that in memory.
-        let name = own_name.clone();
-        self.last_offset += 1;
-        let child = ListedChild { id: child.id, offset: Some(self.last_offset) };
-        self.by_offset.insert(self.last_offset, name.clone());
+        let Some((name, mut child)) = self.children.remove_entry(name) else {
+            return;
+        };
+        if !self.by_offset.contains_key(&offset) {
+            if let Some(old) = child.offset.replace(offset) {
+                self.by_offset.remove(&old);
+            }
+            self.by_offset.insert(offset, name.clone());
+        }
         self.children.insert(name, child);
+    }
+
+    pub fn offset_of(&self, name: &Name) -> Option<u64> {
+        self.children.get(name)?.offset
+    }
+
+    pub fn given_offsets(&self) -> GivenOffsets {
+        let listed = |(name, child): (&Name, &ListedChild)| {
+            Some(ListedName { offset: child.offset?, name: name.clone(), id: child.id })
+        };
+        GivenOffsets {
+            last: self.last_offset,
+            names: self.children.iter().filter_map(listed).collect(),
+        }
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = (&Name, NodeId)> {
+        self.children.iter().map(|(name, child)| (name, child.id))
     }
 }

@@ -2,7 +2,10 @@
 
 pub(super) mod apply;
 pub(super) mod extents;
+pub(super) mod identity;
 mod listing;
 pub(super) mod node;
 pub(super) mod nodes;
 pub(super) mod readdir;
+pub(super) mod recall;
+pub(super) mod receipts;

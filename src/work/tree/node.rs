@@ -3,17 +3,42 @@
 use std::collections::BTreeMap;
 
 use super::extents::FileBody;
-use crate::object::{Attrs, Content, Device, DirRef, Entry, Id, Kind, Link, Name, Owner, Time};
+use crate::error::Result;
+use crate::object::{
+    Attrs, Content, Decoder, Device, DirRef, Encode, Encoder, Entry, Id, Kind, Link, Name, Owner,
+    Time,
+};
 
 /// The size that every directory reports, in bytes.
 const DIR_SIZE: u64 = 4096;
 
-/// Names a node for as long as its branch is open, through writes, renames and snapshots.
+/// Names a node for good, through writes, renames, snapshots and remounts. Most are counted out, and
+/// those of files that were there before the first mount are derived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct NodeId(pub u64);
 
 impl NodeId {
     pub const ROOT: Self = Self(1);
+    /// It is set in a derived id. No counter gets this far.
+    const DERIVED: u64 = 1 << 60;
+
+    pub(super) fn derived(hash: u64) -> Self {
+        Self(Self::DERIVED | hash % Self::DERIVED)
+    }
+
+    pub(super) fn is_derived(self) -> bool {
+        self.0 >= Self::DERIVED
+    }
+}
+
+impl Encode for NodeId {
+    fn encode(&self, out: &mut Encoder) {
+        out.uint(self.0);
+    }
+
+    fn decode(input: &mut Decoder) -> Result<Self> {
+        input.bounded(2 * Self::DERIVED).map(Self)
+    }
 }
 
 /// What `stat` reports.
@@ -65,7 +90,7 @@ pub(in crate::work) struct Node {
     pub body: NodeBody,
 }
 
-/// All of a node but its content. A snapshot does not store the atime or the ctime.
+/// All of a node but its content. A commit does not have the atime or the ctime.
 #[derive(Clone, Debug)]
 pub(in crate::work) struct Meta {
     pub attrs: Attrs,

@@ -9,12 +9,18 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 use rustc_hash::{FxHashMap, FxHashSet};
+use twox_hash::XxHash3_64;
 
 use super::extents::{FileBody, Generation};
+use super::identity::{Identities, Identity, Removal};
 use super::listing::Listing;
 use super::node::{DirBody, Node, NodeId, Stat};
+use super::recall::Absent;
+use super::receipts::Receipts;
 use crate::error::Result;
-use crate::object::{Entry, LinkId, Name, Source, TreePath, with_stack};
+use crate::history::RefName;
+use crate::object::{Entry, LinkId, Name, Source, Time, TreePath, with_stack};
+use crate::store::Batch;
 
 /// A name in a directory.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -47,6 +53,11 @@ impl Slot {
         }
     }
 
+    /// That of a directory's `Identity`.
+    pub fn since(&self) -> Option<Time> {
+        self.listing.as_ref()?.since
+    }
+
     fn add_dentry(&mut self, dir: NodeId, name: Name) {
         // Nearly every node has one name, and a plain `push` would make room for four.
         self.dentries.reserve_exact(1);
@@ -63,33 +74,46 @@ pub(in crate::work) struct Tree {
     pub dirs_with_links: FxHashSet<NodeId>,
     /// That of the extents which are laid from now on.
     pub generation: Generation,
-    next_id: u64,
+    /// The nodes that have no name and are held. They are pending, so that a checkpoint has them.
+    pub orphans: FxHashSet<NodeId>,
+    pub identities: Identities,
+    pub absent: Absent,
+    pub receipts: Receipts,
 }
 
 impl Tree {
     /// A tree that shows the stored directory `root`.
-    pub fn new(root: &Entry) -> Self {
+    pub fn new(root: &Entry, identities: Identities) -> Self {
         let mut tree = Self {
             slots: FxHashMap::default(),
             pending: FxHashSet::default(),
             clean_links: FxHashMap::default(),
             dirs_with_links: FxHashSet::default(),
             generation: Generation::default(),
-            next_id: 0,
+            orphans: FxHashSet::default(),
+            identities,
+            absent: Absent::default(),
+            receipts: Receipts::default(),
         };
-        tree.make_pending(NodeId::ROOT, Node::new(root));
+        let mut root = Node::new(root);
+        if let Some(times) = tree.identities.family.root_times {
+            (root.meta.ctime, root.meta.atime) = times;
+        }
+        tree.make_pending(NodeId::ROOT, root);
         tree
     }
 
-    /// Keeps this tree from giving out an id that `older` has, which a kernel may still hold.
-    pub fn avoid_ids_of(&mut self, older: &Self) {
-        self.next_id = self.next_id.max(older.next_id);
+    /// Takes the place of `older` under the mounts that hold its nodes.
+    pub fn succeed(&mut self, older: &mut Self) {
+        self.identities.is_kept |= older.identities.is_kept;
+        self.identities.skip_past(older.identities.new_id());
     }
 
-    pub fn new_id(&mut self) -> NodeId {
-        let id = NodeId(self.next_id);
-        self.next_id += 1;
-        id
+    /// Adds the rows of identities that are unsaved to `batch`, with the root's times.
+    pub fn add_identities_to(&mut self, batch: &mut Batch, branch: &RefName) -> Result<()> {
+        let meta = &self.node(NodeId::ROOT)?.meta;
+        self.identities.family.root_times = Some((meta.ctime, meta.atime));
+        self.identities.add_to(batch, branch)
     }
 
     /// Fails with `ESTALE` if the node is not in memory, as do all that take a node's id.
@@ -221,25 +245,68 @@ impl Tree {
 
     /// The clean node for an entry of `dir`'s base.
     pub fn load(&mut self, dir: NodeId, name: &Name, entry: &Entry) -> Result<NodeId> {
-        let id = match self.known_child(dir, name) {
-            Some(id) if self.slots.contains_key(&id) => return Ok(id),
-            // It has left memory, and comes back with the same inode number.
-            Some(id) => id,
-            None => self.loaded_link(entry).unwrap_or_else(|| self.new_id()),
-        };
+        let known = self.known_child(dir, name);
+        if let Some(id) = known.filter(|id| self.slots.contains_key(id)) {
+            return Ok(id);
+        }
+        let (identity, has_row) = self.identity_of(dir, name, entry)?;
+        let id = known.or(self.loaded_link(entry)).unwrap_or_else(|| self.unclaimed(identity.id));
         // A copy, so that the name does not keep its directory's page in memory.
         let name = name.detached();
         self.listing(dir)?.set(&name, id);
-        let slot = self.slots.entry(id).or_insert_with(|| Slot::new(Node::new(entry)));
+        let slot = self.slots.entry(id).or_insert_with(|| {
+            let mut node = Node::new(entry);
+            node.meta.ctime = identity.ctime;
+            node.meta.atime = identity.atime;
+            Slot::new(node)
+        });
         slot.add_dentry(dir, name);
+        slot.references += self.absent.references.remove(&id).unwrap_or(0);
+        if slot.node.as_dir().is_some() {
+            let listing = slot.listing.get_or_insert_default();
+            listing.since = identity.since;
+            listing.has_rows = has_row;
+        }
+        self.absent.evicted.remove(&id);
+        self.absent.hints.remove(&id);
         if entry.link.is_some() {
             self.clean_links.insert(entry.clone(), id);
         }
         Ok(id)
     }
 
+    /// That of an entry of `dir`'s base, and whether it is from a row.
+    pub fn identity_of(&self, dir: NodeId, name: &Name, entry: &Entry) -> Result<(Identity, bool)> {
+        let listing = self.slots.get(&dir).and_then(|slot| slot.listing.as_ref());
+        if listing.is_none_or(|listing| listing.has_rows)
+            && let Some(identity) = self.identities.find(dir, name, entry)?
+        {
+            return Ok((identity, true));
+        }
+        Ok((Identity::derived(dir, name, entry, listing.and_then(|listing| listing.since)), false))
+    }
+
+    /// Writes a row for each name of a clean node.
+    pub fn keep_identity(&mut self, id: NodeId) {
+        let Some(slot) = self.slots.get(&id) else { return };
+        let meta = &slot.node.meta;
+        let identity = Identity { id, ctime: meta.ctime, atime: meta.atime, since: slot.since() };
+        let entry = slot.node.base_entry();
+        for Dentry { dir, name } in &slot.dentries {
+            self.identities.put(*dir, name, &entry, identity);
+        }
+    }
+
+    /// `id`, unless another node has that, as it may after rows have been lost.
+    fn unclaimed(&self, mut id: NodeId) -> NodeId {
+        while self.slots.contains_key(&id) || self.absent.evicted.contains_key(&id) {
+            id = NodeId::derived(XxHash3_64::oneshot(&id.0.to_le_bytes()));
+        }
+        id
+    }
+
     /// The clean node of a hard link that has been loaded by another of its names.
-    fn loaded_link(&self, entry: &Entry) -> Option<NodeId> {
+    pub fn loaded_link(&self, entry: &Entry) -> Option<NodeId> {
         if entry.link.is_some() { self.clean_links.get(entry).copied() } else { None }
     }
 
@@ -281,15 +348,20 @@ impl Tree {
         if node.as_dir().is_some_and(|dir| dir.base.links.is_some()) {
             self.dirs_with_links.insert(id);
         }
-        match self.slots.entry(id) {
-            MapEntry::Occupied(mut slot) => slot.get_mut().node = Arc::new(node),
-            MapEntry::Vacant(slot) => {
-                slot.insert(Slot::new(node));
+        let is_dir = node.as_dir().is_some();
+        let slot = match self.slots.entry(id) {
+            MapEntry::Occupied(mut slot) => {
+                slot.get_mut().node = Arc::new(node);
+                slot.into_mut()
             }
+            MapEntry::Vacant(slot) => slot.insert(Slot::new(node)),
+        };
+        if is_dir {
+            slot.listing.get_or_insert_default().has_rows = true;
         }
         self.pending.insert(id);
         // In a replay the ids come from the log.
-        self.next_id = self.next_id.max(id.0 + 1);
+        self.identities.skip_past(id);
     }
 
     /// Keeps names that are loaded from now on from leading to this node.
@@ -321,10 +393,12 @@ impl Tree {
             Some(child) => {
                 self.slot_mut(child)?.add_dentry(dir, name.clone());
                 self.listing(dir)?.set(name, child);
+                self.orphans.remove(&child);
             }
             None => self.listing(dir)?.remove(name),
         }
         if let Some(displaced) = displaced
+            && self.absent.evicted.remove(&displaced).is_none()
             && let Some(slot) = self.slots.get_mut(&displaced)
         {
             slot.dentries.retain(|dentry| dentry.dir != dir || dentry.name != *name);
@@ -341,30 +415,51 @@ impl Tree {
         }
         let is_held = slot.references > 0;
         if let Some(listing) = slot.listing.take() {
+            // A directory that was made and removed between two snapshots has no rows.
+            if listing.has_rows && slot.node.as_dir().is_some_and(|dir| dir.base.entries > 0) {
+                self.identities.remove_dir(id, Removal::Emptied);
+            }
             for child in listing.nodes() {
+                self.absent.evicted.remove(&child);
                 let Some(child_slot) = self.slots.get_mut(&child) else { continue };
                 child_slot.dentries.retain(|dentry| dentry.dir != id);
                 with_stack(|| self.reap(child));
             }
         }
-        if !is_held {
-            self.forget_clean_link(id);
+        self.forget_clean_link(id);
+        if is_held {
+            self.pending.insert(id);
+            self.orphans.insert(id);
+        } else {
             self.slots.remove(&id);
             self.pending.remove(&id);
+            self.orphans.remove(&id);
+        }
+    }
+
+    /// Reaps the pending nodes, which a replay leaves alone.
+    pub fn reap_all(&mut self) {
+        for id in self.pending.clone() {
+            self.reap(id);
         }
     }
 
     /// Gives up references. A node that its directory could load again just as it is leaves memory,
     /// and only its number is kept.
     pub fn release(&mut self, id: NodeId, count: u64) {
-        let Some(slot) = self.slots.get_mut(&id) else { return };
+        let Some(slot) = self.slots.get_mut(&id) else {
+            if let Some(references) = self.absent.references.get_mut(&id) {
+                *references = references.saturating_sub(count);
+            }
+            return;
+        };
         slot.references = slot.references.saturating_sub(count);
         let meta = &slot.node.meta;
         // A directory has the numbers of its children, and a hard link has its other names.
         let is_plain = meta.link.is_none() && slot.node.as_dir().is_none();
-        // A stored entry has only the mtime.
-        let has_one_time = meta.ctime == meta.attrs.mtime && meta.atime == meta.attrs.mtime;
-        if slot.references == 0 && is_plain && has_one_time && !self.pending.contains(&id) {
+        let can_return = is_plain && self.identities.is_kept && !self.pending.contains(&id);
+        if slot.references == 0 && can_return {
+            self.absent.evicted.extend(slot.dentries.pop().map(|dentry| (id, dentry)));
             self.slots.remove(&id);
         } else {
             self.reap(id);

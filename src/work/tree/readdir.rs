@@ -6,6 +6,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 use super::listing::ScanPosition;
 use super::node::NodeId;
 use super::nodes::Tree;
+use super::recall::recall_offsets;
 use crate::error::Result;
 use crate::object::{Entry, Name, Source};
 
@@ -26,6 +27,7 @@ pub(in crate::work) fn entry_after(
     dir: NodeId,
     mut offset: u64,
 ) -> Result<Option<ReaddirEntry>> {
+    recall_offsets(tree, source, dir)?;
     loop {
         let listing = tree.listing(dir)?;
         if let Some((next, name)) = listing.next_after(offset) {

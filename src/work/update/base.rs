@@ -130,6 +130,9 @@ pub(in crate::work) fn commit_base<T>(
         }
     }
 
+    for watcher in &watchers {
+        watcher.expect(&effects.stale);
+    }
     // A crash before this batch leaves the old base, with the old checkpoint and the whole log. One
     // after it leaves the new base together with the change of history.
     if let Err(error) = write_checkpoint(&mut state, transaction) {
@@ -149,7 +152,7 @@ fn swap_base(
     stale: &mut Vec<Stale>,
 ) -> Result<LayerBase> {
     // All reading, and all refusing, is done here, before anything changes.
-    let plan = plan_rebase(&state.tree, source, &state.staged, &new.root)?;
+    let plan = plan_rebase(&mut state.tree, source, &state.staged, &new.root)?;
     // The old checkpoint and the log no longer lead to this tree.
     state.checkpointed = None;
     stale.extend(apply_rebase(&mut state.tree, plan)?);

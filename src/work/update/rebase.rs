@@ -1,15 +1,18 @@
 //! Putting the tree in memory on another stored root, at a cost that follows what differs.
 //!
-//! Only directories that are in memory need anything done: the others are read from their parents'
-//! new bases when they are looked up. A file that differs is not altered. It loses its name to a
+//! A directory that comes or goes is one step, however much it holds. A file that differs is not altered. It loses its name to a
 //! new node, as in a rename over it, so whoever has it open keeps reading the old content.
+
+use rustc_hash::FxHashMap;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::Impact;
 use crate::object::{Attrs, DirRef, Entry, Kind, Name, Source, Time, with_stack};
 use crate::work::layer::Stale;
+use crate::work::tree::identity::{Identity, Removal};
 use crate::work::tree::node::{DirBody, NodeBody, NodeId};
 use crate::work::tree::nodes::Tree;
+use crate::work::tree::recall::recall_held;
 
 /// What happens to one directory that is in memory.
 pub(super) struct DirRebase {
@@ -25,17 +28,30 @@ struct ReplacedName {
     name: Name,
     old: Option<Entry>,
     new: Option<Entry>,
+    /// The id of a directory that goes, if it has rows.
+    old_dir: Option<NodeId>,
+    links_below: Vec<LinkHolder>,
 }
 
-/// Works out how to take the tree from one stored root to another, and changes nothing.
+/// A hard link in a directory that arrives, or a directory above one. The names of a link must all get
+/// one new id, which cannot be derived from their places.
+struct LinkHolder {
+    name: Name,
+    entry: Entry,
+    below: Vec<LinkHolder>,
+}
+
+/// Works out how to take the tree from one stored root to another, and changes nothing that shows.
 ///
 /// Fails with [`ErrorKind::PendingEdits`] if that would overwrite anything that is not stored.
 pub(super) fn plan_rebase(
-    tree: &Tree,
+    tree: &mut Tree,
     source: &dyn Source,
     old_root: &Entry,
     new_root: &Entry,
 ) -> Result<Vec<DirRebase>> {
+    // What the kernel holds must be in memory, to outlive its name.
+    recall_held(tree, source, usize::MAX)?;
     let mut plan = Vec::new();
     plan_dir(tree, source, NodeId::ROOT, Some(old_root), Some(new_root), &mut plan)?;
     Ok(plan)
@@ -43,24 +59,32 @@ pub(super) fn plan_rebase(
 
 /// Adds to `plan` what takes `dir` from the stored entry `old` to `new`, after all below it.
 fn plan_dir(
-    tree: &Tree,
+    tree: &mut Tree,
     source: &dyn Source,
     dir: NodeId,
     old: Option<&Entry>,
     new: Option<&Entry>,
     plan: &mut Vec<DirRebase>,
 ) -> Result<()> {
-    let body = tree.dir(dir)?;
+    let old_base = tree.dir(dir)?.base;
     let new_base = stored_dir(new);
-    if body.base != stored_dir(old) {
+    if old_base != stored_dir(old) {
         // Another directory has been put at this path since the old root was stored.
         return Err(in_the_way(tree, dir, None));
     }
 
     let mut replaced = Vec::new();
-    for difference in body.base.compare(new_base, source) {
+    for difference in old_base.compare(new_base, source) {
         let (name, old_child, new_child) = difference?;
-        let is_edited = body.edits.contains_key(&name);
+        let is_edited = tree.dir(dir)?.edits.contains_key(&name);
+        if let Some((old_child, new_child)) = old_child.as_ref().zip(new_child.as_ref())
+            && !is_edited
+            && tree.identities.is_kept
+            && can_be_compared(source, old_child, new_child)
+        {
+            // So that what is the same in it keeps its number and its ctime.
+            tree.load(dir, &name, old_child)?;
+        }
         if let Some(child) = tree.known_child(dir, &name)
             && tree.is_live_dir(child)
             && keeps_directory(old_child.as_ref(), new_child.as_ref(), is_edited)
@@ -72,7 +96,7 @@ fn plan_dir(
             return Err(in_the_way(tree, dir, Some(&name)));
         } else {
             // With no edit, all that the name leads to is stored, and so nothing is lost with it.
-            replaced.push(ReplacedName { name: name.detached(), old: old_child, new: new_child });
+            replaced.push(plan_name(tree, source, dir, name.detached(), old_child, new_child)?);
         }
     }
 
@@ -85,6 +109,40 @@ fn plan_dir(
     }
     plan.push(DirRebase { dir, new_base, new_attrs: new_attrs.cloned(), replaced });
     Ok(())
+}
+
+/// Whether both are directories, and their own pages can be read.
+fn can_be_compared(source: &dyn Source, old: &Entry, new: &Entry) -> bool {
+    let both = old.as_dir().zip(new.as_dir());
+    both.is_some_and(|(old, new)| old.compare(new, source).all(|difference| difference.is_ok()))
+}
+
+fn plan_name(
+    tree: &Tree,
+    source: &dyn Source,
+    dir: NodeId,
+    name: Name,
+    old: Option<Entry>,
+    new: Option<Entry>,
+) -> Result<ReplacedName> {
+    let old_dir = match old.as_ref().filter(|old| old.as_dir().is_some()) {
+        Some(old) => tree.identities.find(dir, &name, old)?.map(|identity| identity.id),
+        None => None,
+    };
+    let arriving = new.as_ref().filter(|_| tree.identities.is_kept);
+    let links_below = arriving.map(|new| links_below(source, new)).unwrap_or_default();
+    Ok(ReplacedName { name, old, new, old_dir, links_below })
+}
+
+/// A link in a part that cannot be read has the id that its entry gives it.
+fn links_below(source: &dyn Source, entry: &Entry) -> Vec<LinkHolder> {
+    let Some(dir) = entry.as_dir().filter(|dir| dir.links.is_some()) else { return Vec::new() };
+    let holders = dir.entries(source).map_while(Result::ok).filter(|(_, it)| it.links().is_some());
+    let describe = |(name, entry): (Name, Entry)| {
+        let below = with_stack(|| links_below(source, &entry));
+        LinkHolder { name: name.detached(), entry, below }
+    };
+    holders.map(describe).collect()
 }
 
 /// Where there is no stored directory, an empty one stands in.
@@ -118,11 +176,13 @@ fn in_the_way(tree: &Tree, dir: NodeId, name: Option<&Name>) -> Error {
 ///
 /// It reads nothing from the store, so it does not fail on the tree that the plan was made for.
 pub(super) fn apply_rebase(tree: &mut Tree, plan: Vec<DirRebase>) -> Result<Vec<Stale>> {
-    let now = Time::now();
+    let mut arrivals = Arrivals { now: Time::now(), link_ids: FxHashMap::default() };
     let mut stale = Vec::new();
     for DirRebase { dir, new_base, new_attrs, replaced } in plan {
         let node = tree.node_mut(dir)?;
-        node.meta.ctime = now;
+        if new_attrs.is_some() || !replaced.is_empty() {
+            node.meta.ctime = arrivals.now;
+        }
         if let Some(attrs) = new_attrs {
             node.meta.attrs = attrs;
         }
@@ -133,12 +193,47 @@ pub(super) fn apply_rebase(tree: &mut Tree, plan: Vec<DirRebase>) -> Result<Vec<
         if new_base.links.is_some() {
             tree.dirs_with_links.insert(dir);
         }
-        for replacement in replaced {
-            replace_name(tree, dir, replacement, &mut stale)?;
+        tree.listing(dir)?.has_rows = true;
+        if !tree.pending.contains(&dir) {
+            tree.keep_identity(dir);
         }
-        stale.push(Stale::Directory(dir));
+        let is_cached = dir == NodeId::ROOT || tree.slot(dir)?.references > 0;
+        for replacement in replaced {
+            let name = replacement.name.clone();
+            replace_name(tree, dir, replacement, &mut arrivals, &mut stale)?;
+            stale.extend(is_cached.then_some(Stale::Name(dir, name)));
+        }
+        stale.extend(is_cached.then_some(Stale::Directory(dir)));
     }
     Ok(stale)
+}
+
+/// Gives what arrives new ids, and this moment as its ctime.
+struct Arrivals {
+    now: Time,
+    link_ids: FxHashMap<Entry, NodeId>,
+}
+
+impl Arrivals {
+    fn add(
+        &mut self,
+        tree: &mut Tree,
+        dir: NodeId,
+        name: &Name,
+        entry: &Entry,
+        below: &[LinkHolder],
+    ) {
+        let mut id = tree.loaded_link(entry).unwrap_or_else(|| tree.identities.new_id());
+        if entry.link.is_some() {
+            id = *self.link_ids.entry(entry.clone()).or_insert(id);
+        }
+        let since = entry.as_dir().map(|_| self.now);
+        let identity = Identity { id, ctime: self.now, atime: entry.attrs.mtime, since };
+        tree.identities.put(dir, name, entry, identity);
+        for LinkHolder { name, entry, below } in below {
+            with_stack(|| self.add(tree, id, name, entry, below));
+        }
+    }
 }
 
 fn update_counts(dir: &mut DirBody, replaced: &[ReplacedName]) {
@@ -157,12 +252,20 @@ fn update_counts(dir: &mut DirBody, replaced: &[ReplacedName]) {
 fn replace_name(
     tree: &mut Tree,
     dir: NodeId,
-    ReplacedName { name, new, .. }: ReplacedName,
+    ReplacedName { name, new, old_dir, links_below, .. }: ReplacedName,
+    arrivals: &mut Arrivals,
     stale: &mut Vec<Stale>,
 ) -> Result<()> {
     if let Some(displaced) = tree.set_child(dir, &name, None)? {
         mark_replaced(tree, displaced, stale);
         tree.reap(displaced);
+    }
+    if let Some(old_dir) = old_dir {
+        tree.identities.remove_dir(old_dir, Removal::WholeTree);
+    }
+    match &new {
+        Some(entry) => arrivals.add(tree, dir, &name, entry, &links_below),
+        None => tree.identities.remove(dir, &name),
     }
     // The scan would never find a name behind it, so that is loaded now, which gives it an offset.
     if let Some(entry) = new
@@ -170,7 +273,6 @@ fn replace_name(
     {
         tree.load(dir, &name, &entry)?;
     }
-    stale.push(Stale::Name(dir, name));
     Ok(())
 }
 
@@ -181,11 +283,16 @@ fn mark_replaced(tree: &mut Tree, top: NodeId, stale: &mut Vec<Stale>) {
     while let Some(id) = nodes.pop() {
         let Some(slot) = tree.slots.get_mut(&id) else { continue };
         slot.was_replaced = true;
-        if slot.references > 0 && slot.node.as_dir().is_some() {
-            stale.push(Stale::Directory(id));
-        }
-        if let Some(listing) = &slot.listing {
-            nodes.extend(listing.nodes());
+        let is_held = slot.references > 0;
+        let is_dir = slot.node.as_dir().is_some();
+        stale.extend(is_held.then_some(if is_dir {
+            Stale::Directory(id)
+        } else {
+            Stale::Attributes(id)
+        }));
+        for (name, child) in slot.listing.iter().flat_map(|listing| listing.names()) {
+            stale.extend(is_held.then(|| Stale::Name(id, name.clone())));
+            nodes.push(child);
         }
     }
 }

@@ -417,7 +417,7 @@ fn a_switch_commits_the_edits_and_takes_over_those_of_the_target() {
     assert!(Arc::ptr_eq(&repo.branches.work(&side_name()).unwrap(), &repo.main));
     assert_eq!(repo.branches.history.current_branch().unwrap(), side_name());
     assert_eq!(files(&repo.main), ["a=old", "b=on side"]);
-    assert!(ops::write(&repo.side, side_file, 0, b"late", false).is_err());
+    assert!(ops::write(&repo.side, side_file, 0, b"late").is_err());
 
     assert!(!has_checkpoint(&repo.branches.store, &RefName::main()).unwrap());
     assert_eq!(files(&open(&repo.branches, "main")), ["a=on main", "b=old"]);

@@ -45,7 +45,7 @@ fn exfat_holds_a_repository() {
 #[test]
 fn the_exclusive_lock_is_on_a_file_that_is_open_for_writing_as_nfs_demands() {
     let sandbox = Sandbox::mounted();
-    let daemon = sandbox.daemon().0;
+    let daemon = sandbox.daemon().pid;
     let modes = sandbox.sh(&format!("find /proc/{daemon}/fd -lname '*/repo/lock' -printf '%m\\n'"));
     assert_eq!(modes, "700\n");
 }

@@ -22,4 +22,5 @@ fn three_backups() -> Sandbox {
 }
 
 /// Ends the daemon of the mount at `mnt` as a crash would, and clears the mount away.
-const CRASH: &str = "kill -9 $(revfs -R mnt status --json | jq .daemon_pid); umount -l mnt";
+const CRASH: &str =
+    "kill -9 $(revfs -R mnt status --json | jq .keeper_pid,.daemon_pid); umount -l mnt";

@@ -100,7 +100,7 @@ impl Harness {
                 self.sandbox.unmount("revfs unmount --no-snapshot mnt")
             }
             Ending::Umount => self.sandbox.unmount("umount mnt"),
-            Ending::Kill => self.sandbox.daemon().kill(),
+            Ending::Kill => self.sandbox.daemon().kill_with_keeper(),
         }
         self.sandbox.sh("revfs mount repo mnt");
         if matches!(ending, Ending::Unmount | Ending::Umount) {

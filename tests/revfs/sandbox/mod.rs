@@ -51,13 +51,18 @@ pub struct Outcome {
     pub stderr: String,
 }
 
-/// The process that serves a repository's mounts.
+/// The process that serves a repository's mounts, and the one that replaces it when it dies.
 #[derive(Clone, Copy)]
-pub struct Daemon(pub Pid);
+pub struct Daemon {
+    pub pid: Pid,
+    pub keeper: Pid,
+}
 
 impl Daemon {
-    pub fn kill(self) {
-        kill(self.0, Signal::SIGKILL).unwrap();
+    /// Leaves the mounts dead.
+    pub fn kill_with_keeper(self) {
+        kill(self.keeper, Signal::SIGKILL).unwrap();
+        kill(self.pid, Signal::SIGKILL).unwrap();
     }
 }
 
@@ -192,7 +197,7 @@ impl Sandbox {
             if status == 0 {
                 return;
             }
-            assert!(start.elapsed() < shell::TIME_LIMIT, "timed out: {script}\n{stdout}{stderr}");
+            assert!(start.elapsed() < shell::time_limit(), "timed out: {script}\n{stdout}{stderr}");
             std::thread::sleep(Duration::from_millis(20));
         }
     }
@@ -200,7 +205,8 @@ impl Sandbox {
     /// The daemon of `repo`, which must be mounted.
     pub fn daemon(&self) -> Daemon {
         let status = self.json("revfs status --json");
-        Daemon(Pid::from_raw(status["daemon_pid"].as_i64().unwrap() as i32))
+        let pid = |field: &str| Pid::from_raw(status[field].as_i64().unwrap() as i32);
+        Daemon { pid: pid("daemon_pid"), keeper: pid("keeper_pid") }
     }
 
     /// Runs a command that unmounts, after this process has had files open in the mount. A child

@@ -80,3 +80,12 @@ finish() {
     wait "$1" || status=$?
     _expect_status "${2:-0}" "job $1"
 }
+
+# kill_with_keeper [PATH]: kills the daemon of that mount or repository, and leaves its mounts dead.
+kill_with_keeper() {
+    local status
+    status=$(revfs ${1:+-R "$1"} status --json)
+    # shellcheck disable=SC2046
+    kill -9 $(jq .keeper_pid,.daemon_pid <<< "$status")
+    flock "$(jq -r .repository <<< "$status")/lock" true
+}

@@ -9,11 +9,14 @@ use tempfile::NamedTempFile;
 
 use super::lint;
 
-pub const TIME_LIMIT: Duration = Duration::from_secs(120);
-
 const PRELUDE: &str = include_str!("prelude.sh");
 /// Written to both outputs and to the ledger after each step.
 const END_OF_STEP: &str = "\x1e(end of step)\x1e";
+
+/// For one script.
+pub fn time_limit() -> Duration {
+    Duration::from_secs(super::count("SCRIPT_SECONDS", 120))
+}
 
 /// What one step did.
 pub struct Step {
@@ -128,7 +131,7 @@ fn read_ledger(ledger: &str, step: &mut Step, jobs: &mut BTreeMap<String, String
 fn ends_in_time(child: &mut Child) -> bool {
     let start = Instant::now();
     while child.try_wait().unwrap().is_none() {
-        if start.elapsed() > TIME_LIMIT {
+        if start.elapsed() > time_limit() {
             return false;
         }
         std::thread::sleep((start.elapsed() / 10).min(Duration::from_millis(50)));

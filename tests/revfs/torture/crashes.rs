@@ -29,7 +29,7 @@ fn kills_lose_nothing_that_had_returned() {
             let daemon = sandbox.daemon();
             load.write_until_crash(rng.u64(..), |doom| {
                 doom();
-                daemon.kill();
+                daemon.kill_with_keeper();
             });
             sandbox.refuses("ls mnt/work", 2, "");
             // Some kills also cut short the recovery, or the commit that follows it.
@@ -71,7 +71,7 @@ fn power_cuts_lose_nothing_that_was_synced() {
                 }
                 disk.cut_power();
                 doom();
-                daemon.kill();
+                daemon.kill_with_keeper();
             });
             // A snapshot that was waiting for the daemon has run by itself, after the cut.
             load.unchecked.lock().truncate(finished);
@@ -83,7 +83,7 @@ fn power_cuts_lose_nothing_that_was_synced() {
         let daemon = sandbox.daemon();
         sandbox.sh("cd mnt/work; echo 1 > synced; sync synced; echo 2 > unsynced");
         disk.cut_power();
-        daemon.kill();
+        daemon.kill_with_keeper();
         disk.restore_power();
         sandbox.sh("revfs mount repo mnt; grep -q 1 mnt/work/synced; test ! -e mnt/work/unsynced");
         load.finish();
@@ -92,7 +92,7 @@ fn power_cuts_lose_nothing_that_was_synced() {
 }
 
 /// Returns when none of the daemon's threads runs any more.
-fn stop(Daemon(pid): Daemon) {
+fn stop(Daemon { pid, .. }: Daemon) {
     kill(pid, Signal::SIGSTOP).unwrap();
     let is_running = |task: fs::DirEntry| {
         let stat = fs::read_to_string(task.path().join("stat")).unwrap_or_default();

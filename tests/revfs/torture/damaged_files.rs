@@ -33,7 +33,7 @@ const PREPARE: &str = r#"
     (cd side/work/many; head -c 48000 /dev/urandom | base64 -w 80 | tr / _ | xargs touch)
     revfs unmount --no-snapshot side
     put mnt/work/pending; rm mnt/work/c; sync mnt/work/pending
-    kill -9 $(revfs status --json | jq .daemon_pid); umount -l mnt
+    kill_with_keeper; umount -l mnt
     flock repo/lock cp -a repo intact"#;
 const FUNCTIONS: &str = r#"
     up() { revfs mount repo mnt; revfs mount --branch side repo side; }

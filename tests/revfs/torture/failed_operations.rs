@@ -29,15 +29,14 @@ const HISTORY: &str = "
     revfs forget 1; head -c 300K /dev/urandom > data
     revfs branch side; revfs mount --branch side repo mnt
     head -c 100K /dev/urandom | tee pending > mnt/work/pending; revfs unmount --no-snapshot mnt";
-/// `crash` ends any daemon with no chance to write, and mounts afresh.
+/// `crash` ends the daemon with no chance to write, and mounts afresh.
 const FUNCTIONS: &str = "
     up() { revfs mount --branch side repo mnt; }
     down() { revfs unmount --no-snapshot mnt; }
-    crash() { exits 0,1 kill -9 $(cat daemon); exits 0,32 umount -l mnt; up; }
+    crash() { kill_with_keeper; umount -l mnt; up; }
     has_history() {
         diff -r kept mnt/revs/2; diff -r last mnt/revs/3; cmp pending mnt/work/pending; revfs verify
     }";
-const UP: &str = "up; revfs status --json | jq .daemon_pid > daemon";
 
 /// Each field is a script.
 struct Scenario {
@@ -54,7 +53,7 @@ struct Scenario {
 fn a_write() {
     fail_each_operation(&Scenario {
         prepare: HISTORY,
-        start: UP,
+        start: "up",
         action: "dd if=data of=mnt/work/last bs=64K conv=fsync",
         check: "crash; cmp data mnt/work/last; has_history; down",
     });
@@ -74,7 +73,7 @@ fn a_mount() {
 fn a_snapshot() {
     fail_each_operation(&Scenario {
         prepare: HISTORY,
-        start: UP,
+        start: "up",
         action: "revfs -R mnt snapshot",
         check: "crash; cmp pending mnt/latest/pending; has_history; down",
     });
@@ -171,10 +170,7 @@ impl Trial<'_> {
             if !names_the_cause(&outcome, fault) {
                 self.unclear.borrow_mut().push(case.clone());
             }
-            let is_daemon_dead = fault == Fault::Kill && *start == UP;
-            let restart =
-                if is_daemon_dead { format!("umount -l mnt; {UP}") } else { String::new() };
-            sandbox.sh(&named(&format!("{restart}\n{action}")));
+            sandbox.sh(&named(action));
         }
         sandbox.sh(&named(check));
         tally

@@ -42,7 +42,7 @@ fn fill_and_free(load: &Load, filler: &str, rng: &mut fastrand::Rng) {
 
     // The edits and the revisions are all still there after a restart on the full disk.
     if rng.bool() {
-        sandbox.daemon().kill();
+        sandbox.daemon().kill_with_keeper();
     } else {
         sandbox.unmount("umount mnt");
     }

@@ -7,6 +7,7 @@ mod flipped_bytes;
 mod full_disk;
 mod load;
 mod soak;
+mod takeovers;
 mod writer;
 
 use fastrand::Rng;

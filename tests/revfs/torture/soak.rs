@@ -48,7 +48,7 @@ fn a_long_load_neither_hangs_nor_grows() {
     load.finish();
 }
 
-fn mebibytes(Daemon(pid): Daemon) -> u64 {
+fn mebibytes(Daemon { pid, .. }: Daemon) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
     line.trim_end_matches("kB").trim().parse::<u64>().unwrap() >> 10
