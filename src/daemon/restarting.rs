@@ -3,7 +3,7 @@
 //! The daemon simply exits, since a successor must cope with that anyway. The command then runs a
 //! second time, in the successor, which knows from the keeper how it went.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
@@ -45,15 +45,21 @@ pub(crate) fn restart(
 }
 
 /// In the successor: says how the restart of the daemon with this pid went.
-pub(crate) fn confirm_restart(host: &Host, former_pid: u32) -> Result<()> {
+pub(crate) fn confirm_restart(host: &Host, program: &File, former_pid: u32) -> Result<()> {
     host.wait_until_settled();
     let mut replacements = host.briefing().into_iter().flat_map(|briefing| &briefing.replacements);
     match replacements.rfind(|replacement| replacement.former_pid == former_pid).map(|replacement| &replacement.failure) {
-        Some(None) => Ok(()),
+        Some(None) if is_running(program)? => Ok(()),
+        Some(None) => Err(Error::failed("another `revfs restart`, of another program, came at the same time").with_hint("try again")),
         Some(Some(failure)) => Err(Error::failed(format!("the new daemon did not start: {failure}"))
             .with_hint("the mounts carry on with the program that they had; daemon.log in the repository has more")),
         None => Err(Error::failed(format!("the daemon (pid {former_pid}) died before it was replaced")).with_hint("try again")),
     }
+}
+
+fn is_running(program: &File) -> Result<bool> {
+    let identity = |file: Metadata| (file.dev(), file.ino());
+    Ok(identity(program.metadata()?) == identity(std::fs::metadata("/proc/self/exe")?))
 }
 
 fn hand_over(host: &Host, program: &File, client: &dyn Client) -> Result<()> {

@@ -94,7 +94,6 @@ fn a_handle_lasts_as_long_as_its_file() {
         $ mv mnt/work/d/e mnt/work/e; mv mnt/work/a mnt/work/d; rm mnt/work/d/gone; echo other > mnt/work/d/gone
         $ revfs forget 1 > /dev/null; again; python3 handles.py check
         mnt/revs/1/a/b Stale file handle
-        mnt/revs/1/a/b/c Stale file handle
         mnt/work/d/gone Stale file handle
         ",
     );

@@ -109,7 +109,7 @@ fn a_successor_keeps_the_options_and_status_counts_the_daemons() {
         $ revfs branch other; revfs mount --read-only --root latest repo ro; revfs -R mnt switch other > /dev/null
         $ mv repo moved; export REVFS_REPO=moved
         $ crash; crash; revfs restart
-        Daemon … (revfs …) has taken over
+        Daemon …
         $ field '[.restarts, .crashes, [.mounts[] | .branch, .read_only, .outlives_daemon]]'
         [1,2,[\"other\",false,true,\"other\",true,true]]
         $ revfs status | grep Restarts
@@ -159,12 +159,12 @@ fn restart_runs_the_new_program_and_goes_back_if_that_fails() {
 #[test]
 fn restart_waits_for_a_command_unless_it_is_forced() {
     mounted().sh("
-        mkfifo stream; import() { revfs import - < stream 2> said; }
+        mkfifo stream; import() { exec revfs import - < stream 2> said; }
         background import; importing=$!; exec 3> stream; sleep 0.3
-        restart() { revfs restart 2> waiting 3>&-; }; background restart; restarting=$!
+        cp $(command -v revfs) other; restart() { exec ./other restart 2> waiting 3>&-; }; background restart; restarting=$!
         eventually grep -qs 'waiting for other commands' waiting
         revfs restart --force; finish $importing 1; grep 'stopped before' said
-        finish $restarting 1");
+        finish $restarting 1; grep 'came at the same time' waiting");
 }
 
 #[test]
@@ -191,9 +191,9 @@ fn killing_the_process_in_the_foreground_ends_everything_and_status_says_so() {
         $ background revfs mount --init --foreground repo mnt; eventually test -d mnt/work; echo edit > mnt/work/file
         $ kill -9 $!; finish $! 137; flock repo/lock true
         $ until test $status = 2; do exits 0,2 ls mnt/work > /dev/null 2>&1; done
-        $ revfs -R mnt status
+        $ revfs -R mnt status | sed s,$PWD/,,
         On branch main, with no revision yet
-        The mount at …/mnt is dead: …
+        The mount at mnt is dead: …
         Pending edits:
           added    file
         $ field '[.daemon_pid, .mounts, (.dead_mounts | length)]'

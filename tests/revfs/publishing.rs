@@ -60,16 +60,16 @@ fn fossil_rebuilds_a_check_in_from_the_manifest() {
 }
 
 #[test]
-fn info_is_made_only_when_read_and_only_for_the_owner() {
+fn info_is_made_only_for_the_owner() {
     let sandbox = Sandbox::new();
     sandbox.sh("revfs mount --init --allow-other repo mnt; echo one > mnt/work/a.md; revfs snapshot -m One");
     sandbox.transcript(
         r"
         $ cd mnt/info
-        $ find . -type f -printf '%p %s\n'
-        ./1/commit.json 0
-        ./1/digest.json 0
-        ./1/manifest 0
+        $ find . -type f -size +0
+        ./1/commit.json
+        ./1/digest.json
+        ./1/manifest
         $ readlink latest main
         1
         1

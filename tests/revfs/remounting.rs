@@ -10,8 +10,8 @@ fn remount_goes_between_read_only_and_writable() {
         $ revfs mount --init repo mnt -o noexec,root=work; exec 3< mnt; echo one > mnt/file
         $ revfs mount repo mnt -o remount,ro; findmnt -no VFS-OPTIONS mnt
         ro,nosuid,nodev,noexec,noatime
-        $ exits 1 touch mnt/other; revfs status | grep Mounted
-        Mounted at …/mnt (main, read-only)
+        $ exits 1 touch mnt/other; revfs status | grep Mounted | sed s,$PWD/,,
+        Mounted at mnt (main, read-only)
         $ revfs mount repo mnt -o rw,remount,user_id=0,group_id=0,default_permissions; echo two >> /dev/fd/3/file
         $ exec 3<&-; revfs unmount mnt
         $ revfs mount repo mnt -o ro,root=work; revfs mount repo mnt -o remount,exec; exits 1 touch mnt/other
@@ -43,9 +43,9 @@ fn what_still_holds_an_unmounted_mount_is_named() {
     sandbox.refuses("revfs mount repo mnt", 1, "/bound, and at ");
     sandbox.transcript(
         "
-        $ revfs status | grep -A1 mnt
-        Unmounted from …/mnt (main)
-          Still in use by the mount at …/bound, and at …/over
+        $ revfs status | grep -A1 mnt | sed s,$PWD/,,g
+        Unmounted from mnt (main)
+          Still in use by the mount at bound, and at over
         $ revfs status --json | jq -c '.mounts[] | [.attached, (.held_by | length)]'
         [false,2]
         $ echo late > bound/file; umount bound over; revfs mount repo mnt; cat mnt/latest/file

@@ -37,13 +37,12 @@ impl CliCommand for Restart {
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
+        let program = cx.user.open(&self.program.clone().unwrap_or_default(), OFlag::O_RDONLY)?;
         let Some(former_pid) = cx.user.former_daemon() else {
-            let program =
-                cx.user.open(&self.program.clone().unwrap_or_default(), OFlag::O_RDONLY)?;
             daemon::restart(cx.host, &program, self.force, cx.user.client, cx.progress())?;
             return Ok(Exit::Done);
         };
-        daemon::confirm_restart(cx.host, former_pid)?;
+        daemon::confirm_restart(cx.host, &program, former_pid)?;
         let pid = std::process::id();
         let version = env!("CARGO_PKG_VERSION");
         let report =
