@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use nix::errno::Errno;
+
 use super::indexes::IndexPlan;
 use super::marks::Mark;
 use super::others::{Awaited, has_news_of_others};
@@ -63,14 +65,30 @@ pub(in crate::remote) fn prune(
     remote.require_existing(&overview)?;
     let on_broken = if options.force { OnBrokenPack::Salvage } else { OnBrokenPack::Skip };
     let mut survey = remote.surveyor(on_broken).survey(overview)?;
-    require_prunable(remote, &survey, options)?;
     let owes_scrub = survey.overview.state_of(&remote.device.name).owes_scrub;
     let effort = if options.scrubs || owes_scrub { Effort::Scrub } else { Effort::Usual };
     let mut pruner = Pruner::new(remote, effort, on_broken);
-    if options.is_dry_run {
-        return pruner.forecast(&survey);
+    for _ in 0..MAX_ROUNDS {
+        require_prunable(remote, &survey, options)?;
+        let overview = survey.overview.clone();
+        let outcome = if options.is_dry_run {
+            pruner.forecast(&survey)
+        } else {
+            prune_once(&mut pruner, survey)
+        };
+        match outcome {
+            // Another prune has deleted a pack since the survey.
+            Err(error) if error.is(Errno::ENOENT) => {
+                survey = remote.survey_again(&overview, on_broken)?
+            }
+            outcome => return outcome.map(|()| pruner.done),
+        }
     }
+    Err(keeps_being_overtaken())
+}
 
+fn prune_once(pruner: &mut Pruner, mut survey: Survey) -> Result<()> {
+    let Pruner { remote, on_broken, .. } = *pruner;
     // What has not been sent may need the room, and this device's old names go only once it has.
     if has_unsent(remote, &survey)? {
         survey = pruner.remove_packs(survey, Copying::Never)?;
@@ -84,7 +102,13 @@ pub(in crate::remote) fn prune(
     }
     survey = pruner.remove_packs(remote.survey_again(&overview, on_broken)?, Copying::AsNeeded)?;
     pruner.replace_indexes(survey)?;
-    Ok(Pruned { bytes_sent: remote.backend().traffic().sent(), ..pruner.done })
+    pruner.done.bytes_sent = remote.backend().traffic().sent();
+    Ok(())
+}
+
+fn keeps_being_overtaken() -> Error {
+    Error::failed("other devices keep writing to the remote")
+        .with_hint("nothing is harmed; prune again when they have finished")
 }
 
 /// Replaces the packs and index files that the survey has found flawed, and drops no revision.
@@ -171,14 +195,14 @@ impl<'a> Pruner<'a> {
         Ok(plan)
     }
 
-    fn forecast(mut self, survey: &Survey) -> Result<Pruned> {
+    fn forecast(&mut self, survey: &Survey) -> Result<()> {
         for doomed in self.plan(survey)?.doomed {
             let files = &survey.index().pack(doomed.position).files;
             self.done.packs_removed += 1;
             self.done.bytes_removed += files.iter().map(|file| file.size).sum::<u64>();
             self.done.bytes_sent += doomed.kept_bytes * files.len() as u64;
         }
-        Ok(self.done)
+        Ok(())
     }
 
     /// Returns a survey of the remote as that leaves it.
@@ -217,8 +241,7 @@ impl<'a> Pruner<'a> {
                 return Ok(survey);
             }
         }
-        Err(Error::failed("other devices keep writing to the remote")
-            .with_hint("nothing is harmed; prune again when they have finished"))
+        Err(keeps_being_overtaken())
     }
 
     fn carry_out(&mut self, survey: &mut Survey, plan: &Plan, copying: Copying) -> Result<Step> {

@@ -6,6 +6,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use nix::errno::Errno;
+
 use super::announce::{announce, has_stale_files, prepare, write_entry_files};
 use super::completeness::Completeness;
 use super::reconcile::mark_own_refs_seen;
@@ -23,6 +25,7 @@ use crate::remote::lazy::origin::LazyOrigin;
 use crate::remote::open::OpenRemote;
 use crate::remote::pack::table::{CommitState, PackClass, PackedCommit};
 use crate::remote::refs::SharedRefs;
+use crate::remote::survey::overview::Overview;
 use crate::remote::survey::whole::{OnBrokenPack, Survey};
 use crate::store::StatRows;
 use crate::work::objects_of_edits;
@@ -67,7 +70,22 @@ pub(in crate::remote) fn publish(
         let refs = SharedRefs::local(history)?;
         let edits = if is_lazy { Some(objects_of_edits(remote.branches)?) } else { None };
         let commits = OutgoingCommit::all(history)?;
-        let uploaded = send_commits(remote, &survey, &commits, depth, &mut published)?;
+        let uploaded = match send_commits(remote, &survey, &commits, depth, &mut published) {
+            // A prune has deleted a pack since the survey.
+            Err(error)
+                if error.is(Errno::ENOENT)
+                    && survey.overview.has_missed_a_prune(
+                        remote.backend(),
+                        &remote.keyring.keys,
+                        &remote.device.name,
+                    )? =>
+            {
+                survey = remote.survey_again(&survey.overview, OnBrokenPack::Skip)?;
+                depth = Depth::Thorough;
+                continue;
+            }
+            sent => sent?,
+        };
         if is_lazy {
             LazyOrigin::outdate_readers();
         }
@@ -133,7 +151,7 @@ fn confirm(
     state.indexes = uploaded.last_indexes;
     state.copy = remote.copy_stamp()?;
     let present = survey.overview.collection.packs();
-    state.gone.retain(|name, since| *since < u64::MAX || present.contains_key(name));
+    keep_saying_gone(&mut state, &survey.overview);
     state.damaged.retain(|name| present.contains_key(name));
     for (other, view) in &survey.overview.devices {
         // That is this repository under another label.
@@ -148,11 +166,8 @@ fn confirm(
             && pack.standing == Standing::Flawed
             && !indexed.contains(&pack.info.name)
     };
-    // A lazy clone must not come to count on these, if their prune forgets them before they go here.
-    let is_going = |pack: &&RemotePack| pack.standing == Standing::Gone && state.holdings.is_some();
-    let going = survey.index().packs.iter().filter(is_going);
-    for name in Vec::from_iter(own_packs.filter(is_torn).chain(going).map(|pack| pack.info.name)) {
-        state.gone.entry(name).or_insert(u64::MAX);
+    for pack in own_packs.filter(is_torn) {
+        state.gone.entry(pack.info.name).or_insert(u64::MAX);
     }
     let is_sound = survey.overview.devices.get(name).is_some_and(|view| view.flaws.is_empty());
     let has_news =
@@ -176,6 +191,25 @@ fn confirm(
     })?;
     write_entry_files(remote, &survey.overview, Some(&old.entries).filter(|_| !is_stale))?;
     Ok(true)
+}
+
+/// A device that prunes wait for may hear that a prune is over before the deletions reach it, and
+/// must not come to count on those files again. So it repeats their names until they have gone here.
+fn keep_saying_gone(state: &mut DeviceState, overview: &Overview) {
+    let is_awaited =
+        state.holdings.is_some() || overview.active().any(|(_, other)| other.copy != state.copy);
+    let announcements = overview.devices.values().flat_map(|view| &view.state.gone);
+    let announced = announcements.filter(|(_, since)| is_awaited && **since < u64::MAX);
+    let announced = BTreeSet::from_iter(announced.map(|(name, _)| *name));
+    let packs = overview.collection.packs();
+    let indexes = overview.collection.indexes();
+    let is_present = |name| packs.contains_key(&name) || indexes.contains_key(&name);
+    state
+        .gone
+        .retain(|name, since| *since < u64::MAX || is_present(*name) || announced.contains(name));
+    for name in announced {
+        state.gone.entry(name).or_insert(u64::MAX);
+    }
 }
 
 fn send_commits(

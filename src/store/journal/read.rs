@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
 use memchr::memmem;
@@ -53,7 +54,8 @@ pub(in crate::store) struct JournalReader {
 impl JournalReader {
     /// Fails unless at least one file has its header.
     pub fn open(dir: &RepoDir) -> Result<Self> {
-        let open = |name| File::open(dir.file(name)).map_err(|error| dir.failure(name, error));
+        let open =
+            |name| twice(|| File::open(dir.file(name))).map_err(|error| dir.failure(name, error));
         let files = JOURNAL_FILES.map(open);
         // A file that the system would not open may be the newer one, and is no damage.
         for error in files.iter().filter_map(|file| file.as_ref().err()) {
@@ -161,25 +163,30 @@ impl JournalReader {
         let name = JOURNAL_FILES[side];
         let mut file = self.files[side].as_ref().map_err(Error::clone)?;
         let unreadable = |error| Error::damage(format!("{name}: {}", Error::from(error)));
-        if file.metadata().map_err(unreadable)?.len() < start {
+        if twice(|| file.metadata()).map_err(unreadable)?.len() < start {
             return Err(Error::damage(format!("{name} is cut short")));
         }
         let mut bytes = Vec::new();
         file.seek(SeekFrom::Start(start)).map_err(unreadable)?;
-        file.read_to_end(&mut bytes).map_err(unreadable)?;
+        twice(|| file.read_to_end(&mut bytes)).map_err(unreadable)?;
         Ok(bytes)
     }
 }
 
 fn read_header(name: &str, file: &Result<File>) -> Result<JournalHeader> {
-    let mut file = file.as_ref().map_err(Error::clone)?;
+    let file = file.as_ref().map_err(Error::clone)?;
     let mut bytes = [0; JournalHeader::LEN];
     let damaged = || Error::damage(format!("{name} is damaged"));
-    match file.read_exact(&mut bytes) {
+    match twice(|| file.read_exact_at(&mut bytes, 0)) {
         Ok(()) => JournalHeader::parse(&bytes).ok_or_else(damaged),
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(damaged()),
         Err(error) => Err(Error::from(error).during(name)),
     }
+}
+
+/// This may be the last copy, and a repair must not give it up for a hiccup of the disk.
+fn twice<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    attempt().or_else(|_| attempt())
 }
 
 /// The error for a journal that is of no use, with what is wrong with each of its files.
