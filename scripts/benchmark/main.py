@@ -14,6 +14,7 @@ import remote_costs
 import replication
 import report
 import storing
+import takeovers
 import writing
 from inputs import Options
 from measure import core_ticks, sh
@@ -32,6 +33,7 @@ GROUPS = [
     ("15", histories.file_versions),
     ("build", writing.build),
     ("sqlite", writing.sqlite),
+    ("pause", takeovers.pauses),
     ("sync", replication.remotes),
     ("remote prune", remote_costs.prune_of_a_little),
     ("remote tiny", remote_costs.first_sync_of_tiny_files),

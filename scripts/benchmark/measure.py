@@ -98,6 +98,13 @@ def size_kib(path):
     return sum(os.path.getsize(file) for file in files) / 1024
 
 
+def serving_process(command: str, pid: int) -> int:
+    """The process that revfs starts as is the keeper, and its child the daemon."""
+    with open(f"/proc/{pid}/task/{pid}/children") as children:
+        found = children.read().split()
+    return int(found[0]) if found and command.startswith("revfs") else pid
+
+
 @contextlib.contextmanager
 def mounted(command, point="mnt"):
     """Runs a filesystem in the foreground, and yields its process id once it answers."""
@@ -109,7 +116,7 @@ def mounted(command, point="mnt"):
                 raise SystemExit(f"{command} did not mount")
             time.sleep(0.01)
         os.statvfs(point)
-        yield daemon.pid
+        yield serving_process(command, daemon.pid)
     finally:
         subprocess.run(["umount", "--lazy", point])
         daemon.wait(600)
