@@ -23,7 +23,7 @@ impl NodeId {
     const DERIVED: u64 = 1 << 60;
 
     pub(super) fn derived(hash: u64) -> Self {
-        Self(Self::DERIVED | hash % Self::DERIVED)
+        Self(Self::DERIVED | (hash % Self::DERIVED))
     }
 
     pub(super) fn is_derived(self) -> bool {
