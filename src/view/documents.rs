@@ -1,6 +1,7 @@
 //! The contents of generated files, made on first use and kept for a while.
 
 use std::io::{BufWriter, Read, Seek, SeekFrom, Write};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -83,7 +84,17 @@ impl Documents {
 fn render(scope: &Scope, document: &dyn Document) -> Result<Rendered> {
     let dir = scope.repo.store.dir();
     let is_writable = access(&dir.file(""), AccessFlags::W_OK).is_ok();
-    let place = if is_writable { dir.file("") } else { std::env::temp_dir() };
+    if is_writable {
+        match render_in(dir.file(""), scope, document) {
+            // History stays readable on a full disk.
+            Err(error) if error.is_out_of_room() => {}
+            rendered => return rendered,
+        }
+    }
+    render_in(std::env::temp_dir(), scope, document)
+}
+
+fn render_in(place: PathBuf, scope: &Scope, document: &dyn Document) -> Result<Rendered> {
     let file = tempfile::spooled_tempfile_in(IN_MEMORY_BYTES, place);
     let mut out = BufWriter::new(Checksumming { file, hasher: crc32fast::Hasher::new() });
     document.write(scope, &mut out)?;

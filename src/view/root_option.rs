@@ -13,7 +13,7 @@ use super::node::ViewNode;
 use super::takeover::note_top;
 use super::top::{REST, Top};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::object::{Kind, Name, TreePath};
+use crate::object::{Content, DirRef, Entry, Kind, Name, Time, TreePath};
 use crate::work::{NodeId, Stale, ops};
 
 /// As many as Linux follows in one path.
@@ -68,7 +68,13 @@ pub(crate) fn with_root(mut view: View, path: &Path, point: &Path) -> Result<Vie
 pub(super) fn node_at_top(view: &View, top: &Top) -> Result<ViewNode> {
     match top.work() {
         Some(_) => Ok(ViewNode::Work),
-        None => view.generated_at(&top.path),
+        None => match view.generated_at(&top.path) {
+            // It has been forgotten or purged. The rest of the namespace is still in use below it.
+            Err(error) if error.is(Errno::ESTALE) => {
+                Ok(ViewNode::Stored(Entry::new(Content::Dir(DirRef::empty()), 0o555, Time::now())))
+            }
+            node => node,
+        },
     }
 }
 

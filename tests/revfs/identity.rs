@@ -98,3 +98,15 @@ fn a_handle_lasts_as_long_as_its_file() {
         ",
     );
 }
+
+#[test]
+fn a_name_that_comes_back_is_the_same_file_as_its_other_names() {
+    Sandbox::mounted().sh(r#"
+        mkdir mnt/work/{a,b}; echo 1 > mnt/work/a/f; ln mnt/work/a/f mnt/work/b/g; revfs snapshot
+        again() { revfs unmount mnt; revfs mount repo mnt; }
+        mv mnt/work/b mnt/work/c; again; revfs restore 1
+        exec 3>> mnt/work/a/f; ls -l mnt/work/b; revfs restart; cat mnt/work/a/f; exec 3>&-
+        again; first=$(stat -c '%i %z' mnt/work/a/f)
+        again; same "$first" "$(stat -c '%i %z' mnt/work/b/g)"
+        "#);
+}

@@ -54,7 +54,32 @@ pub(super) fn plan_rebase(
     recall_held(tree, source, usize::MAX)?;
     let mut plan = Vec::new();
     plan_dir(tree, source, NodeId::ROOT, Some(old_root), Some(new_root), &mut plan)?;
+    load_staying_links(tree, source, &plan)?;
     Ok(plan)
+}
+
+/// A name that arrives must get the id and the ctime of any other names of its file that stay.
+fn load_staying_links(tree: &mut Tree, source: &dyn Source, plan: &[DirRebase]) -> Result<()> {
+    if !tree.identities.is_kept {
+        return Ok(());
+    }
+    let replaced = || plan.iter().flat_map(|dir| &dir.replaced);
+    let mut entries = Vec::from_iter(replaced().filter_map(|name| name.new.as_ref()));
+    let mut holders = Vec::from_iter(replaced().flat_map(|name| &name.links_below));
+    while let Some(holder) = holders.pop() {
+        entries.push(&holder.entry);
+        holders.extend(&holder.below);
+    }
+    let mut arriving = FxHashMap::<&Entry, u32>::default();
+    for entry in entries.into_iter().filter(|entry| entry.link.is_some()) {
+        *arriving.entry(entry).or_default() += 1;
+    }
+    for (entry, count) in arriving {
+        if let Some(link) = entry.link.filter(|link| link.count > count) {
+            tree.load_links(source, entry, link.id)?;
+        }
+    }
+    Ok(())
 }
 
 /// Adds to `plan` what takes `dir` from the stored entry `old` to `new`, after all below it.
@@ -176,7 +201,7 @@ fn in_the_way(tree: &Tree, dir: NodeId, name: Option<&Name>) -> Error {
 ///
 /// It reads nothing from the store, so it does not fail on the tree that the plan was made for.
 pub(super) fn apply_rebase(tree: &mut Tree, plan: Vec<DirRebase>) -> Result<Vec<Stale>> {
-    let mut arrivals = Arrivals { now: Time::now(), link_ids: FxHashMap::default() };
+    let mut arrivals = Arrivals { now: Time::now(), links: FxHashMap::default() };
     let mut stale = Vec::new();
     for DirRebase { dir, new_base, new_attrs, replaced } in plan {
         let node = tree.node_mut(dir)?;
@@ -211,7 +236,7 @@ pub(super) fn apply_rebase(tree: &mut Tree, plan: Vec<DirRebase>) -> Result<Vec<
 /// Gives what arrives new ids, and this moment as its ctime.
 struct Arrivals {
     now: Time,
-    link_ids: FxHashMap<Entry, NodeId>,
+    links: FxHashMap<Entry, Identity>,
 }
 
 impl Arrivals {
@@ -223,15 +248,23 @@ impl Arrivals {
         entry: &Entry,
         below: &[LinkHolder],
     ) {
-        let mut id = tree.loaded_link(entry).unwrap_or_else(|| tree.identities.new_id());
-        if entry.link.is_some() {
-            id = *self.link_ids.entry(entry.clone()).or_insert(id);
-        }
         let since = entry.as_dir().map(|_| self.now);
-        let identity = Identity { id, ctime: self.now, atime: entry.attrs.mtime, since };
+        let staying = tree.loaded_link(entry).and_then(|id| Some((id, tree.stat(id).ok()?)));
+        let mut identity = match staying {
+            Some((id, stat)) => Identity { id, ctime: stat.ctime, atime: stat.atime, since },
+            None => Identity {
+                id: tree.identities.new_id(),
+                ctime: self.now,
+                atime: entry.attrs.mtime,
+                since,
+            },
+        };
+        if entry.link.is_some() {
+            identity = *self.links.entry(entry.clone()).or_insert(identity);
+        }
         tree.identities.put(dir, name, entry, identity);
         for LinkHolder { name, entry, below } in below {
-            with_stack(|| self.add(tree, id, name, entry, below));
+            with_stack(|| self.add(tree, identity.id, name, entry, below));
         }
     }
 }
