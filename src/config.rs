@@ -13,18 +13,32 @@ use nix::unistd::{User, gethostname};
 use toml::de::{DeTable, DeValue};
 
 use crate::error::{Context, Error, Result};
+use crate::history::Rule;
 use crate::store::RepoDir;
 use crate::text::{read_typed, suggest};
-use crate::work::IgnoreRules;
+use crate::work::{IgnoreRules, Pattern};
 
 /// Each setting, with a line that sets it correctly. A new one also needs an arm in `Config::set`.
-const SETTINGS: [(&str, &str); 6] = [
+const SETTINGS: [(&str, &str); 19] = [
     ("author", r#"author = "Name <address>""#),
     ("snapshot-every", r#"snapshot-every = "5m""#),
     ("exclude", r#"exclude = ["*.tmp", "/cache/"]"#),
     ("one-file-system", "one-file-system = true"),
     ("cache-size", r#"cache-size = "10G""#),
     ("remote", r#"remote = "/media/usb/notes""#),
+    ("auto-forget", "auto-forget = true"),
+    ("keep-last", "keep-last = 10"),
+    ("keep-hourly", "keep-hourly = 24"),
+    ("keep-daily", "keep-daily = 30"),
+    ("keep-weekly", "keep-weekly = 8"),
+    ("keep-monthly", "keep-monthly = 24"),
+    ("keep-yearly", r#"keep-yearly = "unlimited""#),
+    ("keep-within", r#"keep-within = "2d""#),
+    ("keep-within-hourly", r#"keep-within-hourly = "1w""#),
+    ("keep-within-daily", r#"keep-within-daily = "1m""#),
+    ("keep-within-weekly", r#"keep-within-weekly = "6m""#),
+    ("keep-within-monthly", r#"keep-within-monthly = "2y""#),
+    ("keep-within-yearly", r#"keep-within-yearly = "20y""#),
 ];
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -38,6 +52,10 @@ pub(crate) struct Config {
     pub cache_size: Option<Size>,
     /// What `sync` uses if it is given none.
     pub remote: Option<String>,
+    /// The policy of a `forget` that is given none.
+    pub keep: Vec<Rule>,
+    /// Whether a mount applies that policy to its timed snapshots.
+    pub auto_forget: bool,
 }
 
 impl Config {
@@ -64,37 +82,43 @@ impl Config {
                 error.during(format!("line {line}")).with_hint(hint_for(name.get_ref()))
             })?;
         }
+        if config.auto_forget && config.keep.iter().all(Rule::keeps_nothing) {
+            return Err(Error::failed("auto-forget needs a policy that keeps something")
+                .with_hint("add lines such as `keep-hourly = 24` and `keep-daily = 30`"));
+        }
         Ok(config)
     }
 
     fn set(&mut self, name: &str, value: &DeValue) -> Result<()> {
         let must_be = |kind| Error::failed(format!("{name} must be {kind}"));
         let text = || value.as_str().ok_or_else(|| must_be("text in quotes"));
+        let flag = || value.as_bool().ok_or_else(|| must_be("true or false"));
+        let number_or_text = || value.as_integer().map_or_else(text, |number| Ok(number.as_str()));
+        let unknown = || Error::failed(format!("there is no setting {name:?}"));
         match name {
             "author" => self.author = Some(text()?.to_owned()),
             "snapshot-every" => self.snapshot_every = text()?.parse()?,
             "exclude" => {
                 self.exclude = list_of_text(value).ok_or_else(|| must_be("a list of patterns"))?;
                 // A bad pattern is refused here, where its line is known.
-                IgnoreRules::with_excludes(&[], &self.exclude).map_err(Error::failed)?;
+                let pattern = |text: &String| Pattern { text: text.clone(), ignores_case: false };
+                let patterns = Vec::from_iter(self.exclude.iter().map(pattern));
+                IgnoreRules::with_excludes(&[], &patterns).map_err(Error::failed)?;
             }
-            "one-file-system" => {
-                self.one_file_system = value.as_bool().ok_or_else(|| must_be("true or false"))?;
-            }
-            "cache-size" => {
-                let size = match value.as_integer() {
-                    Some(bytes) => bytes.as_str(),
-                    None => text()?,
-                };
-                self.cache_size = Some(size.parse()?);
-            }
+            "one-file-system" => self.one_file_system = flag()?,
+            "auto-forget" => self.auto_forget = flag()?,
+            "cache-size" => self.cache_size = Some(number_or_text()?.parse()?),
             "remote" => {
                 // A command may be given from any directory.
                 let remote = Some(text()?).filter(|it| it.starts_with('/') || it.contains("://"));
                 self.remote =
                     Some(remote.ok_or_else(|| must_be("an absolute path or an address"))?.into());
             }
-            _ => return Err(Error::failed(format!("there is no setting {name:?}"))),
+            _ => {
+                let rule = name.strip_prefix("keep-").ok_or_else(unknown)?;
+                let rule = Rule::parse(rule, number_or_text()?).ok_or_else(unknown)?;
+                self.keep.push(rule.map_err(Error::failed)?);
+            }
         }
         Ok(())
     }
@@ -190,8 +214,10 @@ mod tests {
 
     #[test]
     fn every_example_sets_something() {
-        for (_, example) in SETTINGS {
-            assert_ne!(Config::parse(example).unwrap(), Config::default(), "{example}");
+        for (name, example) in SETTINGS {
+            let policy = if name == "keep-last" { "keep-daily = 1" } else { "keep-last = 1" };
+            let with_it = Config::parse(&format!("{policy}\n{example}")).unwrap();
+            assert_ne!(with_it, Config::parse(policy).unwrap(), "{example}");
         }
     }
 

@@ -20,6 +20,8 @@ pub(crate) use parking_lot::Condvar;
 /// A lock's place in the order. A thread may take one only if all that it holds come before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rank {
+    /// While a mount is replaced by a writable one.
+    Remount,
     /// For a whole session with a remote, since a device is the only writer of its files.
     Remote,
     /// For a whole `verify`, `forget`, `purge`, `compact` or `merge`.

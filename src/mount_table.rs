@@ -188,6 +188,14 @@ impl MountRecord {
     }
 }
 
+/// The point of a mount of any kind that lies below `dir`, if there is one.
+pub(crate) fn any_mount_below(dir: &Path) -> Result<Option<PathBuf>> {
+    let table = read_table()?;
+    let mut points =
+        table.split(|byte| *byte == b'\n').filter_map(Line::parse).map(|line| unescape(line.point));
+    Ok(points.find(|point| point.starts_with(dir) && point != dir))
+}
+
 fn read_table() -> Result<Vec<u8>> {
     std::fs::read("/proc/thread-self/mountinfo").context(|| "cannot list the mounts")
 }

@@ -1,11 +1,26 @@
 //! Paths of this machine's filesystems, as opposed to paths in a revision.
 
 use std::fs::{self, File, Metadata};
+use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use crate::error::{Context, Result};
+
+/// What `mkfs` puts at the top of a new filesystem.
+pub(crate) const LOST_AND_FOUND: &str = "lost+found";
+
+/// Whether a directory holds nothing, or only what a new filesystem does.
+pub(crate) fn is_empty_dir(path: &Path) -> io::Result<bool> {
+    for entry in fs::read_dir(path)? {
+        let entry = entry?;
+        if entry.file_name() != LOST_AND_FOUND || !entry.file_type()?.is_dir() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
 
 /// `path` made absolute and free of symlinks. Its end need not exist, and may be a dead mount.
 pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {

@@ -93,6 +93,14 @@ impl HeldFile {
         set.context(|| format!("cannot set the xattr {}", quote(name)))
     }
 
+    pub fn remove_xattr(&self, name: &[u8]) -> Result<()> {
+        let removed = match &self.proc_path {
+            Some(path) => fs::removexattr(path, name),
+            None => fs::fremovexattr(self, name),
+        };
+        removed.context(|| format!("cannot remove the xattr {}", quote(name)))
+    }
+
     /// `None` leaves that part as it is.
     pub fn set_owner(&self, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
         let uid = uid.map(Uid::from_raw_unchecked);
@@ -118,6 +126,13 @@ impl HeldFile {
             None => fs::futimens(self, &times),
         };
         set.context(|| "cannot set the time")
+    }
+}
+
+/// A file that is open for reading.
+impl From<File> for HeldFile {
+    fn from(file: File) -> Self {
+        Self { file, proc_path: None }
     }
 }
 

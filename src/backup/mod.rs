@@ -1,6 +1,6 @@
 //! Ordinary directories, into revisions and out of them.
 //!
-//! A [`snapshot`] first makes a [`scan`] of names and metadata on all cores. Then, on one thread,
+//! A [`snapshot`] first makes a [`scan`] of its [`sources`] on all cores. Then, on one thread,
 //! the [`tree_builder`] has the [`reader`] read what the [`stat_cache`] cannot vouch for.
 //! [`checkout`](mod@checkout) goes the other way.
 //!
@@ -13,22 +13,30 @@
 
 mod built;
 mod checkout;
-mod create;
+mod guards;
 mod hard_links;
 mod held_file;
+mod listing;
 mod opener;
+mod patterns;
 mod problem;
 mod reader;
 mod scan;
 mod selection;
 mod snapshot;
+mod sources;
 mod stat;
 mod stat_cache;
 #[cfg(test)]
 mod tests;
 mod tree_builder;
+mod user_files;
 
-pub(crate) use checkout::checkout;
+pub(crate) use checkout::{Action, CheckedOut, CheckoutRequest, IfPresent, checkout};
+pub(crate) use patterns::{Exclude, GivenIn};
 pub(crate) use problem::Problem;
-pub(crate) use selection::SourceSelection;
-pub(crate) use snapshot::{DirectorySnapshot, snapshot_directory};
+pub(crate) use selection::{Exclusions, Marker, SourceSelection};
+pub(crate) use snapshot::{BackedUp, BackupJob, SourceReport, back_up, preview_backup};
+pub(crate) use sources::Sources;
+pub(crate) use tree_builder::Stream;
+pub(crate) use user_files::{OwnFiles, UserFiles};

@@ -2,9 +2,10 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
+use std::io::Read;
 use std::os::fd::BorrowedFd;
 
-use rustix::fs::{FileType, SeekFrom, readlinkat, seek};
+use rustix::fs::{FileType, SeekFrom, fstatfs, readlinkat, seek};
 use rustix::io::{Errno, pread, retry_on_intr};
 
 use super::held_file::HeldFile;
@@ -18,6 +19,8 @@ use crate::progress::Progress;
 /// How often a file that keeps changing is read.
 const MAX_ATTEMPTS: usize = 3;
 const BUFFER_BYTES: usize = 1 << 20;
+/// How far a file is read past the size that it reports. Some in /proc have no end.
+const MAX_UNREPORTED_BYTES: u64 = 64 << 20;
 
 /// One file as it was read. A directory's entry is that of an empty one.
 pub(super) struct FileReading {
@@ -64,11 +67,13 @@ pub(super) struct SourceReader<'a> {
     sink: &'a dyn Sink,
     progress: &'a dyn Progress,
     buffer: Vec<u8>,
+    /// Holes are not counted.
+    pub bytes_read: u64,
 }
 
 impl<'a> SourceReader<'a> {
     pub fn new(sink: &'a dyn Sink, progress: &'a dyn Progress) -> Self {
-        Self { sink, progress, buffer: vec![0; BUFFER_BYTES] }
+        Self { sink, progress, buffer: vec![0; BUFFER_BYTES], bytes_read: 0 }
     }
 
     /// Reads `name`, which the scan found to be a `file_type`. A regular file is read again if it
@@ -83,14 +88,41 @@ impl<'a> SourceReader<'a> {
             let held = HeldFile::open_path(dir, name).map_err(ReadFailure::Source)?;
             return self.read_once(&held, file_type);
         }
-        let held = HeldFile::open(dir, name).map_err(ReadFailure::Source)?;
+        self.read_regular(&HeldFile::open(dir, name).map_err(ReadFailure::Source)?)
+    }
+
+    /// Stores all that `stream` gives.
+    pub fn read_stream(&mut self, stream: &mut dyn Read) -> Result<FileRef> {
+        write_spans(self.sink, |add| {
+            loop {
+                let count = stream.read(&mut self.buffer)?;
+                if count == 0 {
+                    return Ok(());
+                }
+                add(Span::Bytes(&self.buffer[..count]))?;
+                self.bytes_read += count as u64;
+                self.progress.advance(count as u64)?;
+            }
+        })
+    }
+
+    pub fn read_regular(&mut self, held: &HeldFile) -> Result<FileReading, ReadFailure> {
         let mut attempts = 0;
         loop {
-            let mut reading = self.read_once(&held, file_type)?;
-            let after = FileStat::of(&held).map_err(ReadFailure::Source)?;
-            let has_held_still = after.fingerprint() == reading.stat.fingerprint()
-                && after.size() == reading.entry.content.size();
-            if has_held_still {
+            let mut reading = self.read_once(held, FileType::RegularFile)?;
+            let after = FileStat::of(held).map_err(ReadFailure::Source)?;
+            let reported = after.size();
+            let size = reading.entry.content.size();
+            // The kernel makes up such a file at each reading, and its metadata says nothing of that.
+            let is_generated = (size != reported || size == 0) && has_no_disk(held);
+            reading.is_racy |= is_generated || size != reported;
+            if size >= reported.saturating_add(MAX_UNREPORTED_BYTES) {
+                let flaw = "it goes on for 64 MiB past its size; only that much is stored";
+                return Ok(FileReading { flaw: Some(Error::failed(flaw)), ..reading });
+            }
+            if after.fingerprint() == reading.stat.fingerprint()
+                && (size >= reported || is_generated)
+            {
                 return Ok(reading);
             }
             attempts += 1;
@@ -140,13 +172,16 @@ impl<'a> SourceReader<'a> {
         })
     }
 
-    /// Stores the first `size` bytes, or all that there are if the file has shrunk.
+    /// Stores all that the file gives, which should be `size` bytes.
     fn store_data(&mut self, file: &File, size: u64) -> Result<FileRef, ReadFailure> {
-        if size <= BUFFER_BYTES as u64 {
-            // Most files end here, with one read and no search for holes.
-            let bytes = read_fully(file, &mut self.buffer[..size as usize], 0)?;
+        // Most files end here, with one read and no search for holes.
+        if size < BUFFER_BYTES as u64
+            && retry_on_intr(|| pread(file, &mut self.buffer[..], 0))? as u64 == size
+        {
+            self.bytes_read += size;
             self.progress.advance(size).map_err(ReadFailure::Fatal)?;
-            return write_bytes(self.sink, bytes).map_err(ReadFailure::Fatal);
+            return write_bytes(self.sink, &self.buffer[..size as usize])
+                .map_err(ReadFailure::Fatal);
         }
         // `write_spans` passes on only a plain error, so whose it was is kept beside it.
         let mut source_error = None;
@@ -172,23 +207,31 @@ impl<'a> SourceReader<'a> {
         add: &mut dyn FnMut(Span) -> Result<()>,
     ) -> Result<(), ReadFailure> {
         let mut at = 0;
-        while at < size {
-            let data_start = next_data(file, at).min(size);
+        while at < size.saturating_add(MAX_UNREPORTED_BYTES) {
+            // A generated file that is asked for its holes may claim to have no data.
+            let may_have_holes = size >= BUFFER_BYTES as u64 && at < size;
+            let data_start = if may_have_holes { next_data(file, at).min(size) } else { at };
             let hole = data_start - at;
-            let wanted = (size - data_start).min(BUFFER_BYTES as u64) as usize;
-            let bytes = read_fully(file, &mut self.buffer[..wanted], data_start)?;
+            // No offset goes past this.
+            let wanted = (i64::MAX as u64).saturating_sub(data_start).min(BUFFER_BYTES as u64);
+            let bytes = read_fully(file, &mut self.buffer[..wanted as usize], data_start)?;
             let length = hole + bytes.len() as u64;
             add(Span::Zeros(hole)).map_err(ReadFailure::Fatal)?;
             add(Span::Bytes(bytes)).map_err(ReadFailure::Fatal)?;
+            self.bytes_read += bytes.len() as u64;
             self.progress.advance(length).map_err(ReadFailure::Fatal)?;
-            if bytes.len() < wanted {
-                // It has shrunk.
+            if bytes.len() < BUFFER_BYTES {
                 break;
             }
             at += length;
         }
         Ok(())
     }
+}
+
+/// Whether the file is on a filesystem such as /proc or /sys.
+fn has_no_disk(file: &HeldFile) -> bool {
+    fstatfs(file).is_ok_and(|filesystem| filesystem.f_blocks == 0)
 }
 
 /// Where the hole at `offset` ends, which is `offset` itself if there is none.

@@ -1,24 +1,43 @@
-//! Which parts of a directory a snapshot takes.
+//! Which parts of its sources a snapshot takes.
 
-use std::fs::File;
 use std::io::Read;
-use std::os::fd::AsFd;
-use std::path::Path;
-
-use nix::errno::Errno;
-use rustix::fs::FileType;
+use std::os::fd::BorrowedFd;
+use std::str::FromStr;
 
 use super::held_file::HeldFile;
-use super::stat::FileStat;
-use crate::error::{Context, Result};
-use crate::text::MAX_TYPED_FILE;
+use super::patterns::{Exclude, rules_of_sources};
+use super::sources::Sources;
+use super::user_files::UserFiles;
+use crate::error::{Error, Result};
+use crate::object::Name;
+use crate::progress::Progress;
 use crate::work::IgnoreRules;
 
-/// Which parts of a directory are committed. The repository itself never is.
-pub(crate) struct SourceSelection {
-    pub(super) rules: IgnoreRules,
+/// What the user wants left out. A source that is named is always taken.
+#[derive(Clone, Default)]
+pub(crate) struct Exclusions {
+    /// The last that matches decides.
+    pub patterns: Vec<Exclude>,
+    pub markers: Vec<Marker>,
+    /// Of a regular file, in bytes.
+    pub max_size: Option<u64>,
     /// Keep a directory on another filesystem, but nothing in it.
     pub one_file_system: bool,
+}
+
+/// A file that keeps all else in its directory out.
+#[derive(Clone)]
+pub(crate) struct Marker {
+    pub(super) name: Name,
+    /// What it must start with.
+    header: Vec<u8>,
+}
+
+/// The exclusions as they apply to some sources. The repository itself is always left out.
+pub(crate) struct SourceSelection {
+    /// For each source directory, and for the paths from there.
+    pub(super) rules: Vec<IgnoreRules>,
+    pub(super) exclusions: Exclusions,
     /// The device numbers of the repository's mounts, which are left out.
     pub own_mounts: Vec<u64>,
     /// Read every file, even those that look unchanged.
@@ -26,42 +45,42 @@ pub(crate) struct SourceSelection {
 }
 
 impl SourceSelection {
-    /// All of `source` but what its `.revfsignore` and the patterns in `excludes` match.
-    /// `path` is its absolute path.
-    pub fn new(source: &File, path: &Path, excludes: &[String]) -> Result<Self> {
-        let file =
-            read_ignore_file(source).context(|| format!("cannot read {}", IgnoreRules::FILE))?;
-        let mut patterns = Vec::new();
-        for pattern in excludes {
-            // `/home/me/tmp` may be anchored at the source, or be meant as an absolute path.
-            patterns.push(pattern.clone());
-            if let Some(anchored) = without_source_path(pattern, path) {
-                patterns.push(anchored.to_owned());
-            }
-        }
-        let rules = IgnoreRules::with_excludes(&file, &patterns)?;
-        Ok(Self { rules, one_file_system: false, own_mounts: Vec::new(), reread: false })
+    /// Warns of each pattern that cannot do what it seems to.
+    pub fn new(
+        sources: &Sources,
+        exclusions: Exclusions,
+        user: &dyn UserFiles,
+        progress: &dyn Progress,
+    ) -> Result<Self> {
+        let rules = rules_of_sources(sources, &exclusions.patterns, user, progress)?;
+        Ok(Self { rules, exclusions, own_mounts: Vec::new(), reread: false })
     }
 }
 
-/// The rest of a pattern that starts with the source's absolute path, from the slash on.
-fn without_source_path<'a>(pattern: &'a str, source: &Path) -> Option<&'a str> {
-    pattern.strip_prefix(source.to_str()?).filter(|rest| rest.starts_with('/'))
+impl Marker {
+    /// That of the Cache Directory Tagging Specification.
+    pub fn of_caches() -> Result<Self> {
+        "CACHEDIR.TAG:Signature: 8a477f597d28d172789f06886806bc55".parse()
+    }
+
+    /// Whether the file of its name in `dir` is a marker. One that cannot be read keeps nothing out.
+    pub(super) fn is_valid_in(&self, dir: BorrowedFd) -> bool {
+        let mut start = vec![0; self.header.len()];
+        self.header.is_empty()
+            || HeldFile::open(dir, self.name.as_os_str()).is_ok_and(|mut held| {
+                held.file.read_exact(&mut start).is_ok() && start == self.header
+            })
+    }
 }
 
-/// As in `work/`, anything but a regular file holds no rules.
-fn read_ignore_file(source: &File) -> Result<Vec<u8>> {
-    let name = IgnoreRules::FILE.as_ref();
-    let is_file = match FileStat::at(source, name) {
-        Ok(stat) => stat.kind() == FileType::RegularFile,
-        Err(error) if error.is(Errno::ENOENT) => false,
-        Err(error) => return Err(error),
-    };
-    let mut bytes = Vec::new();
-    if is_file {
-        // One byte over the limit, so that a file that is too long is refused and not cut.
-        let file = HeldFile::open(source.as_fd(), name)?.file;
-        file.take(MAX_TYPED_FILE as u64 + 1).read_to_end(&mut bytes)?;
+/// `NAME` or `NAME:HEADER`.
+impl FromStr for Marker {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (name, header) = text.split_once(':').unwrap_or((text, ""));
+        let name =
+            Name::new(name).map_err(|_| Error::usage("give a file's name, with no slash"))?;
+        Ok(Self { name, header: header.into() })
     }
-    Ok(bytes)
 }

@@ -1,51 +1,70 @@
-//! Committing an ordinary directory.
+//! Committing ordinary directories, files and streams.
 
-use std::fs::File;
-use std::os::fd::AsFd;
-
+use super::guards::{Taken, require_not_emptied, warn_of_other_sources};
 use super::problem::Problem;
-use super::scan::scan_source;
+use super::scan::{ScannedDir, scan_sources};
 use super::selection::SourceSelection;
+use super::sources::Sources;
 use super::stat::FileStat;
 use super::stat_cache::StatCache;
-use super::tree_builder::TreeBuilder;
+use super::tree_builder::{BuiltTree, Stream, TreeBuilder};
 use crate::error::Result;
-use crate::history::{PathEvents, Revision, Transaction, check_new_name};
-use crate::object::{DirRef, Entry, Sink};
+use crate::history::{Origin, PathEvents, Revision, Transaction, check_new_name};
+use crate::object::{Entry, Sink, TreePath};
 use crate::progress::Progress;
 use crate::store::{Durability, Overflow, Writer, take_up_known_damage};
 use crate::work::{BranchLock, Branches, CommitNote, IfOpen, Work, replace_tree, require_no_edits};
 
-pub(crate) struct DirectorySnapshot {
+/// What to commit.
+pub(crate) struct BackupJob<'a> {
+    pub sources: &'a Sources,
+    pub selection: &'a SourceSelection,
+    /// There is one if the sources have a place for it.
+    pub stream: Option<Stream<'a>>,
+    pub host: &'a [u8],
+    pub note: &'a CommitNote,
+}
+
+/// What reading the sources has met.
+#[derive(Default)]
+pub(crate) struct SourceReport {
+    /// In the order of their paths.
+    pub problems: Vec<Problem>,
+    /// The directories on other filesystems.
+    pub passed_over: Vec<TreePath>,
+    pub bytes_read: u64,
+}
+
+pub(crate) struct BackedUp {
     pub head: Revision,
     /// Whether this snapshot added the revision.
     pub is_new: bool,
-    /// In the order of their paths.
-    pub problems: Vec<Problem>,
+    /// Before compression.
+    pub bytes_added: u64,
+    pub report: SourceReport,
 }
 
-/// Makes the directory `source` the newest revision of `work`'s branch, which must have no edits.
-pub(crate) fn snapshot_directory(
+/// Makes the sources the newest revision of `work`'s branch, which must have no edits.
+///
+/// Garbage collection may run meanwhile. What is reused unread all comes from the head, and `lock`
+/// keeps that the head until the new revision names it too: `forget` spares every head, `purge` needs
+/// this lock, and a collection keeps all that a revision reaches. What is stored anew is spared because
+/// `writer` put it, and `writer` lives until the commit is done.
+pub(crate) fn back_up(
     branches: &Branches,
-    work: &Work,
-    source: &File,
-    selection: &SourceSelection,
-    note: &CommitNote,
+    lock: &BranchLock,
+    job: BackupJob,
     overflow: Option<&dyn Overflow>,
     progress: &dyn Progress,
-) -> Result<DirectorySnapshot> {
-    // Garbage collection may run meanwhile. What is reused unread all comes from the head, and the
-    // lock keeps that the head until the new revision names it too: `forget` spares every head,
-    // `purge` needs this lock, and a collection keeps all that a revision reaches. What is stored
-    // anew is spared because `writer` put it, and `writer` lives until the commit is done.
-    let lock = BranchLock::take(work);
+) -> Result<BackedUp> {
+    let work = lock.work;
+    let origin =
+        Origin { host: Some(job.host.to_vec().into()), sources: job.sources.records.clone() };
+    let note = &CommitNote { headers: origin.to_headers(), ..job.note.clone() };
     if let Some(tag) = &note.tag {
         check_new_name(&branches.history, tag)?;
     }
-    require_no_edits(&lock, progress)?;
-    let repository = FileStat::of(branches.store.dir().handle())?.inode();
-    let mut scan = scan_source(source.as_fd(), repository, selection, progress)?;
-
+    require_no_edits(lock, progress)?;
     let writer = branches.store.writer().with_overflow(overflow);
     if take_up_known_damage(&branches.store)? {
         progress.warn(
@@ -53,28 +72,67 @@ pub(crate) fn snapshot_directory(
         );
     }
     let mut cache = StatCache::load(&branches.store, &work.branch())?;
-    if selection.reread {
-        cache.invalidate_all();
-    }
-    let old = work.committed().as_dir().unwrap_or_else(DirRef::empty);
-    let builder = TreeBuilder::new(source.as_fd(), &scan.dirs, &writer, &mut cache, progress);
-    let (root, mut problems) = builder.build(old)?;
+    let (root, dirs, report) = read_sources(lock, job, &writer, &mut cache, progress)?;
 
     let old_head = lock.head()?;
     let is_unchanged = root == work.committed() && !note.allow_empty;
     let is_new = old_head.is_none() || !is_unchanged;
     let head = match old_head {
         Some(head) if is_unchanged => keep_head(branches, &writer, head, note)?,
-        parent => commit(work, &lock, &writer, &root, parent.as_ref(), note, progress)?,
+        parent => commit(work, lock, &writer, &root, parent.as_ref(), note, progress)?,
     };
 
     // A kill before this leaves the old rows, which can only have files read again.
-    if let Err(error) = cache.save(&scan.dirs) {
+    if let Err(error) = cache.save(&dirs) {
         progress.warn(&format!("the next snapshot will read the same files again: {error}"));
     }
+    Ok(BackedUp { head, is_new, bytes_added: writer.added_bytes(), report })
+}
+
+/// The root that [`back_up`] would commit. Its objects go to `sink`, and nothing changes.
+pub(crate) fn preview_backup(
+    lock: &BranchLock,
+    job: BackupJob,
+    sink: &dyn Sink,
+    progress: &dyn Progress,
+) -> Result<(Entry, SourceReport)> {
+    let mut cache = StatCache::load(lock.work.store(), &lock.work.branch())?;
+    let (root, _, report) = read_sources(lock, job, sink, &mut cache, progress)?;
+    Ok((root, report))
+}
+
+/// Returns the root, and the directories that were scanned.
+fn read_sources(
+    lock: &BranchLock,
+    job: BackupJob,
+    sink: &dyn Sink,
+    cache: &mut StatCache,
+    progress: &dyn Progress,
+) -> Result<(Entry, Vec<ScannedDir>, SourceReport)> {
+    let BackupJob { sources, selection, stream, note, .. } = job;
+    let old_root = lock.work.committed();
+    let old_origin = match lock.head()? {
+        Some(head) => Origin::of(&sink.commit(head.id)?),
+        None => Origin::default(),
+    };
+    let head = Taken { sources: &old_origin.sources, root: &old_root };
+    warn_of_other_sources(&head, &sources.records, progress);
+
+    let repository = FileStat::of(lock.work.store().dir().handle())?.inode();
+    let mut scan = scan_sources(sources, repository, selection, progress)?;
+    if selection.reread {
+        cache.invalidate_all();
+    }
+    let builder = TreeBuilder::new(sources, stream, &scan.dirs, sink, cache, progress);
+    let BuiltTree { root, mut problems, bytes_read } = builder.build(&old_root)?;
+    if !note.allow_empty {
+        require_not_emptied(sink, &head, &Taken { sources: &sources.records, root: &root })?;
+    }
+
     problems.append(&mut scan.problems);
     problems.sort_by(|a, b| a.path.cmp(&b.path));
-    Ok(DirectorySnapshot { head, is_new, problems })
+    let report = SourceReport { problems, passed_over: scan.mount_points(), bytes_read };
+    Ok((root, scan.dirs, report))
 }
 
 /// Ends a snapshot that found no change. Any tag goes on `head`.

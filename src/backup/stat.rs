@@ -1,9 +1,11 @@
 //! What the kernel says about a file, and telling from that whether it has changed.
 
 use std::ffi::OsStr;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
-use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp, makedev, statx};
+use rustix::fs::{
+    AtFlags, FileType, Statx, StatxAttributes, StatxFlags, StatxTimestamp, makedev, statx,
+};
 use twox_hash::XxHash3_64;
 
 use crate::error::Result;
@@ -52,6 +54,29 @@ impl FileStat {
     pub fn device_at(dir: impl AsFd, name: &OsStr) -> Result<u64> {
         let cached = statx(dir, name, IN_PLACE | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
         Ok(Self(cached).inode().device)
+    }
+
+    /// What the kernel remembers of `name`. Its filesystem is not asked.
+    pub fn cached_at(dir: impl AsFd, name: &OsStr) -> Result<Self> {
+        Ok(Self(statx(dir, name, IN_PLACE | AtFlags::STATX_DONT_SYNC, StatxFlags::BASIC_STATS)?))
+    }
+
+    /// Whether `name` is a directory on another filesystem than `dir`. That one is not asked.
+    pub fn is_other_filesystem(dir: BorrowedFd, name: &OsStr) -> Result<bool> {
+        let own = Self::of(dir)?.inode().device;
+        let is_elsewhere = Self::device_at(dir, name).is_ok_and(|device| device != own);
+        // Another user's FUSE mount says no more, and is a directory.
+        Ok(is_elsewhere
+            && Self::cached_at(dir, name).map_or(true, |it| it.kind() == FileType::Directory))
+    }
+
+    pub fn mtime(&self) -> Time {
+        to_time(self.0.stx_mtime)
+    }
+
+    /// Whether something is mounted at this name, as far as the kernel says.
+    pub fn is_mount_point(&self) -> bool {
+        self.0.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)
     }
 
     pub fn kind(&self) -> FileType {

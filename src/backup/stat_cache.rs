@@ -18,9 +18,15 @@ const DIGEST_BYTES: usize = 8;
 
 /// A digest of the source's metadata and of what was stored. It is found only if both are the same.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct StatDigest([u8; DIGEST_BYTES]);
+pub(super) struct StatDigest(pub [u8; DIGEST_BYTES]);
 
 impl StatDigest {
+    /// Those that are in a row or a file, one after another.
+    pub fn all_in(bytes: &[u8]) -> impl Iterator<Item = Self> {
+        let (digests, _) = bytes.as_chunks();
+        digests.iter().copied().map(Self)
+    }
+
     /// Says that a file with this fingerprint has this entry, hard links aside.
     pub fn of_file(fingerprint: StatFingerprint, entry: &Entry) -> Self {
         let mut stored = Encoder::default();

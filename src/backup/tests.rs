@@ -11,18 +11,21 @@ use nix::sys::stat::Mode;
 use nix::unistd::mkfifo;
 use tempfile::TempDir;
 
-use super::checkout::checkout;
+use super::checkout::{CheckoutRequest, IfPresent, checkout};
 use super::opener::DirOpener;
-use super::selection::SourceSelection;
-use super::snapshot::{DirectorySnapshot, snapshot_directory};
+use super::patterns::{Exclude, GivenIn};
+use super::selection::{Exclusions, SourceSelection};
+use super::snapshot::{BackedUp, BackupJob, back_up};
+use super::sources::Sources;
 use super::stat::FileStat;
+use super::user_files::OwnFiles;
 use crate::error::Result;
 use crate::history::RefName;
 use crate::lock::Mutex;
 use crate::object::{Time, TreePath};
 use crate::progress::{NoProgress, Progress, Unit};
 use crate::work::testing::{commit, new_branches, write_file};
-use crate::work::{Branches, CommitNote};
+use crate::work::{BranchLock, Branches, CommitNote};
 
 /// A repository, and a directory to commit to it.
 struct BackupFixture {
@@ -75,26 +78,34 @@ impl BackupFixture {
         self.source.path().join(path)
     }
 
+    fn sources(&self) -> Sources {
+        Sources::open(&[self.source.path().to_owned()], None, &OwnFiles).unwrap()
+    }
+
     fn selection(&self, excludes: &[String]) -> SourceSelection {
-        SourceSelection::new(&File::open(&self.source).unwrap(), self.source.path(), excludes)
-            .unwrap()
+        let exclude = |text: &String| Exclude {
+            text: text.clone(),
+            ignores_case: false,
+            given_in: GivenIn::Flag,
+        };
+        let exclusions = Exclusions {
+            patterns: excludes.iter().map(exclude).collect(),
+            ..Exclusions::default()
+        };
+        SourceSelection::new(&self.sources(), exclusions, &OwnFiles, &NoProgress).unwrap()
     }
 
-    fn snapshot_with(
-        &self,
-        selection: &SourceSelection,
-        progress: &dyn Progress,
-    ) -> DirectorySnapshot {
+    fn snapshot_with(&self, selection: &SourceSelection, progress: &dyn Progress) -> BackedUp {
         let work = self.branches.work(&RefName::main()).unwrap();
-        let source = File::open(&self.source).unwrap();
-        let note = CommitNote::default();
-        snapshot_directory(&self.branches, &work, &source, selection, &note, None, progress)
-            .unwrap()
+        let note = &CommitNote::default();
+        let job =
+            BackupJob { sources: &self.sources(), selection, stream: None, host: b"host", note };
+        back_up(&self.branches, &BranchLock::take(&work), job, None, progress).unwrap()
     }
 
-    fn snapshot(&self) -> DirectorySnapshot {
+    fn snapshot(&self) -> BackedUp {
         let snapshot = self.snapshot_with(&self.selection(&[]), &NoProgress);
-        assert_eq!(snapshot.problems.len(), 0);
+        assert_eq!(snapshot.report.problems.len(), 0);
         snapshot
     }
 
@@ -118,9 +129,17 @@ impl BackupFixture {
     }
 
     fn check_out(&self, only: &[TreePath], target: &Path) -> Result<()> {
-        let root = self.branches.work(&RefName::main())?.committed();
-        let target = File::open(target)?;
-        assert_eq!(checkout(&*self.branches.store, &root, only, &target, &NoProgress)?.len(), 0);
+        let history = &self.branches.history;
+        let request = CheckoutRequest {
+            commit: &history.commit(&history.head(&RefName::main())?.unwrap())?,
+            only,
+            target: Some(&File::open(target)?),
+            if_present: IfPresent::Refuse,
+            reread: false,
+            is_dry_run: false,
+            user: &OwnFiles,
+        };
+        assert_eq!(checkout(&self.branches.store, &[], &request, &NoProgress)?.problems.len(), 0);
         Ok(())
     }
 
@@ -259,7 +278,8 @@ fn a_name_that_goes_after_the_scan_is_reported_and_not_counted_as_a_link() {
     *spy.after_scan.lock() = Some(Box::new(|| fs::remove_file(first_name).unwrap()));
     let snapshot = fixture.snapshot_with(&fixture.selection(&[]), &spy);
 
-    let failed: Vec<_> = snapshot.problems.iter().map(|problem| problem.path.to_string()).collect();
+    let failed: Vec<_> =
+        snapshot.report.problems.iter().map(|problem| problem.path.to_string()).collect();
     assert_eq!(failed, ["a"]);
     let root = fixture.branches.history.root(&snapshot.head).unwrap();
     let kept = root.find(&*fixture.branches.store, &TreePath::parse("b").unwrap()).unwrap();

@@ -2,8 +2,9 @@
 //!
 //! Files are stored in the order of a sorted depth-first walk, which read-ahead depends on.
 
-use std::ffi::OsStr;
-use std::os::fd::BorrowedFd;
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use rustix::fs::FileType;
 
@@ -13,21 +14,42 @@ use super::opener::DirOpener;
 use super::problem::Problem;
 use super::reader::{FileReading, ReadFailure, SourceReader};
 use super::scan::{ScannedDir, ScannedEntry, ScannedKind};
+use super::sources::{Anchor, SourceNo, Sources};
+use super::stat::FileStat;
 use super::stat_cache::{StatCache, StatDigest};
-use crate::error::{Context, Result};
-use crate::object::{Content, DirRef, Entry, Sink, Time, TreePath, with_stack};
+use crate::error::{Context, Error, Result};
+use crate::object::{Attrs, Content, DirRef, Entry, Sink, Time, TreePath, Xattrs, with_stack};
 use crate::progress::{Progress, Unit};
 
 /// The permissions of a directory that is kept although its own could not be read.
 const STAND_IN_DIR_MODE: u16 = 0o700;
 
+/// Those of one that has none of its own.
+const PLAIN_DIR_MODE: u16 = 0o755;
+
+/// The file that comes from a pipe.
+pub(crate) struct Stream<'a> {
+    pub attrs: Attrs,
+    /// It must fail, and not just end, if its writer has.
+    pub reader: Box<dyn Read + 'a>,
+}
+
+pub(super) struct BuiltTree {
+    pub root: Entry,
+    pub problems: Vec<Problem>,
+    pub bytes_read: u64,
+}
+
 pub(super) struct TreeBuilder<'a, 's> {
+    sources: &'a Sources,
+    stream: Option<Stream<'a>>,
     /// The directories of the scan, the root first.
     dirs: &'a [ScannedDir],
     sink: &'a dyn Sink,
     progress: &'a dyn Progress,
     cache: &'a mut StatCache<'s>,
-    opener: DirOpener<'a>,
+    /// By source.
+    openers: Vec<DirOpener<'a>>,
     reader: SourceReader<'a>,
     hard_links: SourceHardLinks,
     problems: Vec<Problem>,
@@ -35,38 +57,47 @@ pub(super) struct TreeBuilder<'a, 's> {
 
 impl<'a, 's> TreeBuilder<'a, 's> {
     pub fn new(
-        root: BorrowedFd<'a>,
+        sources: &'a Sources,
+        stream: Option<Stream<'a>>,
         dirs: &'a [ScannedDir],
         sink: &'a dyn Sink,
         cache: &'a mut StatCache<'s>,
         progress: &'a dyn Progress,
     ) -> Self {
         Self {
+            sources,
+            stream,
             dirs,
             sink,
             progress,
             cache,
-            opener: DirOpener::new(root),
+            openers: sources.dirs.iter().map(|dir| DirOpener::new(dir.file.as_fd())).collect(),
             reader: SourceReader::new(sink, progress),
             hard_links: SourceHardLinks::new(dirs),
             problems: Vec::new(),
         }
     }
 
-    /// Stores the scanned tree, and returns its root. `old` is the root directory of the head.
-    pub fn build(mut self, old: DirRef) -> Result<(Entry, Vec<Problem>)> {
+    /// Stores the scanned tree. `old` is the root of the head.
+    pub fn build(mut self, old: &Entry) -> Result<BuiltTree> {
+        let old_dir = old.as_dir().unwrap_or_else(DirRef::empty);
         // Only a first snapshot knows beforehand how much it will read.
-        let total_bytes = (old.entries == 0).then(|| self.scanned_bytes());
+        let total_bytes =
+            (old_dir.entries == 0 && self.stream.is_none()).then(|| self.scanned_bytes());
         self.progress.stage("Reading", Unit::Bytes, total_bytes);
-        let path = TreePath::root();
-        let reading = self.read(&path, ".".as_ref(), FileType::Directory);
-        // Without the root there is nothing to go on with.
-        let reading = reading.map_err(ReadFailure::into_error)?;
-        if let Some(error) = reading.flaw {
-            self.problems.push(Problem { path, error });
-        }
-        let contents = self.build_contents(&self.dirs[0], old)?;
-        Ok((Entry { content: Content::Dir(contents.stored), ..reading.entry }, self.problems))
+        let mut root = match self.sources.root {
+            Anchor::Dir(source) => {
+                // Without the root there is nothing to go on with.
+                let reading = self.read_top(source).map_err(ReadFailure::into_error)?;
+                if let Some(error) = reading.flaw {
+                    self.problems.push(Problem { path: TreePath::root(), error });
+                }
+                reading.entry
+            }
+            _ => self.way_entry(None, Some(old).filter(|_| old_dir.entries > 0)),
+        };
+        root.content = Content::Dir(self.build_contents(&self.dirs[0], old_dir)?.stored);
+        Ok(BuiltTree { root, problems: self.problems, bytes_read: self.reader.bytes_read })
     }
 
     fn scanned_bytes(&self) -> u64 {
@@ -137,10 +168,53 @@ impl<'a, 's> TreeBuilder<'a, 's> {
         old: Option<&Entry>,
     ) -> Result<Option<Built<Entry>>> {
         match scanned.kind {
-            ScannedKind::MountPoint => self.read_entry(parent, scanned, FileType::Directory),
-            ScannedKind::Dir { index } => self.build_dir(parent, scanned, &self.dirs[index], old),
+            ScannedKind::MountPoint => Ok(Some(self.build_mount_point(parent, scanned, old))),
+            ScannedKind::Stream => self.build_stream(old),
+            ScannedKind::Dir { index, .. } => {
+                self.build_dir(parent, scanned, &self.dirs[index], old)
+            }
             ScannedKind::Leaf { file_type, .. } => self.build_leaf(parent, scanned, file_type, old),
         }
+    }
+
+    /// The other filesystem is not asked for anything. What the head has at that path stays, so that
+    /// its comings and goings make no revisions.
+    fn build_mount_point(
+        &mut self,
+        parent: &ScannedDir,
+        scanned: &ScannedEntry,
+        old: Option<&Entry>,
+    ) -> Built<Entry> {
+        let mut stored = plain_dir();
+        if let Some(old) = old.filter(|old| old.as_dir().is_some()) {
+            stored.attrs = old.attrs.clone();
+        } else if let Ok(stat) = open_dir(self.sources, &mut self.openers, parent)
+            .and_then(|dir| FileStat::cached_at(dir, scanned.name.as_os_str()))
+        {
+            // A FUSE mount that nobody has looked at has no mode yet.
+            let cached = Some(stat.attrs(Xattrs::default())).filter(|attrs| attrs.mode != 0);
+            stored.attrs = cached.unwrap_or(stored.attrs);
+        }
+        Built { stored, is_cacheable: true }
+    }
+
+    fn build_stream(&mut self, old: Option<&Entry>) -> Result<Option<Built<Entry>>> {
+        let Some(Stream { attrs, mut reader }) = self.stream.take() else { return Ok(None) };
+        let content = Content::File(self.reader.read_stream(&mut *reader)?);
+        // The same bytes keep their time, and so make no revision.
+        let attrs = old.filter(|old| old.content == content).map_or(attrs, |old| old.attrs.clone());
+        Ok(Some(Built { stored: Entry { attrs, content, link: None }, is_cacheable: false }))
+    }
+
+    /// A directory above a source keeps its first mtime, which files that are no source would move.
+    fn way_entry(&mut self, real: Option<&File>, old: Option<&Entry>) -> Entry {
+        let reading = real
+            .and_then(|dir| self.reader.read(dir.as_fd(), ".".as_ref(), FileType::Directory).ok());
+        let mut entry = reading.map_or_else(plain_dir, |reading| reading.entry);
+        if let Some(old) = old.filter(|old| old.as_dir().is_some()) {
+            entry.attrs.mtime = old.attrs.mtime;
+        }
+        entry
     }
 
     fn build_dir(
@@ -150,7 +224,13 @@ impl<'a, 's> TreeBuilder<'a, 's> {
         dir: &ScannedDir,
         old: Option<&Entry>,
     ) -> Result<Option<Built<Entry>>> {
-        let mut built = match self.read_entry(parent, scanned, FileType::Directory)? {
+        let own = match self.sources.anchor(&parent.path, &scanned.name) {
+            Some(Anchor::Way(real)) if dir.source.is_none() => {
+                Some(Built { stored: self.way_entry(real.as_ref(), old), is_cacheable: true })
+            }
+            _ => self.read_entry(parent, scanned, FileType::Directory)?,
+        };
+        let mut built = match own {
             Some(built) => built,
             // It has gone, but names in it may have been counted among a file's links.
             None if dir.has_hard_links => {
@@ -213,7 +293,15 @@ impl<'a, 's> TreeBuilder<'a, 's> {
         file_type: FileType,
     ) -> Result<Option<Built<Entry>>> {
         let path = || parent.path.join(&scanned.name);
-        let reading = self.read(&parent.path, scanned.name.as_os_str(), file_type);
+        // A source that was named must be in the revision.
+        let as_fatal = |failure: ReadFailure| ReadFailure::Fatal(failure.into_error());
+        let reading = match self.sources.anchor(&parent.path, &scanned.name) {
+            Some(Anchor::Dir(source)) => self.read_top(*source).map_err(as_fatal),
+            Some(Anchor::File(file)) => self.reader.read_regular(file).map_err(as_fatal),
+            _ => open_dir(self.sources, &mut self.openers, parent)
+                .map_err(ReadFailure::Source)
+                .and_then(|dir| self.reader.read(dir, scanned.name.as_os_str(), file_type)),
+        };
         let reading = match reading.and_then(|reading| require_same_inode(scanned, reading)) {
             Ok(reading) => reading,
             Err(ReadFailure::Source(error)) => {
@@ -236,15 +324,26 @@ impl<'a, 's> TreeBuilder<'a, 's> {
         Ok(Some(Built { stored: reading.entry, is_cacheable }))
     }
 
-    fn read(
-        &mut self,
-        dir: &TreePath,
-        name: &OsStr,
-        file_type: FileType,
-    ) -> Result<FileReading, ReadFailure> {
-        let dir = self.opener.dir(dir).map_err(ReadFailure::Source)?;
-        self.reader.read(dir, name, file_type)
+    fn read_top(&mut self, source: SourceNo) -> Result<FileReading, ReadFailure> {
+        self.reader.read(
+            self.sources.dirs[source.0].file.as_fd(),
+            ".".as_ref(),
+            FileType::Directory,
+        )
     }
+}
+
+fn plain_dir() -> Entry {
+    Entry::new(Content::Dir(DirRef::empty()), PLAIN_DIR_MODE, Time::now())
+}
+
+fn open_dir<'o>(
+    sources: &Sources,
+    openers: &'o mut [DirOpener],
+    dir: &ScannedDir,
+) -> Result<BorrowedFd<'o>> {
+    let source = dir.source.ok_or_else(|| Error::failed("it is in no source"))?;
+    openers[source.0].dir(&dir.path.strip_prefix(&sources.dirs[source.0].place).unwrap_or_default())
 }
 
 /// A hard link's other names must not get the content of a file that took this one's place.

@@ -15,7 +15,8 @@ use crate::repo;
 use crate::store::{IfDamaged, RepoDir, RepoId};
 
 /// The environment variables that a command may depend on, by prefix.
-const PASSED_VARIABLES: [&str; 6] = ["REVFS_", "AWS_", "SSH_AUTH_SOCK", "TZ", "PATH", "HOME"];
+const PASSED_VARIABLES: [&str; 7] =
+    ["REVFS_", "AWS_", "SSH_AUTH_SOCK", "TZ", "PATH", "HOME", "XDG_CACHE_HOME"];
 
 /// The whole program, of which each command is a part.
 pub(super) struct Program {

@@ -18,6 +18,7 @@ mod entry;
 mod launcher;
 mod mount_helper;
 mod output;
+mod pipe;
 mod programs;
 mod remotes;
 mod rescue;

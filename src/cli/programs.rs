@@ -1,15 +1,18 @@
 //! The user's own programs that a command needs. They run in the user's process, where they have the
 //! terminal and the whole environment, and no daemon says which.
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::Seek;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::args::password::COMMAND_VARIABLE;
 use crate::error::{Context, Error, Result};
+use crate::lock::Mutex;
 use crate::remote::SftpAddress;
 
 /// `address` is what follows `sftp://`.
@@ -33,4 +36,39 @@ pub(super) fn run_password_command() -> Result<File> {
     }
     output.rewind()?;
     Ok(output)
+}
+
+/// The program whose output `snapshot --stdin` takes. It runs at most once.
+#[derive(Default)]
+pub(super) struct Producer {
+    command_line: Mutex<Vec<OsString>>,
+    running: Mutex<Option<(OsString, Child)>>,
+}
+
+impl Producer {
+    pub fn allow(&self, command_line: &[OsString]) {
+        *self.command_line.lock() = command_line.to_vec();
+    }
+
+    /// Returns its standard output.
+    pub fn start(&self) -> Result<OwnedFd> {
+        let command_line = std::mem::take(&mut *self.command_line.lock());
+        let [program, arguments @ ..] = &command_line[..] else {
+            return Err(Error::failed("the command line names no program"));
+        };
+        let (output, input) = std::io::pipe()?;
+        let child = Command::new(program).args(arguments).stdout(input).spawn();
+        let child = child.context(|| format!("cannot run {}", program.display()))?;
+        *self.running.lock() = Some((program.clone(), child));
+        Ok(output.into())
+    }
+
+    pub fn wait(&self) -> Result<()> {
+        let Some((program, mut child)) = self.running.lock().take() else { return Ok(()) };
+        let status = child.wait()?;
+        if status.success() {
+            return Ok(());
+        }
+        Err(Error::failed(format!("{} ended with {status}", program.display())))
+    }
 }

@@ -49,6 +49,17 @@ pub(super) fn open_session_with<'a>(
     password: Option<&Password>,
     if_missing: IfMissing,
 ) -> Result<Session<'a>> {
+    open_session_as(cx, remote, password, if_missing, false)
+}
+
+/// `joins` is as for [`Session::open`].
+pub(super) fn open_session_as<'a>(
+    cx: &'a CommandContext,
+    remote: &OsStr,
+    password: Option<&Password>,
+    if_missing: IfMissing,
+    joins: bool,
+) -> Result<Session<'a>> {
     // A bad label is refused before a folder is made.
     this_device(cx)?;
     let location = match as_folder(remote) {
@@ -56,7 +67,7 @@ pub(super) fn open_session_with<'a>(
         None => open_address(&cx.user, remote)?,
     };
     let label = cx.user.variable("REVFS_DEVICE");
-    Session::open(&cx.repo().branches, location, label.as_deref(), password, cx.progress())
+    Session::open(&cx.repo().branches, location, label.as_deref(), password, joins, cx.progress())
 }
 
 /// The remote that was `typed`, or else the one of the settings, or a lazy clone's own.

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use super::output::text::printable;
-use super::programs::{run_password_command, start_ssh};
+use super::programs::{Producer, run_password_command, start_ssh};
 use crate::daemon::{Answer, Call, Client, announce_readiness};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::fuse;
@@ -26,6 +26,7 @@ const BAR_DELAY: Duration = Duration::from_millis(300);
 #[derive(Default)]
 pub(super) struct Terminal {
     stage: Mutex<Option<Stage>>,
+    pub producer: Producer,
 }
 
 /// The stage of work that is under way. Dropping it clears its bar.
@@ -111,6 +112,8 @@ impl Client for Terminal {
             }
             Call::Ssh(address) => answer.fd = Some(start_ssh(&address)?.into()),
             Call::PasswordCommand => answer.fd = Some(run_password_command()?.into()),
+            Call::StartProgram => answer.fd = Some(self.producer.start()?),
+            Call::AwaitProgram => self.producer.wait()?,
             Call::Ready => announce_readiness()?,
         }
         Ok(answer)

@@ -14,6 +14,7 @@ use jiff::{Timestamp, ZonedDateTime};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 
+use crate::backup::UserFiles;
 use crate::daemon::{Call, Client, Invocation, NamedMount};
 use crate::error::{Context, Error, Result};
 use crate::mount_table::MountDevice;
@@ -100,6 +101,11 @@ impl<'a> User<'a> {
         self.ask_for_file(Call::Stdin)
     }
 
+    /// The standard output of the program that ends the command line.
+    pub fn start_program(&self) -> Result<File> {
+        self.ask_for_file(Call::StartProgram)
+    }
+
     /// A stream to the SFTP server of an address, which is what follows `sftp://`.
     pub fn start_ssh(&self, address: &str) -> Result<UnixStream> {
         Ok(OwnedFd::from(self.ask_for_file(Call::Ssh(address.to_owned()))?).into())
@@ -120,6 +126,29 @@ impl<'a> User<'a> {
             Some(fd) => Ok(File::from(fd)),
             None => Err(Error::failed("no file was passed")),
         }
+    }
+}
+
+impl UserFiles for User<'_> {
+    fn open(&self, path: &Path, flags: OFlag) -> Result<File> {
+        User::open(self, path, flags)
+    }
+
+    fn absolute(&self, typed: &Path) -> PathBuf {
+        User::absolute(self, typed)
+    }
+
+    fn home(&self) -> Option<PathBuf> {
+        self.env("HOME").map(PathBuf::from)
+    }
+
+    fn cache_dir(&self, creates: bool) -> Option<File> {
+        let home = self.home()?;
+        let chosen = self.env("XDG_CACHE_HOME").map(PathBuf::from).filter(|it| it.is_absolute());
+        let path = chosen.unwrap_or_else(|| home.join(".cache")).join("revfs/checkouts");
+        // An account with no home is given none, and any failure only costs time later.
+        let may_create = creates && self.open_dir(&home).is_ok();
+        if may_create { self.open_or_create_dir(&path).ok() } else { self.open_dir(&path).ok() }
     }
 }
 

@@ -4,21 +4,22 @@
 //! that over. Edits that nobody commits stay pending, and the next mount shows them.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::keeper_protocol::{KeptMount, ToKeeper};
 use super::mount_plan::{MountNote, MountPlan};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fuse::{Beginning, Connection, detach};
-use crate::lock::Mutex;
+use crate::history::timed_header;
+use crate::lock::{Mutex, Rank};
 use crate::mount_table::{MountDevice, MountRecord, Whereabouts};
-use crate::object::{Author, Entry, Time};
-use crate::progress::NoProgress;
-use crate::repo::{self, Mounted};
+use crate::object::{Author, Entry, Header, Time};
+use crate::progress::{NoProgress, Progress, Unit};
+use crate::repo::{self, AutoForget, Mounted};
 use crate::work::{CommitNote, Work, clean_log, give_up_held_stores, retry_held_stores};
 
 /// The longest time between two rounds of log cleaning and of tidying the connection.
@@ -41,12 +42,22 @@ pub(crate) struct Mount {
     note: MountNote,
     commits_at_end: AtomicBool,
     failure: Mutex<Option<SnapshotFailure>>,
+    thinning_failure: Mutex<Option<Error>>,
+    /// The mount that `remount` has put in its place.
+    pub(super) successor: Mutex<Weak<Mount>>,
 }
 
 impl Mount {
     pub(super) fn new(connection: Arc<Connection>, note: MountNote) -> Self {
         let commits_at_end = AtomicBool::new(note.commits_at_end);
-        Self { connection, note, commits_at_end, failure: Mutex::default() }
+        Self {
+            connection,
+            note,
+            commits_at_end,
+            failure: Mutex::default(),
+            thinning_failure: Mutex::default(),
+            successor: Mutex::new(Rank::Remount, Weak::new()),
+        }
     }
 
     pub(super) fn id(&self) -> u32 {
@@ -81,6 +92,11 @@ impl Mount {
         self.failure.lock().clone()
     }
 
+    /// Why the last round of `auto-forget` failed, if it did.
+    pub fn thinning_failure(&self) -> Option<Error> {
+        self.thinning_failure.lock().clone()
+    }
+
     pub(super) fn clear_failure(&self) {
         *self.failure.lock() = None;
     }
@@ -109,14 +125,19 @@ impl Mount {
     pub(super) fn serve(&self, beginning: Beginning, serve_kernel: impl FnOnce() -> Result<()>) {
         // Nothing is ever sent: dropping the sender is what stops the timers.
         let (running, stopped) = mpsc::channel::<()>();
+        // Thinning can take long, so it has a thread of its own. One round may wait behind it.
+        let (round_due, rounds) = mpsc::sync_channel::<()>(1);
         std::thread::scope(|scope| {
+            if self.plan().snapshot_every.is_some() {
+                scope.spawn(move || self.thin_timed_snapshots(&rounds));
+            }
             scope.spawn(move || {
                 if beginning == Beginning::Takeover
                     && let Err(error) = self.connection.catch_up_after_takeover()
                 {
                     tracing::error!("cannot catch up with {}: {error}", self.point().display());
                 }
-                self.run_timers(&stopped);
+                self.run_timers(&stopped, &round_due);
             });
             if let Err(error) = serve_kernel() {
                 tracing::error!("the connection for {} failed: {error}", self.point().display());
@@ -130,7 +151,8 @@ impl Mount {
 
     /// Takes the mount out of the tree even if it is busy, and commits.
     pub(super) fn force_end(&self) -> Result<()> {
-        let point = self.point();
+        // It may have been moved, alone or with a parent.
+        let point = &self.whereabouts()?.point;
         // Once this mount has been detached, another may have taken its place.
         let is_there = MountRecord::at(point)?.is_some_and(|found| found.device == self.device());
         if is_there && let Err(error) = detach(point, true) {
@@ -139,7 +161,7 @@ impl Mount {
         self.end()
     }
 
-    fn run_timers(&self, stopped: &mpsc::Receiver<()>) {
+    fn run_timers(&self, stopped: &mpsc::Receiver<()>, round_due: &mpsc::SyncSender<()>) {
         let is_writable = self.is_writable();
         let mut last_snapshot = Instant::now();
         loop {
@@ -152,7 +174,9 @@ impl Mount {
             }
             if self.time_until_snapshot(last_snapshot) == Some(Duration::ZERO) {
                 // It has been logged and kept for `revfs status`, and the next one tries again.
-                _ = self.snapshot_unattended("Timed snapshot");
+                _ = self.snapshot_unattended("Timed snapshot", vec![timed_header()]);
+                // If one is waiting already, that will see this snapshot too.
+                _ = round_due.try_send(());
                 // Counted from its end, so that slow snapshots do not run back to back.
                 last_snapshot = Instant::now();
             }
@@ -164,6 +188,18 @@ impl Mount {
         }
     }
 
+    fn thin_timed_snapshots(&self, rounds: &mpsc::Receiver<()>) {
+        let mut auto_forget = AutoForget::default();
+        for () in rounds {
+            let outcome = auto_forget.run(self.connection.view.repo(), &WhileMounted(self));
+            let error = outcome.err().filter(|error| error.kind() != ErrorKind::Abandoned);
+            if let Some(error) = &error {
+                tracing::error!("cannot thin the snapshots of {}: {error}", self.point().display());
+            }
+            *self.thinning_failure.lock() = error;
+        }
+    }
+
     /// `None` if the mount makes no timed snapshots.
     fn time_until_snapshot(&self, last_snapshot: Instant) -> Option<Duration> {
         if !self.is_writable() {
@@ -172,11 +208,16 @@ impl Mount {
         Some(self.plan().snapshot_every?.saturating_sub(last_snapshot.elapsed()))
     }
 
-    fn snapshot_unattended(&self, message: &'static str) -> Result<()> {
+    fn snapshot_unattended(&self, message: &'static str, headers: Vec<Header>) -> Result<()> {
         let utc_offset = jiff::ZonedDateTime::now().offset().seconds();
         let author = Author::parse(&self.plan().author);
-        let note =
-            CommitNote { message: message.into(), utc_offset, author, ..CommitNote::default() };
+        let note = CommitNote {
+            message: message.into(),
+            utc_offset,
+            author,
+            headers,
+            ..CommitNote::default()
+        };
         let Err(error) = repo::snapshot(self.work(), note, &NoProgress) else {
             self.clear_failure();
             return Ok(());
@@ -195,13 +236,31 @@ impl Mount {
         }
         // A `work/` that could not be read has taken no edits.
         let outcome = if self.commits_at_end.load(SeqCst) && self.work().require_usable().is_ok() {
-            self.snapshot_unattended(UNMOUNT_MESSAGE)
+            self.snapshot_unattended(UNMOUNT_MESSAGE, Vec::new())
         } else {
             Ok(())
         };
         self.connection.view.repo().mounts.clear_record(self);
         tracing::info!("unmounted {}", self.point().display());
         outcome
+    }
+}
+
+/// The listener of a mount's own long work, which stops when the mount ends.
+struct WhileMounted<'a>(&'a Mount);
+
+impl Progress for WhileMounted<'_> {
+    fn stage(&self, _: &str, _: Unit, _: Option<u64>) {}
+
+    fn advance(&self, _: u64) -> Result<()> {
+        match self.0.is_closed() {
+            true => Err(Error::new(ErrorKind::Abandoned, "the mount has ended")),
+            false => Ok(()),
+        }
+    }
+
+    fn warn(&self, message: &str) {
+        NoProgress.warn(message);
     }
 }
 

@@ -3,13 +3,14 @@
 //! These checks run in the user's process, since the daemon may see other mounts. Paths are
 //! absolute and free of symlinks.
 
+use std::io;
 use std::path::Path;
-use std::{fs, io};
 
 use super::protocol::{Call, Client};
 use crate::error::{Error, Result};
 use crate::fuse::detach;
 use crate::mount_table::MountRecord;
+use crate::paths::is_empty_dir;
 
 /// Refuses a point that overlaps the repository or lies in a revfs mount. A daemon whose store lay
 /// under its own mount would wait for itself for ever.
@@ -43,19 +44,18 @@ pub(crate) fn require_vacant(point: &Path, client: &dyn Client) -> Result<()> {
 }
 
 fn require_empty_or_missing(dir: &Path) -> Result<()> {
-    let mut entries = match fs::read_dir(dir) {
-        Ok(entries) => entries,
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-        Err(error) => return Err(error.into()),
-    };
-    if entries.next().is_some() {
-        return Err(Error::failed("the directory is not empty"));
+    match is_empty_dir(dir) {
+        Ok(true) => Ok(()),
+        Ok(false) => Err(Error::failed("the directory is not empty")),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        Err(error) => Err(error.into()),
     }
-    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use nix::errno::Errno;
 
     use super::*;

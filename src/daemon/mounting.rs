@@ -14,7 +14,7 @@ use super::mount_plan::{MountNote, MountPlan};
 use super::protocol::{Call, Client, NamedMount};
 use crate::error::{Error, Result};
 use crate::fuse::{self, Beginning, MountPlace, Terms};
-use crate::mount_table::{MountDevice, MountRecord};
+use crate::mount_table::{MountDevice, MountRecord, any_mount_below};
 use crate::progress::Progress;
 use crate::repo::{self, Mounted, Reservation};
 use crate::view::{self, View, with_root};
@@ -84,8 +84,13 @@ pub(crate) fn prepare_remount(
         .as_ref()
         .is_some_and(|branch| *branch != mount.work().branch() && wanted.branch != plan.branch);
     let has_other_root = !wanted.root.as_os_str().is_empty() && wanted.root != plan.root;
+    let is_other_id = |wanted: Option<u32>, own| wanted.is_some() && wanted != own;
     if has_other_branch
         || has_other_root
+        || (wanted.snapshot_every.is_some() && wanted.snapshot_every != plan.snapshot_every)
+        || (plan.should_last && !wanted.should_last)
+        || is_other_id(wanted.ownership.uid, plan.ownership.uid)
+        || is_other_id(wanted.ownership.gid, plan.ownership.gid)
         || (wanted.options.allow_other && !plan.options.allow_other)
     {
         return Err(Error::usage("`remount` changes only ro, rw, exec and noexec")
@@ -94,11 +99,21 @@ pub(crate) fn prepare_remount(
     if mount.is_writable() || wanted.options.read_only {
         return Ok(());
     }
+    if let Some(below) = any_mount_below(&wanted.point)? {
+        return Err(Error::failed(format!(
+            "it has to be made anew, which would unmount {}",
+            below.display()
+        ))
+        .with_hint("unmount that first"));
+    }
     let mut plan = MountPlan { point: wanted.point.clone(), ..plan.clone() };
     plan.branch = mount.is_pinned().then(|| mount.work().branch());
     plan.options.read_only = false;
     plan.options.no_exec = wanted.options.no_exec;
-    start(host, plan, Some(named), client, progress)?;
+    // Held so that a command that stays with the old mount finds the new one, once that is there.
+    let mut successor = mount.successor.lock();
+    *successor = Arc::downgrade(&start(host, plan, Some(named), client, progress)?);
+    drop(successor);
     if !mount.is_closed() {
         progress.warn(
             "programs that were in the mount still have it read-only, until they enter it again",
@@ -127,6 +142,10 @@ fn stay_with(
     });
     if has_user_left {
         return mount.force_end();
+    }
+    let successor = mount.successor.lock().upgrade();
+    if let Some(successor) = successor {
+        return stay_with(host, &successor, client, progress);
     }
     host.wait_for_closed_mounts();
     match mount.last_failure() {

@@ -98,6 +98,10 @@ pub(crate) enum Call {
     Ssh(String),
     /// Runs the user's `REVFS_PASSWORD_COMMAND`. The answer has its output.
     PasswordCommand,
+    /// Starts the program that ends the user's command line. The answer has its standard output.
+    StartProgram,
+    /// Fails unless that program, if one was started, has ended well.
+    AwaitProgram,
     /// The command is under way, and goes on in the next daemon if this one ends first. A mount in
     /// the foreground now answers.
     Ready,

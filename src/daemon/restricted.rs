@@ -30,7 +30,9 @@ impl<'a> RestrictedClient<'a> {
     fn allows(&self, call: &Call) -> bool {
         match call {
             Call::Open { path, flags, .. } => {
-                let is_for_reading = flags & !libc::O_DIRECTORY == libc::O_RDONLY;
+                let is_for_reading = flags
+                    & !(libc::O_DIRECTORY | libc::O_NONBLOCK | libc::O_NOCTTY)
+                    == libc::O_RDONLY;
                 is_for_reading && self.is_argument(path)
             }
             Call::MakeDir(path) => self.is_argument(path),
@@ -43,6 +45,8 @@ impl<'a> RestrictedClient<'a> {
             | Call::Stage { .. }
             | Call::Position(_)
             | Call::Stdin
+            | Call::StartProgram
+            | Call::AwaitProgram
             | Call::Ready => true,
         }
     }

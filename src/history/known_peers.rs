@@ -3,7 +3,6 @@
 use crate::error::Result;
 use crate::store::{Batch, Durability, Store, Table};
 
-/// Two sets of names, which only grow.
 pub(crate) struct KnownPeers<'a>(pub &'a Store);
 
 impl KnownPeers<'_> {
@@ -13,6 +12,26 @@ impl KnownPeers<'_> {
 
     pub fn add_remote(&self, fingerprint: &str) -> Result<()> {
         self.add([format!("remote {fingerprint}")])
+    }
+
+    pub fn has_any_remote(&self) -> Result<bool> {
+        Ok(self.0.scan(Table::State, b"remote ").next().transpose()?.is_some())
+    }
+
+    /// Whether a sync with that remote takes nothing from it.
+    pub fn is_send_only(&self, fingerprint: &str) -> Result<bool> {
+        self.has(&format!("send-only {fingerprint}"))
+    }
+
+    /// It is durable.
+    pub fn set_send_only(&self, fingerprint: &str, is_send_only: bool) -> Result<()> {
+        let key = format!("send-only {fingerprint}");
+        if is_send_only || !self.has(&key)? {
+            return self.add(is_send_only.then_some(key));
+        }
+        let mut batch = Batch::default();
+        batch.delete(Table::State, key.as_bytes());
+        self.0.write(batch, Durability::PowerLoss)
     }
 
     pub fn has_device(&self, name: &str) -> Result<bool> {

@@ -15,17 +15,20 @@
 //! | `verify/` | What damage affects, and checking and rebuilding the indexes |
 //! | `rewrite/` | Taking things out of history: retention, forget and purge |
 //!
-//! `mounted_branches` and `seen_refs` are two small tables about branches, with no tie to the rest.
+//! `known_peers`, `mounted_branches`, `runs` and `seen_refs` are small tables with no tie to the rest,
+//! and `origin` reads a commit's headers.
 
 mod index;
 mod known_peers;
 mod merge;
 mod mounted_branches;
+mod origin;
 mod patch;
 mod query;
 mod refs;
 mod revision;
 mod rewrite;
+mod runs;
 mod seen_refs;
 mod tables;
 #[cfg(test)]
@@ -43,6 +46,7 @@ pub(crate) use merge::{
     Conflict, ConflictKind, MergedTree, OnConflict, Sides, merge_base, merge_trees,
 };
 pub(crate) use mounted_branches::MountedBranches;
+pub(crate) use origin::{Origin, SourceRecord, is_timed, timed_header};
 pub(crate) use patch::{LineCounts, PatchLine, Patcher, looks_binary};
 pub(crate) use query::follow::follow_renames;
 pub(crate) use query::grep::{Hit, Searcher};
@@ -51,16 +55,21 @@ pub(crate) use query::occurrences::{Occurrence, find_occurrences};
 pub(crate) use query::paths::{
     PathVersion, ever_had, names_ever_in, path_versions, revisions_touching,
 };
+pub(crate) use query::usage::{PathUsage, usage_by_path, usage_by_revision};
 pub(crate) use query::when::parse_when;
 pub(crate) use refs::{RefKind, RefName, Tag};
 pub(crate) use revision::{RevNo, Revision};
 pub(crate) use rewrite::forget::forget_revisions;
+pub(crate) use rewrite::policy::{Age, Period, Reach, Rule, parse_count};
 pub(crate) use rewrite::purge::{PurgeScope, purge_scope, replace_revisions, rewrite_without};
-pub(crate) use rewrite::retention::{Age, Period, Reach, Rule, retained_revisions};
+pub(crate) use rewrite::retention::retained_revisions;
+pub(crate) use runs::{Run, RunOutcome, Runs};
 pub(crate) use seen_refs::SeenRefs;
 pub(crate) use tables::{History, Imported, Observer};
 pub(crate) use transaction::Transaction;
-pub(crate) use tree::changes::{FileChange, Impact, PathEntry, PathFilter, file_changes};
+pub(crate) use tree::changes::{
+    FileChange, FileCounts, Impact, PathEntry, PathFilter, file_changes,
+};
 pub(crate) use tree::diff::{Change, diff_trees, walk_tree};
 pub(crate) use tree::graft::graft;
 pub(crate) use tree::links::recount_links;

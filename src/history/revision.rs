@@ -6,7 +6,9 @@ use crate::error::Result;
 use crate::object::{CommitId, Decoder, Encode, Encoder, Time, malformed};
 
 /// A revision's number. Numbers start at 1, are never reused, and put parents before children.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub(crate) struct RevNo(pub u32);
 
 impl RevNo {

@@ -79,8 +79,10 @@ fn ancestries_and_moments_agree_with_a_walk() {
             assert_eq!(Vec::from_iter(contained), expected);
         }
         let secs = rng.i64(-20..i64::from(head) + 20);
-        let expected = walk(head, 1).into_iter().find(|n| graph[n.0 as usize - 1].1 <= secs);
-        let found = revision_at(history, RevNo(head), Time::from_secs(secs)).unwrap();
+        let date = |n: &RevNo| graph[n.0 as usize - 1].1;
+        let made = walk(head, 1).into_iter().filter(|n| date(n) <= secs);
+        let expected = made.max_by_key(|n| (date(n), *n));
+        let found = revision_at(history, RevNo(head), Time::from_secs(secs), Time::now()).unwrap();
         assert_eq!(found.map(|revision| revision.number), expected);
     }
 }
@@ -96,8 +98,10 @@ fn every_moment_is_found_in_long_runs_with_gaps() {
     let mut kept: Vec<u32> = (1..=200).collect();
     for _ in 0..4 {
         for secs in -1..60 {
-            let expected = kept.iter().rfind(|n| graph[**n as usize - 1].1 <= secs);
-            let found = revision_at(history, RevNo(200), Time::from_secs(secs)).unwrap();
+            let date = |n: &&u32| graph[**n as usize - 1].1;
+            let expected = kept.iter().filter(|n| date(n) <= secs).max_by_key(date);
+            let found =
+                revision_at(history, RevNo(200), Time::from_secs(secs), Time::now()).unwrap();
             assert_eq!(found.map(|revision| revision.number.0), expected.copied(), "at {secs}");
         }
         let to_forget = kept.extract_if(.., |number| *number < 200 && rng.bool()).map(RevNo);

@@ -1,7 +1,6 @@
 //! The library's one entry point.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
 use std::io::BufRead;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -12,6 +11,7 @@ use nix::errno::Errno;
 
 use super::metadata::Metadata;
 use super::revision::Revision;
+use crate::backup::{Exclusions, OwnFiles};
 use crate::config::login_author;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::history::{self, RevNo};
@@ -157,15 +157,9 @@ impl Repository {
         let config = self.0.config()?;
         let real = dir.canonicalize().context(action)?;
         repo::require_outside(self.0.store.dir(), &real).context(action)?;
-        // With the dot it must be a directory, so that opening a FIFO cannot block.
-        let source = File::open(real.join(".")).context(action)?;
-        let request = Backup {
-            source: &source,
-            path: &real,
-            excludes: &[],
-            one_file_system: false,
-            reread: false,
-        };
+        if !real.is_dir() {
+            return Err(Error::from(Errno::ENOTDIR).during(action()));
+        }
         let author = config.author.clone();
         let author = author.unwrap_or_else(|| login_author(nix::unistd::geteuid().as_raw()));
         let note = CommitNote {
@@ -174,9 +168,18 @@ impl Repository {
             utc_offset: ZonedDateTime::now().offset().seconds(),
             ..CommitNote::default()
         };
-        let snapshot = repo::snapshot_directory(&self.0, &caller(), &config, &request, &note)
-            .context(action)?;
-        for problem in &snapshot.problems {
+        let request = Backup {
+            paths: &[real],
+            stream: None,
+            exclusions: Exclusions::default(),
+            reread: false,
+            branch: None,
+            host: None,
+            note: &note,
+            user: &OwnFiles,
+        };
+        let snapshot = repo::back_up(&self.0, &caller(), request).context(action)?;
+        for problem in &snapshot.report.problems {
             on_problem(problem.path.as_path(), &problem.error);
         }
         Ok(snapshot.head.number.0)

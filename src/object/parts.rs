@@ -64,3 +64,27 @@ fn parts_of_file(page: &FilePage) -> Vec<Part> {
     };
     page.pieces.iter().filter_map(part).collect()
 }
+
+/// The chunks that a page refers to, each with its length.
+pub(super) fn chunks_of(kind: ObjectKind, payload: Bytes) -> Result<Vec<FileRef>> {
+    let mut chunks = Vec::new();
+    match kind {
+        ObjectKind::Chunk | ObjectKind::Commit => {}
+        ObjectKind::DirPage => {
+            for item in DirPage::from_bytes(payload)?.items {
+                if let ItemTarget::Entry(entry) = item.target {
+                    chunks.extend(entry.as_file().filter(|file| file.size <= MAX_CHUNK as u64));
+                }
+            }
+        }
+        ObjectKind::FilePage => {
+            let page = FilePage::from_bytes(payload)?;
+            for piece in page.pieces {
+                if let (Piece::Data(chunk), 0) = (piece, page.level) {
+                    chunks.push(chunk);
+                }
+            }
+        }
+    }
+    Ok(chunks)
+}

@@ -8,9 +8,10 @@ use super::children::{Role, children_of};
 use super::codec::Encode;
 use super::commit::Commit;
 use super::dir_page::DirPage;
+use super::entry::FileRef;
 use super::id::{CommitId, DirId, Id};
 use super::object_kind::ObjectKind;
-use super::parts::{Part, parts_of};
+use super::parts::{Part, chunks_of, parts_of};
 use crate::error::{Context, Error, Result};
 
 /// The largest payload of any object, in bytes. Only a commit with a vast message comes near it.
@@ -36,6 +37,11 @@ impl Object {
     /// A commit needs its root directory; its parents are not counted.
     pub fn parts(&self) -> Result<Vec<Part>> {
         parts_of(self.kind, self.payload.clone())
+    }
+
+    /// Those of its parts that are chunks, with their lengths.
+    pub fn chunks(&self) -> Result<Vec<FileRef>> {
+        chunks_of(self.kind, self.payload.clone())
     }
 
     /// The same objects as [`parts`](Self::parts), each with its role.

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::history::Revision;
+use crate::history::{Origin, Revision, SourceRecord};
 use crate::object::{Author, Commit, TreePath};
 
 /// Sets `key` to the bytes as text. If they are not UTF-8, `KEY_hex` has them exactly.
@@ -33,6 +33,17 @@ pub(crate) fn revision_json(revision: &Revision, commit: &Commit) -> Value {
     set_bytes(&mut value, "message", &commit.message);
     if let Some(id) = commit.git_id() {
         value["git_id"] = id.to_string().into();
+    }
+    let Origin { host, sources } = Origin::of(commit);
+    if let Some(host) = host {
+        set_bytes(&mut value, "host", &host);
+    }
+    let names = Vec::from_iter(sources.iter().map(SourceRecord::name));
+    if !names.is_empty() {
+        value["sources"] = names.iter().map(|name| String::from_utf8_lossy(name)).collect();
+    }
+    if names.iter().any(|name| str::from_utf8(name).is_err()) {
+        value["sources_hex"] = names.iter().map(hex::encode).collect();
     }
     value
 }

@@ -11,23 +11,31 @@ pub(super) struct RepoIdentity {
     pub is_empty: bool,
     /// A repair had to make its id up.
     pub is_provisional: bool,
+    /// It has no replica, and has been told to share a remote without taking anything from it.
+    pub is_joining: bool,
 }
 
 impl RepoIdentity {
     pub fn of(history: &History) -> Self {
         let marker = history.store.dir().marker();
         let is_empty = history.revisions_from(RevNo(1)).next().is_none();
-        Self { id: marker.id, is_empty, is_provisional: marker.is_id_provisional }
+        Self {
+            id: marker.id,
+            is_empty,
+            is_provisional: marker.is_id_provisional,
+            is_joining: false,
+        }
     }
 
     /// Fails unless the repository is a replica of `other`, or can become one.
     pub fn require_compatible(&self, other: RepoId) -> Result<()> {
-        if self.is_empty || self.is_provisional || self.id == other {
+        if self.is_empty || self.is_provisional || self.is_joining || self.id == other {
             return Ok(());
         }
         let message = format!("it belongs to another repository ({other}, not {})", self.id);
         Err(Error::failed(message).with_hint(
-            "replicas begin with `revfs clone`; give each repository a remote of its own",
+            "replicas begin with `revfs clone`; a repository that has no remote yet can share this \
+             one with `revfs sync --send-only`",
         ))
     }
 

@@ -36,12 +36,12 @@ impl<'a> OpenRemote<'a> {
         branches: &'a Branches,
         location: Location,
         device: ThisDevice,
+        identity: RepoIdentity,
         password: Option<&Password>,
         progress: &'a dyn Progress,
     ) -> Result<(Self, Overview)> {
         let action = || format!("cannot use the remote {}", location.address);
         let backend = &*location.backend;
-        let identity = RepoIdentity::of(&branches.history);
         let collection = choose_collection(backend, &identity, password).context(action)?;
         let keyring =
             Keyring::unlock(backend, &collection, password, Trying::Enough).context(action)?;
@@ -119,6 +119,10 @@ impl<'a> OpenRemote<'a> {
         let origin = LazyOrigin::load(self.store().dir())?;
         Ok(origin
             .is_some_and(|origin| origin.address.fingerprint() == self.address().fingerprint()))
+    }
+
+    pub fn is_send_only(&self) -> Result<bool> {
+        KnownPeers(self.store()).is_send_only(&self.address().fingerprint())
     }
 
     pub fn source<'s>(&'s self, packs: &'s Fetcher) -> Result<StoreOrPacks<'s>> {

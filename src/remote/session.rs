@@ -4,6 +4,7 @@ use super::backend::address::Location;
 use super::crypto::password::Password;
 use super::devices::{DeviceInfo, list_devices, retire};
 use super::flaw::Flaw;
+use super::identity::RepoIdentity;
 use super::keys::Keys;
 use super::open::OpenRemote;
 use super::prune::run::{PruneOptions, Pruned, prune};
@@ -13,6 +14,7 @@ use super::this_device::ThisDevice;
 use super::verify::check::{RemoteFindings, verify};
 use super::verify::mend::mend;
 use crate::error::Result;
+use crate::history::KnownPeers;
 use crate::lock::MutexGuard;
 use crate::progress::Progress;
 use crate::work::Branches;
@@ -33,16 +35,22 @@ pub(crate) struct Session<'a> {
 impl<'a> Session<'a> {
     /// Waits for any other session to end, lists the remote and checks the password. It changes
     /// nothing, here or there. `label` goes before the device's name.
+    ///
+    /// With `joins`, a repository that has never had a remote may take up another's, to send to it.
     pub fn open(
         branches: &'a Branches,
         location: Location,
         label: Option<&str>,
         password: Option<&Password>,
+        joins: bool,
         progress: &'a dyn Progress,
     ) -> Result<Self> {
         let lock = lock_sessions(branches);
         let device = ThisDevice::load(branches.store.dir(), label)?;
-        let (remote, overview) = OpenRemote::open(branches, location, device, password, progress)?;
+        let is_joining = joins && !KnownPeers(&branches.store).has_any_remote()?;
+        let identity = RepoIdentity { is_joining, ..RepoIdentity::of(&branches.history) };
+        let (remote, overview) =
+            OpenRemote::open(branches, location, device, identity, password, progress)?;
         Ok(Self { remote, overview, _lock: lock })
     }
 

@@ -1,55 +1,141 @@
-//! Committing an ordinary directory, with all that the settings and the mounts leave out.
+//! Backups and checkouts, with all that the settings and the mounts leave out.
 
-use std::fs::File;
-use std::path::Path;
+use std::path::PathBuf;
+
+use nix::unistd::gethostname;
 
 use super::caller::Caller;
 use super::open::Repo;
-use crate::backup::{self, DirectorySnapshot, SourceSelection};
-use crate::config::Config;
+use crate::backup::{
+    self, BackedUp, BackupJob, CheckedOut, CheckoutRequest, Exclude, Exclusions, GivenIn,
+    SourceReport, SourceSelection, Sources, Stream, UserFiles,
+};
 use crate::error::Result;
+use crate::history::{RefName, RunOutcome, Runs, check_new_name};
+use crate::object::{Entry, Sink, Time, TreePath};
+use crate::progress::Progress;
 use crate::remote::with_overflow;
-use crate::work::CommitNote;
+use crate::work::{BranchLock, CommitNote};
 
-/// A directory to commit. It must have passed [`require_outside`](super::require_outside).
+/// What to commit, and where.
 pub(crate) struct Backup<'a> {
-    pub source: &'a File,
-    /// Its absolute path, with which a pattern may start.
-    pub path: &'a Path,
-    /// Patterns to leave out, beside those of the settings.
-    pub excludes: &'a [String],
-    /// Stay on one filesystem, even if the settings do not say so.
-    pub one_file_system: bool,
+    /// As typed. They must have passed [`require_outside`](super::require_outside).
+    pub paths: &'a [PathBuf],
+    /// A file that comes from a pipe, and its place.
+    pub stream: Option<(TreePath, Stream<'a>)>,
+    /// Beside those of the settings.
+    pub exclusions: Exclusions,
     /// Read every file, even those that look unchanged.
     pub reread: bool,
+    /// It is made if need be. `None` for the caller's.
+    pub branch: Option<RefName>,
+    /// `None` for this machine's name.
+    pub host: Option<&'a str>,
+    pub note: &'a CommitNote,
+    pub user: &'a dyn UserFiles,
 }
 
-/// Makes a directory the newest revision of the caller's branch, which must have no edits.
+/// Makes the sources the newest revision of a branch, which must have no edits, and records the run.
 ///
 /// The repository and its mounts, dead or alive, are always left out.
-pub(crate) fn snapshot_directory(
+pub(crate) fn back_up(repo: &Repo, caller: &Caller, request: Backup) -> Result<BackedUp> {
+    let branch = branch_of(repo, caller, &request)?;
+    let started = Time::now();
+    let date = request.note.time;
+    // A disk that cannot take this note changes nothing about the backup.
+    let record = |outcome| _ = Runs(&repo.store).record(&branch, started, date, outcome);
+    record(RunOutcome::Unfinished);
+    let Repo { branches, .. } = repo;
+    let done = with_job(repo, request, caller.progress, |job| {
+        with_overflow(branches, caller.progress, |overflow| {
+            with_lock(repo, &branch, |lock| {
+                backup::back_up(branches, lock, job, overflow, caller.progress)
+            })
+        })
+    });
+    record(match &done {
+        Ok(done) if !done.report.problems.is_empty() => RunOutcome::Incomplete(done.head.number),
+        Ok(done) if done.is_new => RunOutcome::Committed(done.head.number),
+        Ok(done) => RunOutcome::Unchanged(done.head.number),
+        Err(error) => RunOutcome::Failed(error.to_string()),
+    });
+    done
+}
+
+/// The root of the branch's head, and the one that [`back_up`] would commit in its place. The new
+/// objects go to `sink`, and nothing changes.
+pub(crate) fn preview_backup(
     repo: &Repo,
     caller: &Caller,
-    config: &Config,
-    request: &Backup,
-    note: &CommitNote,
-) -> Result<DirectorySnapshot> {
-    let work = repo.work_of(caller.mount)?;
-    let excludes = [&config.exclude, request.excludes].concat();
-    let mut selection = SourceSelection::new(request.source, request.path, &excludes)?;
-    selection.one_file_system = request.one_file_system || config.one_file_system;
-    selection.own_mounts = repo.mounts.devices()?.iter().map(|device| device.0).collect();
-    selection.reread = request.reread;
-    let Repo { branches, .. } = repo;
-    with_overflow(branches, caller.progress, |overflow| {
-        backup::snapshot_directory(
-            branches,
-            &work,
-            request.source,
-            &selection,
-            note,
-            overflow,
-            caller.progress,
-        )
+    request: Backup,
+    sink: &dyn Sink,
+) -> Result<(Entry, Entry, SourceReport)> {
+    let branch = branch_of(repo, caller, &request)?;
+    with_job(repo, request, caller.progress, |job| {
+        with_lock(repo, &branch, |lock| {
+            let (root, report) = backup::preview_backup(lock, job, sink, caller.progress)?;
+            Ok((lock.work.committed(), root, report))
+        })
     })
+}
+
+/// Writes a revision out. The repository and its mounts are left as they are.
+pub(crate) fn check_out(
+    repo: &Repo,
+    request: &CheckoutRequest,
+    progress: &dyn Progress,
+) -> Result<CheckedOut> {
+    backup::checkout(&repo.store, &own_mounts(repo)?, request, progress)
+}
+
+fn branch_of(repo: &Repo, caller: &Caller, request: &Backup) -> Result<RefName> {
+    let Some(branch) = &request.branch else { return repo.branch_of(caller.mount) };
+    if repo.history.head(branch)?.is_none() && *branch != repo.history.current_branch()? {
+        // Another backup may have made it since it was looked for.
+        check_new_name(&repo.history, branch)
+            .or_else(|error| repo.history.head(branch)?.map(drop).ok_or(error))?;
+    }
+    Ok(branch.clone())
+}
+
+fn with_job<T>(
+    repo: &Repo,
+    request: Backup,
+    progress: &dyn Progress,
+    then: impl FnOnce(BackupJob) -> Result<T>,
+) -> Result<T> {
+    let Backup { paths, stream, mut exclusions, reread, host, note, user, .. } = request;
+    let config = repo.config()?;
+    let of_settings = |text| Exclude { text, ignores_case: false, given_in: GivenIn::Settings };
+    exclusions.patterns.splice(..0, config.exclude.into_iter().map(of_settings));
+    exclusions.one_file_system |= config.one_file_system;
+
+    let (place, stream) = stream.unzip();
+    let sources = Sources::open(paths, place.as_ref(), user)?;
+    let mut selection = SourceSelection::new(&sources, exclusions, user, progress)?;
+    selection.own_mounts = own_mounts(repo)?;
+    selection.reread = reread;
+    // A machine with no name is backed up all the same.
+    let own_name = gethostname().unwrap_or_default();
+    let host = host.map_or(own_name.as_encoded_bytes(), str::as_bytes);
+    then(BackupJob { sources: &sources, selection: &selection, stream, host, note })
+}
+
+fn with_lock<T>(
+    repo: &Repo,
+    branch: &RefName,
+    then: impl FnOnce(&BranchLock) -> Result<T>,
+) -> Result<T> {
+    loop {
+        let work = repo.branches.work(branch)?;
+        let lock = BranchLock::take(&work);
+        // The layer may have been switched to another branch while this waited for its lock.
+        if work.branch() == *branch {
+            return then(&lock);
+        }
+    }
+}
+
+fn own_mounts(repo: &Repo) -> Result<Vec<u64>> {
+    Ok(repo.mounts.devices()?.iter().map(|device| device.0).collect())
 }

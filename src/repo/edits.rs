@@ -7,8 +7,8 @@ use bytes::Bytes;
 use super::caller::Caller;
 use super::open::Repo;
 use crate::error::Result;
-use crate::history::{Conflict, Revision};
-use crate::object::{Entry, Sink, TreePath};
+use crate::history::{Conflict, Revision, RunOutcome, Runs, is_timed};
+use crate::object::{Entry, Sink, Source, Time, TreePath};
 use crate::progress::Progress;
 use crate::work::{
     self, BranchLock, CommitNote, MergeRequest, Merged, Merging, Rescue, Snapshot, Work,
@@ -26,7 +26,25 @@ pub(crate) fn snapshot(
     if note.is_deliberate && lock.head()?.is_none() {
         note.allow_empty = true;
     }
-    work::snapshot(&lock, &note, progress)
+    let started = Time::now();
+    let snapshot = work::snapshot(&lock, &note, progress);
+    let runs = Runs(work.store());
+    let outcome = match &snapshot {
+        Ok(Snapshot { head: Some(head), is_new: true, .. }) => RunOutcome::Committed(head.number),
+        // A timer that finds nothing writes nothing, and a mount shows its own failures.
+        _ if !note.is_deliberate => return snapshot,
+        Ok(Snapshot { head: Some(head), .. }) => {
+            if is_timed(&work.store().commit(head.id)?) {
+                runs.claim(head)?;
+            }
+            RunOutcome::Unchanged(head.number)
+        }
+        Ok(_) => return snapshot,
+        Err(error) => RunOutcome::Failed(error.to_string()),
+    };
+    // A disk that cannot take this note changes nothing about the snapshot.
+    _ = runs.record(&work.branch(), started, note.time, outcome);
+    snapshot
 }
 
 /// The root of the branch's head, and the one that a snapshot would commit in its place. The new

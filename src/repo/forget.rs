@@ -6,7 +6,9 @@ use super::caller::Caller;
 use super::compact::forecast;
 use super::open::Repo;
 use crate::error::{Error, Result};
-use crate::history::{RevNo, Revision, Rule, forget_revisions, retained_revisions};
+use crate::history::{
+    Follow, RefName, RevNo, Revision, Rule, Runs, forget_revisions, is_timed, retained_revisions,
+};
 use crate::store::MaintenanceLock;
 
 /// Which revisions to forget.
@@ -14,8 +16,18 @@ use crate::store::MaintenanceLock;
 pub(crate) enum Forgetting<'a> {
     /// These. To name one that is always kept is an error.
     Named(&'a [String]),
-    /// All that none of these rules keeps.
-    Policy(&'a RetentionPolicy),
+    /// All of the candidates that none of these rules keeps.
+    Policy(&'a RetentionPolicy, Candidates<'a>),
+}
+
+/// The revisions that a policy looks at.
+#[derive(Clone, Copy)]
+pub(crate) enum Candidates<'a> {
+    All,
+    /// The history of this branch. What another branch has too is kept.
+    OfBranch(&'a RefName),
+    /// Those that a timer has made, and that no person has been given as a snapshot.
+    Timed,
 }
 
 /// Rules of which each keeps something, and of which there is at least one.
@@ -34,7 +46,7 @@ impl RetentionPolicy {
 
 /// What was forgotten, or would be.
 pub(crate) struct Forgotten {
-    /// The revisions as they were before, oldest first.
+    /// The revisions that were looked at, as they were before, oldest first.
     pub all: Vec<Revision>,
     pub numbers: BTreeSet<RevNo>,
     /// Why each revision is kept. Without a policy, only those that are always kept are here.
@@ -72,7 +84,7 @@ fn choose(
 ) -> Result<Forgotten> {
     // An import or sync adds revisions first and names them last. Listing before the wait means
     // that each candidate has been given its branch or tag by the time that those are read.
-    let all: Vec<Revision> = repo.history.revisions_from(RevNo(1)).collect::<Result<_>>()?;
+    let mut all: Vec<Revision> = repo.history.revisions_from(RevNo(1)).collect::<Result<_>>()?;
     maintenance.wait_for_writers(caller.progress)?;
     let mut reasons = always_kept(repo)?;
     let mut numbers = BTreeSet::new();
@@ -86,7 +98,14 @@ fn choose(
                 numbers.insert(number);
             }
         }
-        Forgetting::Policy(RetentionPolicy(rules)) => {
+        Forgetting::Policy(RetentionPolicy(rules), candidates) => {
+            match candidates {
+                Candidates::All => {}
+                Candidates::OfBranch(branch) => {
+                    limit_to_branch(repo, branch, &mut all, &mut reasons)?
+                }
+                Candidates::Timed => all = unclaimed_timed(repo, all)?,
+            }
             for (number, names) in retained_revisions(&repo.history, &all, rules, caller.progress)?
             {
                 reasons.entry(number).or_default().extend(names.into_iter().map(str::to_owned));
@@ -96,6 +115,40 @@ fn choose(
         }
     }
     Ok(Forgotten { all, numbers, reasons, would_free: None })
+}
+
+fn limit_to_branch(
+    repo: &Repo,
+    branch: &RefName,
+    revisions: &mut Vec<Revision>,
+    reasons: &mut Reasons,
+) -> Result<()> {
+    let history = &repo.history;
+    let own = history.ancestry(repo.branches.existing_head(branch)?.number, Follow::AllParents)?;
+    revisions.retain(|revision| own.contains(revision.number));
+    for row in history.branches("") {
+        let (other, head) = row?;
+        if other == *branch {
+            continue;
+        }
+        let ancestry = history.ancestry(head, Follow::AllParents)?;
+        for shared in revisions.iter().filter(|revision| ancestry.contains(revision.number)) {
+            reasons.entry(shared.number).or_insert_with(|| vec![format!("also on {other}")]);
+        }
+    }
+    Ok(())
+}
+
+/// The heads have been read by now. A revision is claimed while it is one, so each is either kept
+/// as that, or its claim is seen here.
+fn unclaimed_timed(repo: &Repo, revisions: Vec<Revision>) -> Result<Vec<Revision>> {
+    let mut timed = Vec::new();
+    for revision in revisions {
+        if is_timed(&repo.history.commit(&revision)?) && !Runs(&repo.store).is_claimed(&revision)? {
+            timed.push(revision);
+        }
+    }
+    Ok(timed)
 }
 
 /// Tags, branch heads, and the other side of each unfinished merge, which its commit will name.

@@ -3,6 +3,7 @@
 //! Commands, timers and the library change a repository through the functions here. Each takes the
 //! locks that it needs and decides what may be done, so that a rule holds for every caller.
 
+mod auto_forget;
 mod backup;
 mod caller;
 mod compact;
@@ -20,14 +21,15 @@ mod tests;
 mod tracks;
 mod verify;
 
-pub(crate) use backup::{Backup, snapshot_directory};
+pub(crate) use auto_forget::AutoForget;
+pub(crate) use backup::{Backup, back_up, check_out, preview_backup};
 pub(crate) use caller::Caller;
 pub(crate) use compact::{CompactMode, compact};
 pub(crate) use edits::{
     Merge, PendingState, abort_merge, conclude_merge, merge, pending_state, preview, restore,
     snapshot,
 };
-pub(crate) use forget::{Forgetting, Forgotten, RetentionPolicy, forget, plan_forget};
+pub(crate) use forget::{Candidates, Forgetting, Forgotten, RetentionPolicy, forget, plan_forget};
 pub(crate) use mounts::{Mounted, Reservation};
 pub(crate) use open::Repo;
 pub(crate) use outside::{is_inside, require_outside};

@@ -2,7 +2,7 @@
 
 use super::open::Repo;
 use crate::error::{Error, Result};
-use crate::history::{RefName, Revision, Tag, Transaction, check_new_name};
+use crate::history::{RefName, Revision, Runs, Tag, Transaction, check_new_name};
 use crate::progress::Progress;
 use crate::store::Durability;
 
@@ -44,6 +44,8 @@ pub(super) fn delete_unmounted_branch(
         return Err(Error::failed(format!("cannot delete {name}: it is the current branch"))
             .with_hint("switch to another branch first"));
     }
+    // First, so that a branch whose only backups have failed can be cleared from `status` too.
+    Runs(&repo.store).remove(name)?;
     repo.branches.delete(name, progress)
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use jiff::tz::TimeZone;
 use tempfile::TempDir;
 
+use super::forget::Candidates;
 use super::*;
 use crate::error::ErrorKind;
 use crate::history::{Period, Reach, RefName, RevNo, Revision, Rule};
@@ -117,10 +118,12 @@ fn forget_keeps_tags_heads_and_the_other_side_of_an_unfinished_merge() {
     };
     assert_eq!(keep_last(0).err().unwrap().kind(), ErrorKind::Usage);
     let policy = keep_last(1).unwrap();
-    let planned = plan_forget(&repo, &caller(None), Forgetting::Policy(&policy)).unwrap();
+    let planned =
+        plan_forget(&repo, &caller(None), Forgetting::Policy(&policy, Candidates::All)).unwrap();
     assert_eq!(planned.numbers, [RevNo(2)].into());
     assert!(repo.history.find(RevNo(2)).unwrap().is_some());
-    let forgotten = forget(&repo, &caller(None), Forgetting::Policy(&policy)).unwrap();
+    let forgotten =
+        forget(&repo, &caller(None), Forgetting::Policy(&policy, Candidates::All)).unwrap();
     assert_eq!(forgotten.numbers, [RevNo(2)].into());
     assert_eq!(repo.history.find(RevNo(2)).unwrap(), None);
 

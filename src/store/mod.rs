@@ -21,6 +21,7 @@ mod cache;
 mod create;
 mod database;
 mod disk;
+mod dry_run;
 mod fallback;
 mod format_1;
 #[cfg(test)]
@@ -47,6 +48,7 @@ mod testing;
 #[cfg(test)]
 mod tests;
 mod unwritten;
+mod usage;
 mod weave;
 mod writer;
 
@@ -59,6 +61,7 @@ pub(crate) use disk::files::{if_exists, sync_dir, write_all_at};
 pub(crate) use disk::lock::{ReadLock, RepoLock};
 pub(crate) use disk::marker::{Format, RepoId};
 pub(crate) use disk::room::{Claim, MARGIN_BYTES, Purpose, Room};
+pub(crate) use dry_run::DryRunSink;
 pub(crate) use fallback::{Fallback, Overflow};
 pub(crate) use gc::{Collected, Roots, begin_collection, evict_chunks};
 #[cfg(test)]
@@ -72,4 +75,5 @@ pub(crate) use repair::losses::set_has_losses;
 pub(crate) use repair::rebuild::{RepairMode, rebuild};
 pub(crate) use stat_rows::StatRows;
 pub(crate) use tables::{Batch, Durability, Table};
+pub(crate) use usage::StoredSizes;
 pub(crate) use writer::Writer;

@@ -4,6 +4,8 @@
 //! relies on a copy that another writer has yet to write, or that a collection is about to remove.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
@@ -37,6 +39,7 @@ pub(crate) struct Writer<'a> {
     data: Mutex<OpenGroup>,
     pages: Mutex<OpenGroup>,
     jobs: Jobs,
+    added_bytes: AtomicU64,
     overflow: Option<&'a dyn Overflow>,
     /// Set when a group could not be written. Nothing that this writer put can be trusted then.
     failure: Arc<Mutex<Option<Error>>>,
@@ -60,6 +63,7 @@ impl<'a> Writer<'a> {
             data: Mutex::default(),
             pages: Mutex::default(),
             jobs: Jobs::default(),
+            added_bytes: AtomicU64::new(0),
             overflow: None,
             failure: Arc::default(),
             epoch: store.shared.new_groups.epoch(),
@@ -88,6 +92,11 @@ impl<'a> Writer<'a> {
             overflow.flush()?;
         }
         self.store.shared.settle(self.epoch)
+    }
+
+    /// The length, before compression, of the objects that were put and that the store lacked.
+    pub fn added_bytes(&self) -> u64 {
+        self.added_bytes.load(Relaxed)
     }
 
     fn require_no_failure(&self) -> Result<()> {
@@ -180,9 +189,11 @@ impl Sink for Writer<'_> {
             && !self.store.contains(id)?
             && overflow.take(id, payload)?
         {
+            self.added_bytes.fetch_add(payload.len() as u64, Relaxed);
             return Ok(id);
         }
         let Some(object) = self.claim(id, kind, payload)? else { return Ok(id) };
+        self.added_bytes.fetch_add(payload.len() as u64, Relaxed);
         let (mut open, limit) = match kind {
             ObjectKind::Chunk => (self.data.lock(), DATA_GROUP_BYTES),
             _ => (self.pages.lock(), PAGE_GROUP_BYTES),

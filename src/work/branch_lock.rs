@@ -12,7 +12,7 @@ use crate::lock::MutexGuard;
 ///
 /// While it is held, the layer's branch, head, staged root and merge change only through it.
 pub(crate) struct BranchLock<'a> {
-    pub(super) work: &'a Work,
+    pub work: &'a Work,
     _guard: MutexGuard<'a, ()>,
 }
 

@@ -267,7 +267,7 @@ impl Branches {
         })
     }
 
-    fn existing_head(&self, branch: &RefName) -> Result<Revision> {
+    pub fn existing_head(&self, branch: &RefName) -> Result<Revision> {
         self.history.head(branch)?.ok_or_else(|| {
             Error::not_found(format!("there is no branch {branch}"))
                 .with_hint("`revfs branch` lists the branches")

@@ -142,7 +142,7 @@ impl Work {
         self.state.lock().merging.clone()
     }
 
-    pub(super) fn store(&self) -> &Store {
+    pub fn store(&self) -> &Store {
         &self.history.store
     }
 

@@ -48,7 +48,7 @@ pub(crate) use ops::{
 pub(crate) use repair::{LostEdit, repair_layers, set_aside_stray_logs};
 pub(crate) use roots::{UsedObject, objects_in_use, objects_of_edits, settle_objects_in_use};
 pub(crate) use snapshot::commit::{Snapshot, preview, require_no_edits, snapshot, stage};
-pub(crate) use snapshot::ignore_rules::IgnoreRules;
+pub(crate) use snapshot::ignore_rules::{IgnoreRules, Pattern};
 pub(crate) use snapshot::note::CommitNote;
 pub(crate) use tree::node::{NodeId, Stat};
 pub(crate) use tree::recall::{GivenOffsets, ListedName};

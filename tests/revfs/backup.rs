@@ -38,13 +38,13 @@ pub fn assert_same_as_source(sandbox: &Sandbox, copy: &str) {
     assert_eq!(list(copy), list("src"));
 }
 
-fn sandbox_with(script: &str) -> Sandbox {
+pub fn sandbox_with(script: &str) -> Sandbox {
     let sandbox = Sandbox::new();
     sandbox.sh(&format!("revfs init repo; mkdir -p src; cd src; {script}"));
     sandbox
 }
 
-fn files_of_latest(sandbox: &Sandbox) -> String {
+pub fn files_of_latest(sandbox: &Sandbox) -> String {
     sandbox.sh("rm -rf out; revfs checkout latest out; find out -mindepth 1 -printf '%P\\n' | sort | xargs")
 }
 
@@ -173,7 +173,7 @@ fn the_repository_and_its_mounts_are_never_backed_up() {
     sandbox.refuses("revfs snapshot --from mnt/work", 1, "in a mount of the repository itself");
     sandbox.refuses("ln -s repo/db l; revfs snapshot --from l", 1, "in the repository itself");
     sandbox.refuses("revfs snapshot --from missing", 1, "missing: No such file");
-    sandbox.refuses("revfs snapshot --from f", 1, "Not a directory");
+    sandbox.refuses("mkfifo pipe; revfs snapshot --from pipe", 1, "--stdin NAME < pipe");
 }
 
 /// Runs scripts as an ordinary user, who is given `repo`, `src` and the directory `home`.

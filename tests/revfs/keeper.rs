@@ -250,3 +250,15 @@ fn a_mount_that_cannot_last_ends_with_its_daemon_and_the_others_go_on() {
     sandbox.refuses("crash; echo edit > mnt/work/file; ls ro/work", 2, "not connected");
     sandbox.sh("revfs status | grep 'ro is dead'; revfs unmount ro; revfs restart");
 }
+
+#[test]
+fn a_mount_is_taken_over_when_its_root_is_forgotten_or_its_disk_detached() {
+    Sandbox::new().sh(r#"
+        mkdir disk; mount -t tmpfs none disk; export REVFS_REPO=disk/repo; revfs init disk/repo
+        for n in 1 2 3; do echo $n | revfs snapshot --stdin f; done
+        revfs mount disk/repo mnt --root changes/2; revfs forget 2
+        exec 3>> mnt/.revfs/work/f; revfs restart; echo more >&3
+        daemon=$(revfs status --json | jq .daemon_pid); umount -l disk; kill -9 $daemon
+        echo most >&3; exec 3>&-; same "$(xargs < mnt/.revfs/work/f)" '3 more most'; umount mnt
+        "#);
+}

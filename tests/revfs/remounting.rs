@@ -74,3 +74,20 @@ fn work_can_be_the_upper_layer_of_an_overlay() {
         ",
     );
 }
+
+#[test]
+fn a_remount_drops_no_mount_below_and_no_option() {
+    let sandbox = Sandbox::new();
+    sandbox
+        .sh("revfs mount --init repo mnt -o ro; mount -t tmpfs none mnt/tags; touch mnt/tags/kept");
+    sandbox.refuses("revfs mount repo mnt -o remount,rw", 1, "which would unmount");
+    sandbox.sh("test -e mnt/tags/kept; umount mnt/tags");
+    for option in ["snapshot-every=1s", "norestart", "uid=7"] {
+        sandbox.refuses(&format!("revfs mount repo mnt -o remount,{option}"), 2, "changes only");
+    }
+    sandbox.sh(
+        "background revfs mount -f repo other -o ro; stays=$!; eventually test -d other/work
+        revfs mount repo other -o remount,rw; sleep 0.3; kill $stays; finish $stays 143
+        eventually rmdir other",
+    );
+}

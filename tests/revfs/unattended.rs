@@ -1,4 +1,4 @@
-//! Mount options, the mount helper, systemd and cron.
+//! Mount options, the mount helper and systemd.
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -7,7 +7,6 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::backup::as_ordinary_user;
 use crate::sandbox::Sandbox;
 
 const UNIT: &str = include_str!("../../scripts/packaging/revfs@.service");
@@ -109,34 +108,4 @@ fn the_unit_says_when_it_is_ready_and_commits_when_stopped() {
             "[ ! -e mnt/work ]; revfs checkout {revision} out{revision} -- {revision}"
         ));
     }
-}
-
-#[test]
-fn the_documented_cron_script_is_quiet_until_something_is_wrong() {
-    let page = include_str!("../../docs/backups.md");
-    let script = page.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
-    let sandbox = Sandbox::new();
-    std::fs::write(sandbox.path("from-the-page"), script).unwrap();
-    sandbox.sh("install from-the-page backup
-        mkdir -p src/.cache; echo one | tee src/f > src/.cache/junk");
-    sandbox.refuses("SOURCE=src ./backup", 1, "is not a repository");
-
-    sandbox.transcript(
-        "
-        $ revfs init repo; export SOURCE=$PWD/src
-        $ ./backup 2>&1
-        $ echo two > src/f
-        $ ./backup 2>&1
-        $ ./backup 2>&1
-        $ test -f repo.checked; revfs checkout 2 out
-        $ ls -A out
-        f
-        $ cat out/f
-        two
-        ",
-    );
-
-    sandbox.sh("touch src/g; chmod 0 src/f; chown 1000 repo.*");
-    as_ordinary_user(&sandbox).refuses("SOURCE=src ./backup", 3, "f: Permission denied");
-    sandbox.sh("revfs checkout 3 third -- g");
 }

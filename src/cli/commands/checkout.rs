@@ -1,15 +1,20 @@
+use std::fs::File;
 use std::path::PathBuf;
 
-use crate::backup::checkout;
+use indicatif::{HumanBytes, HumanCount};
+use nix::errno::Errno;
+use serde_json::{Value, json};
+
+use crate::backup::{Action, CheckedOut, CheckoutRequest, IfPresent};
+use crate::cli::args::place::no_such_path;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::launcher::Launcher;
 use crate::cli::output::problems::{problems_json, tell_problems, warn_of_lesser_rights};
 use crate::daemon::{Exit, Hosting};
-use crate::error::{Context, Error, Result};
-use crate::history::Revision;
-use crate::object::{Entry, TreePath};
-use crate::publish::revision_json;
+use crate::error::{Context, Result};
+use crate::publish::{revision_json, with_path};
+use crate::repo;
 
 /// Write a revision out as ordinary files, with all their metadata
 #[derive(clap::Args)]
@@ -17,8 +22,24 @@ pub(in crate::cli) struct Checkout {
     /// The revision
     rev: String,
 
-    /// A new or empty directory
+    /// A new or empty directory, or any with --overwrite
     dir: PathBuf,
+
+    /// Write into a directory that has files, and only what differs
+    #[arg(long)]
+    overwrite: bool,
+
+    /// Also delete what the revision lacks
+    #[arg(long, requires = "overwrite")]
+    delete: bool,
+
+    /// Compare every file's bytes, even if it is known to be unchanged
+    #[arg(long, requires = "overwrite")]
+    reread: bool,
+
+    /// List what would be done, and change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
 
     /// Write only these paths, and the directories above them
     #[arg(last = true, value_name = "PATH")]
@@ -40,18 +61,35 @@ impl CliCommand for Checkout {
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let revision = cx.resolve(&self.rev)?;
         let commit = cx.history().commit(&revision)?;
-        let root = commit.root();
-        let only = self.existing_paths(cx, &revision, &root)?;
-        let target = cx.user.open_or_create_dir(&self.dir)?;
-        warn_of_lesser_rights(&cx.console, cx.user.owner());
-        let problems =
-            checkout(cx.store(), &root, &only, &target, cx.progress()).context(|| self.action())?;
-        if cx.console.is_json() {
-            let mut report = revision_json(&revision, &commit);
-            report["problems"] = problems_json(&problems);
-            cx.console.line(report)?;
+        let only = cx.tree_paths(&self.paths)?;
+        for path in &only {
+            if commit.root().find(cx.store(), path)?.is_none() {
+                return Err(no_such_path(revision.number, path));
+            }
         }
-        tell_problems(&cx.console, &problems, "written")
+        let target = self.open_target(cx)?;
+        warn_of_lesser_rights(&cx.console, cx.user.owner());
+        let if_present = match (self.overwrite, self.delete) {
+            (false, _) => IfPresent::Refuse,
+            (true, false) => IfPresent::Overwrite,
+            (true, true) => IfPresent::Mirror,
+        };
+        let request = CheckoutRequest {
+            commit: &commit,
+            only: &only,
+            target: target.as_ref(),
+            if_present,
+            reread: self.reread,
+            is_dry_run: self.dry_run,
+            user: &cx.user,
+        };
+        let done = repo::check_out(cx.repo(), &request, cx.progress()).context(|| self.action())?;
+        if cx.console.is_json() {
+            cx.console.line(add_to_json(&done, revision_json(&revision, &commit)))?;
+        } else {
+            self.print(cx, &done)?;
+        }
+        tell_problems(&cx.console, &done.problems, "written")
     }
 }
 
@@ -60,25 +98,48 @@ impl Checkout {
         format!("cannot check out into {}", self.dir.display())
     }
 
-    /// The paths that the user named. One that the revision lacks is an error.
-    fn existing_paths(
-        &self,
-        cx: &CommandContext,
-        revision: &Revision,
-        root: &Entry,
-    ) -> Result<Vec<TreePath>> {
-        let mut paths = Vec::new();
-        for typed in &self.paths {
-            let path = cx.tree_path(typed)?;
-            if root.find(cx.store(), &path)?.is_none() {
-                return Err(Error::not_found(format!(
-                    "revision {} has no {path}",
-                    revision.number
-                ))
-                .with_hint("`revfs find` searches all history"));
-            }
-            paths.push(path);
+    fn open_target(&self, cx: &CommandContext) -> Result<Option<File>> {
+        if !self.dry_run {
+            return cx.user.open_or_create_dir(&self.dir).map(Some);
         }
-        Ok(paths)
+        match cx.user.open_dir(&self.dir) {
+            Err(error) if error.is(Errno::ENOENT) => Ok(None),
+            opened => opened.map(Some),
+        }
     }
+
+    fn print(&self, cx: &CommandContext, done: &CheckedOut) -> Result<()> {
+        for (action, path) in done.actions.iter().flatten() {
+            cx.console.line(format_args!("{:9}{path}", action.word()))?;
+        }
+        if !self.overwrite && !self.dry_run {
+            return Ok(());
+        }
+        let count = |action| HumanCount(done.count(action));
+        cx.console.line(format_args!(
+            "{} created, {} replaced, {} given other metadata, {} deleted; {} {}",
+            count(Action::Create),
+            count(Action::Replace),
+            count(Action::Metadata),
+            count(Action::Delete),
+            HumanBytes(done.bytes_written),
+            if self.dry_run { "to write. Nothing was changed" } else { "written" }
+        ))
+    }
+}
+
+fn add_to_json(done: &CheckedOut, mut report: Value) -> Value {
+    report["problems"] = problems_json(&done.problems);
+    report["created"] = done.count(Action::Create).into();
+    report["replaced"] = done.count(Action::Replace).into();
+    report["metadata"] = done.count(Action::Metadata).into();
+    report["deleted"] = done.count(Action::Delete).into();
+    report["bytes_written"] = done.bytes_written.into();
+    if let Some(actions) = &done.actions {
+        let list = actions
+            .iter()
+            .map(|(action, path)| with_path(json!({ "action": action.word() }), path));
+        report["actions"] = list.collect();
+    }
+    report
 }

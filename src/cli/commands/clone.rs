@@ -87,7 +87,8 @@ hint: {kept}"
         let session = open_session(cx, &self.remote, &self.password, IfMissing::Fail)?;
         let dir = cx.store().dir();
         dir.replace("config.toml", self.settings(cx)?.as_bytes())?;
-        let options = SyncOptions { is_lazy: self.lazy, is_partial: self.partial, creates: false };
+        let options =
+            SyncOptions { is_lazy: self.lazy, is_partial: self.partial, ..SyncOptions::default() };
         let done = session.clone_all(options)?;
         dir.remove(UNFINISHED_FILE)?;
         print_exchange(cx, &done)

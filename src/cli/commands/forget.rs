@@ -5,15 +5,21 @@ use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Error, Result};
-use crate::history::{Age, Period, Reach, Rule};
-use crate::repo::{self, Forgetting, Forgotten, RetentionPolicy};
+use crate::history::{Age, Period, Reach, RefName, Rule, parse_count};
+use crate::repo::{self, Candidates, Forgetting, Forgotten, RetentionPolicy};
 
 /// Drop revisions, by name or by a retention policy. Tags and branch heads are kept
+///
+/// With neither, the policy is that of the `keep-` settings in config.toml.
 #[derive(clap::Args)]
 pub(in crate::cli) struct Forget {
     /// Revisions to forget, in place of a policy
     #[arg(value_name = "REV", conflicts_with = "PolicyArgs")]
     revisions: Vec<String>,
+
+    /// Apply the policy to this branch alone
+    #[arg(long, value_name = "NAME", conflicts_with = "revisions")]
+    branch: Option<String>,
 
     /// List what would be kept and forgotten, and the space that `compact` would then free
     #[arg(short = 'n', long)]
@@ -50,7 +56,7 @@ struct PolicyArgs {
     #[arg(long, value_name = "N", value_parser = parse_count)]
     keep_yearly: Option<u64>,
 
-    /// Keep all revisions within this time of the newest, such as 1y6m, 2w, 30d or 12h
+    /// Keep all that were current within this time of the newest, such as 1y6m, 2w, 30d or 12h
     #[arg(long, value_name = "AGE")]
     keep_within: Option<Age>,
 
@@ -83,8 +89,10 @@ impl CliCommand for Forget {
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let forget = if self.dry_run { repo::plan_forget } else { repo::forget };
         let forgotten = if self.has_policy() {
-            let policy = self.policy.to_policy()?;
-            forget(cx.repo(), &cx.caller(), Forgetting::Policy(&policy))?
+            let policy = self.policy.to_policy(cx)?;
+            let branch = self.branch.as_deref().map(RefName::new).transpose()?;
+            let candidates = branch.as_ref().map_or(Candidates::All, Candidates::OfBranch);
+            forget(cx.repo(), &cx.caller(), Forgetting::Policy(&policy, candidates))?
         } else {
             forget(cx.repo(), &cx.caller(), Forgetting::Named(&self.revisions))?
         };
@@ -157,8 +165,8 @@ fn summary(forgotten: &Forgotten) -> String {
 }
 
 impl PolicyArgs {
-    /// The rules that keep something. There has to be one.
-    fn to_policy(&self) -> Result<RetentionPolicy> {
+    /// The rules of the flags, or if there are none, those of the settings.
+    fn to_policy(&self, cx: &CommandContext) -> Result<RetentionPolicy> {
         let flags = [
             (Period::Revision, self.keep_last, self.keep_within),
             (Period::Hour, self.keep_hourly, self.keep_within_hourly),
@@ -176,17 +184,13 @@ impl PolicyArgs {
                 rules.push(Rule { period, reach: Reach::Within(age) });
             }
         }
+        if rules.is_empty() {
+            rules = cx.repo().config()?.keep;
+        }
         let hint = "try `revfs forget --dry-run --keep-daily 7 --keep-monthly 12`";
         if rules.is_empty() {
             return Err(Error::usage("no policy and no revision was given").with_hint(hint));
         }
         RetentionPolicy::new(rules).map_err(|error| error.with_hint(hint))
-    }
-}
-
-fn parse_count(text: &str) -> Result<u64, &'static str> {
-    match text {
-        "unlimited" | "-1" => Ok(u64::MAX),
-        _ => text.parse().map_err(|_| "give a whole number, or `unlimited`"),
     }
 }

@@ -5,6 +5,7 @@
 
 mod branch;
 mod bundle;
+mod cat;
 mod catalog;
 mod checkout;
 mod clone;
@@ -13,6 +14,7 @@ mod completions;
 mod daemon;
 mod device;
 mod diff;
+mod du;
 mod export;
 mod find;
 mod forget;
@@ -22,6 +24,7 @@ mod init;
 mod keeper;
 mod key;
 mod log;
+mod ls;
 mod manual;
 mod merge;
 mod mount;
@@ -84,12 +87,15 @@ commands! {
     log::Log,
     show::Show,
     diff::Diff,
+    ls::Ls,
+    cat::Cat,
     find::Find,
     grep::Grep,
     forget::Forget,
     purge::Purge,
     compact::Compact,
     stats::Stats,
+    du::Du,
     sync::Sync,
     clone::Clone,
     bundle::Bundle,

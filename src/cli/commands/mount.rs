@@ -5,6 +5,7 @@ use crate::cli::args::mount::MountOptions;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::launcher::{Launcher, NamedRepo};
+use crate::config::Interval;
 use crate::daemon::{self, Exit, Hosting, MountPlan, MountWait, require_apart, require_vacant};
 use crate::error::{Context, Error, Result};
 use crate::fuse::{self, Ownership};
@@ -129,12 +130,15 @@ impl Mount {
     fn plan(&self, cx: &CommandContext, point: PathBuf) -> Result<MountPlan> {
         let options = self.options.merged()?;
         let config = cx.repo().config()?;
+        // A mount that is there keeps the setting that it started with.
+        let usual_interval =
+            if options.is_remount { Interval(None) } else { config.snapshot_every };
         Ok(MountPlan {
             point,
             branch: options.branch.as_deref().map(RefName::new).transpose()?,
             options: options.for_kernel(),
             root: options.root.unwrap_or_default(),
-            snapshot_every: options.snapshot_every.unwrap_or(config.snapshot_every).0,
+            snapshot_every: options.snapshot_every.unwrap_or(usual_interval).0,
             ownership: Ownership { mounter: cx.user.owner(), uid: options.uid, gid: options.gid },
             author: cx.author(),
             should_last: !options.no_restart,

@@ -5,15 +5,19 @@ use serde_json::json;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::revisions::read_revision_json;
+use crate::cli::output::text::shell_words;
 use crate::cli::rescue::with_rescue;
 use crate::daemon::Exit;
 use crate::error::Result;
 use crate::object::TreePath;
+use crate::progress::Progress;
 use crate::repo;
+use crate::repo::Mounted;
 
 /// Put a revision's files back in work/, without copying data
 ///
-/// The result is a pending edit. Pending edits that it would overwrite are committed first.
+/// The result is a pending edit. Pending edits that it would overwrite are saved first, as a revision on
+/// no branch. To write ordinary files, use `revfs checkout`.
 #[derive(clap::Args)]
 pub(in crate::cli) struct Restore {
     /// The revision to take them from
@@ -48,6 +52,19 @@ impl CliCommand for Restore {
             [path] => format!("Restored {path} from revision {number}"),
             _ => format!("Restored {} paths from revision {number}", paths.len()),
         })?;
+        let branch = cx.branch()?;
+        let is_mounted = cx.host.mounts().iter().any(|mount| mount.work().branch() == branch);
+        if is_changed && !is_mounted && self.revision != "latest" {
+            let only = if self.paths.is_empty() {
+                String::new()
+            } else {
+                format!(" -- {}", shell_words(paths.iter().map(TreePath::as_bytes)))
+            };
+            cx.console.warn(&format!(
+                "that is in work/ of {branch}, which is not mounted. For ordinary files, run `revfs checkout \
+                 {number} DIR --overwrite{only}`; `revfs restore latest` discards these edits"
+            ));
+        }
         Ok(Exit::Done)
     }
 }

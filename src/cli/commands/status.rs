@@ -9,16 +9,17 @@ use crate::cli::output::console::{Colour, Console};
 use crate::cli::output::findings::{incidents_json, print_incidents};
 use crate::cli::output::mounts::MountsReport;
 use crate::cli::output::revisions::read_revision_json;
+use crate::cli::output::snapshots::{print_runs, runs_json};
 use crate::cli::output::tracks::TrackReport;
 use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
-use crate::history::{Change, Impact, RefName, diff_trees};
+use crate::history::{Change, Impact, RefName, Run, Runs, diff_trees};
 use crate::object::{Entry, Scratch, Sink, Source, TreePath};
 use crate::publish::{TrackStatus, set_bytes, with_path};
 use crate::repo::{self, PendingState};
 use crate::store::{Incident, PreviewSink};
 
-/// Show the branch, its mounts, and the edits that a snapshot would commit
+/// Show the branch, its mounts, each branch's last snapshot, and the edits that a snapshot would commit
 #[derive(clap::Args)]
 pub(in crate::cli) struct Status {}
 
@@ -60,6 +61,7 @@ struct StatusReport {
     /// The tracks that are not up to date.
     tracks: Vec<TrackReport>,
     incidents: Vec<Incident>,
+    runs: Vec<(RefName, Run)>,
 }
 
 impl StatusReport {
@@ -75,7 +77,8 @@ impl StatusReport {
         let mut tracks = TrackReport::read_all(cx)?;
         tracks.retain(|track| track.status != TrackStatus::UpToDate);
         let incidents = repo::incidents(&cx.repo().branches);
-        Ok(Self { branch, pending, changes, mounts, tracks, incidents })
+        let runs = Runs(cx.store()).all()?;
+        Ok(Self { branch, pending, changes, mounts, tracks, incidents, runs })
     }
 
     fn to_json(&self, cx: &CommandContext) -> Result<Value> {
@@ -87,6 +90,7 @@ impl StatusReport {
             "changes": self.changes.iter().map(change_json).collect::<Value>(),
             "merge": merging.as_ref().map(|merging| merge_json(merging, unresolved)),
             "tracks": self.tracks.iter().map(TrackReport::to_json).collect::<Value>(),
+            "last_runs": runs_json(&self.runs),
             "incidents": incidents_json(&self.incidents),
         });
         set_bytes(&mut report, "repository", cx.store().dir().path().as_os_str().as_bytes());
@@ -101,6 +105,7 @@ impl StatusReport {
         };
         console.line(format_args!("On branch {}{position}", self.branch))?;
         self.mounts.print(console)?;
+        print_runs(console, &self.runs, &cx.user.zone())?;
         print_incidents(console, &self.incidents)?;
         if let Some(merging) = &self.pending.merging {
             print_merge(console, merging, &self.pending.unresolved)?;

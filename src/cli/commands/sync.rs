@@ -5,7 +5,7 @@ use crate::cli::args::password::PasswordArgs;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::exchange::print_exchange;
-use crate::cli::remotes::{IfMissing, open_session, remote_or_default};
+use crate::cli::remotes::{IfMissing, open_session_as, remote_or_default};
 use crate::daemon::Exit;
 use crate::error::{Context, Result};
 use crate::remote::{SyncOptions, is_lazy};
@@ -28,6 +28,15 @@ pub(in crate::cli) struct Sync {
     #[arg(long)]
     partial: bool,
 
+    /// From now on, take nothing from this remote, so that hosts can share it without holding each
+    /// other's data
+    #[arg(long, conflicts_with_all = ["lazy", "partial"])]
+    send_only: bool,
+
+    /// Undo --send-only
+    #[arg(long, conflicts_with = "send_only")]
+    receive: bool,
+
     #[command(flatten)]
     password: PasswordArgs,
 }
@@ -43,12 +52,17 @@ impl CliCommand for Sync {
         } else {
             IfMissing::CreateIfUnknown
         };
-        let session = open_session(cx, &remote, &self.password, if_missing)?;
+        let password = self.password.read(&cx.user)?;
+        let session = open_session_as(cx, &remote, password.as_ref(), if_missing, self.send_only)?;
         let is_new = session.is_new();
         let is_encrypted = session.is_encrypted();
         let remote = remote.display();
-        let options =
-            SyncOptions { is_lazy: self.lazy, is_partial: self.partial, creates: self.create };
+        let options = SyncOptions {
+            is_lazy: self.lazy,
+            is_partial: self.partial,
+            creates: self.create,
+            is_send_only: (self.send_only || self.receive).then_some(self.send_only),
+        };
         let done = session.sync(options).context(|| format!("cannot sync with {remote}"))?;
         cx.store().dir().remove(UNFINISHED_FILE)?;
         if is_new {

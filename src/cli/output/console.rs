@@ -65,6 +65,10 @@ impl<'a> Console<'a> {
         self.is_json
     }
 
+    pub fn is_terminal(&self) -> bool {
+        self.is_terminal
+    }
+
     /// The text in a colour, if the user's output shows colours.
     pub fn paint(&self, colour: Colour, text: impl Display) -> String {
         if self.has_colour {

@@ -14,5 +14,6 @@ pub(super) mod problems;
 pub(super) mod refs;
 pub(super) mod remote_findings;
 pub(super) mod revisions;
+pub(super) mod snapshots;
 pub(super) mod text;
 pub(super) mod tracks;

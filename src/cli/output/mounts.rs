@@ -109,6 +109,7 @@ impl MountsReport {
             "branch": mount.work().branch(),
             "read_only": !mount.is_writable() || whereabouts.is_read_only,
             "failure": failure,
+            "auto_forget_failure": mount.thinning_failure().map(|error| error.to_string()),
             "bytes_waiting_for_room": mount.work().held_bytes(),
             "attached": whereabouts.is_attached,
             "held_by": whereabouts.holders.iter().map(|point| with_point(json!({}), point)).collect::<Value>(),
@@ -135,6 +136,9 @@ fn print_mount(console: &Console, mount: &Mount, whereabouts: &Whereabouts) -> R
         let time = failure.time.timestamp();
         let line = format!("  Its snapshot at {time:.0} failed: {}", failure.error);
         console.line(console.paint(Colour::Red, line))?;
+    }
+    if let Some(error) = mount.thinning_failure() {
+        console.line(console.paint(Colour::Red, format_args!("  auto-forget failed: {error}")))?;
     }
     let held_bytes = mount.work().held_bytes();
     if held_bytes > 0 && mount.is_writable() {

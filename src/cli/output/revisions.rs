@@ -7,8 +7,8 @@ use serde_json::Value;
 use super::console::{Colour, Console};
 use super::text::printable;
 use crate::error::Result;
-use crate::history::{History, RevNo, Revision};
-use crate::object::Commit;
+use crate::history::{History, Origin, RevNo, Revision};
+use crate::object::{Commit, quote};
 use crate::publish::revision_json;
 
 /// Reads a revision's commit, and returns the JSON of both.
@@ -49,6 +49,13 @@ pub(in crate::cli) fn describe_revision(
     lines.push(format!("Author: {author}"));
     let time = ZonedDateTime::new(commit.time.timestamp(), zone.clone());
     lines.push(format!("Date:   {}", time.strftime("%Y-%m-%d %H:%M:%S%:z")));
+    let Origin { host, sources } = Origin::of(commit);
+    if let Some(host) = host {
+        lines.push(format!("Host:   {}", quote(&host)));
+    }
+    for source in sources {
+        lines.push(format!("Source: {source}"));
+    }
 
     let message = printable(commit.message.trim_ascii_end());
     if !message.is_empty() {

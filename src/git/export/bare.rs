@@ -20,6 +20,7 @@ use crate::git::mapping::sink::GitSink;
 use crate::git::repository::GitRepository;
 use crate::history::{History, RefName, Revision};
 use crate::object::{Id, TreePath};
+use crate::paths::is_empty_dir;
 use crate::progress::{Progress, Unit};
 
 /// Writes every branch and tag into the directory `dir`. A new repository's HEAD is `current`.
@@ -60,8 +61,7 @@ pub(crate) fn export_git(
 
 fn open_or_init(dir: &Path, plan: &ExportPlan) -> Result<GitRepository> {
     let hint = "name a new or empty directory, or a bare Git repository";
-    let is_empty = fs::read_dir(dir)?.next().is_none();
-    if is_empty {
+    if is_empty_dir(dir)? {
         let first_branch = plan.refs.iter().find(|tip| tip.is_branch());
         init_bare(dir, first_branch.map_or("refs/heads/main", |tip| &tip.name))?;
     } else if !dir.join("HEAD").exists() && !dir.join(".git").exists() {

@@ -8,4 +8,5 @@ pub(super) mod occurrences;
 pub(super) mod paths;
 #[cfg(test)]
 mod tests;
+pub(super) mod usage;
 pub(super) mod when;

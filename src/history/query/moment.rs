@@ -6,20 +6,31 @@ use crate::history::revision::{RevNo, Revision};
 use crate::history::tables::History;
 use crate::object::Time;
 
-/// The newest revision, as of `moment`, of the branch whose head is now `head`. Where a clock
-/// was set back, the order of the revisions counts and not that of their times.
+/// The revision with the latest date up to `moment`, on the branch whose head is now `head`. So one
+/// that a wrong clock has dated too early hides no other. From `now` on, the head's date does not matter
+/// unless it is still to come.
 pub(crate) fn revision_at(
     history: &History,
     head: RevNo,
     moment: Time,
+    now: Time,
 ) -> Result<Option<Revision>> {
-    if let Some(head) = history.find(head)?
+    if moment >= now
+        && let Some(head) = history.find(head)?
         && head.time <= moment
     {
         return Ok(Some(head));
     }
-    match history.timeline(head)?.run_at(moment) {
-        Some(run) => bisect(history, run, moment),
+    let mut latest = None;
+    for run in history.timeline(head)?.runs().iter().filter(|run| run.begins <= moment) {
+        let found = match run.ends <= moment {
+            true => Some((run.ends, run.last)),
+            false => bisect(history, run, moment)?.map(|found| (found.time, found.number)),
+        };
+        latest = latest.max(found);
+    }
+    match latest {
+        Some((_, number)) => history.find(number),
         None => Ok(None),
     }
 }

@@ -76,10 +76,12 @@ fn resolve_base(
     }
     let when = name.strip_prefix('@').ok_or_else(|| unknown(name))?;
     let head = require_head(history, branch)?;
-    revision_at(history, head.number, parse_when(when, now)?)?.ok_or_else(|| {
-        Error::not_found(format!("{branch} had no revision yet at {}", quote(when.as_bytes())))
-            .with_hint("`revfs log` lists the revisions with their times")
-    })
+    revision_at(history, head.number, parse_when(when, now)?, now.timestamp().into())?.ok_or_else(
+        || {
+            Error::not_found(format!("{branch} had no revision yet at {}", quote(when.as_bytes())))
+                .with_hint("`revfs log` lists the revisions with their times")
+        },
+    )
 }
 
 fn require_head(history: &History, branch: &RefName) -> Result<Revision> {

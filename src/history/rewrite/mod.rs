@@ -4,6 +4,7 @@
 //! No object is deleted here. That is left to garbage collection.
 
 pub(super) mod forget;
+pub(super) mod policy;
 pub(super) mod purge;
 pub(super) mod retention;
 #[cfg(test)]

@@ -4,8 +4,9 @@ use std::sync::Once;
 use fastrand::Rng;
 
 use super::forget::forget_revisions;
+use super::policy::{Period, Reach, Rule};
 use super::purge::{purge_scope, replace_revisions, rewrite_without};
-use super::retention::{Period, Reach, Rule, retained_revisions};
+use super::retention::retained_revisions;
 use crate::error::Result;
 use crate::history::testing::{TestHistory, numbers, path, words_of};
 use crate::history::{RefName, RevNo, Revision, revisions_touching};

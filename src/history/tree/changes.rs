@@ -83,6 +83,38 @@ impl FileChange {
     }
 }
 
+/// How many names of anything but a directory differ between two trees, if only in their mtimes.
+#[derive(Default)]
+pub(crate) struct FileCounts {
+    pub new: u64,
+    pub changed: u64,
+    pub removed: u64,
+}
+
+impl FileCounts {
+    pub fn between(source: &dyn Source, old: Option<Entry>, new: Entry) -> Result<Self> {
+        let mut counts = Self::default();
+        diff_trees(source, &TreePath::root(), old, Some(new), &mut |change| {
+            counts.add(change);
+            Ok(true)
+        })?;
+        Ok(counts)
+    }
+
+    /// Counts a change, and returns the word for it. A directory has none.
+    pub fn add(&mut self, change: &Change) -> Option<&'static str> {
+        let is_file = |side: &Option<Entry>| side.as_ref().is_some_and(|it| it.as_dir().is_none());
+        let (count, word) = match (is_file(&change.old), is_file(&change.new)) {
+            (false, true) => (&mut self.new, "new"),
+            (true, true) => (&mut self.changed, "changed"),
+            (true, false) => (&mut self.removed, "removed"),
+            (false, false) => return None,
+        };
+        *count += 1;
+        Some(word)
+    }
+}
+
 /// The paths that a command is limited to, with all that lies below them. An empty list admits
 /// every path.
 #[derive(Default)]

@@ -16,6 +16,7 @@ use super::schema::{
     ReplayFile,
 };
 use crate::error::{Context, Result};
+use crate::paths::LOST_AND_FOUND;
 
 /// A directory that has any of these is a module.
 const MODULE_PARTS: [&str; 4] = [MODULE_FILE, MIRRORS_FILE, RELEASES_DIR, REPLAYS_DIR];
@@ -64,7 +65,10 @@ pub(crate) fn lint_catalog(root: &Path) -> Result<LintReport> {
             let name = entry.file_name();
             if MODULE_PARTS.iter().any(|part| name == *part) {
                 is_module = true;
-            } else if entry.file_type().context(action)?.is_dir() && name != ".git" {
+            } else if entry.file_type().context(action)?.is_dir()
+                && name != ".git"
+                && name != LOST_AND_FOUND
+            {
                 dirs.push(dir.join(name));
             }
         }

@@ -130,6 +130,10 @@ fn require_prunable(remote: &OpenRemote, survey: &Survey, options: PruneOptions)
         return Err(Error::failed(format!("the remote {} is incomplete: {first}", remote.address()))
             .with_hint("if it is still being copied, try again later; `verify --remote --repair` mends it, and --force prunes all the same"));
     }
+    // It never has the others' revisions. They are kept, like any that have not been forgotten here.
+    if remote.is_send_only()? {
+        return Ok(());
+    }
     let index = survey.index();
     for listed in index.commits().into_iter().filter(|listed| !listed.commit.is_bare()) {
         if index.pack(listed.pack).is_confirmed

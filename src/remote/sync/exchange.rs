@@ -45,6 +45,8 @@ pub(crate) struct SyncOptions {
     pub is_partial: bool,
     /// Start the remote although one has been at its address before.
     pub creates: bool,
+    /// Whether to take nothing from this remote, from now on. `None` leaves that as it is.
+    pub is_send_only: Option<bool>,
 }
 
 /// Whether it is an error if some of the remote cannot be had.
@@ -68,11 +70,22 @@ pub(in crate::remote) fn sync(
     if is_lazy && dir::is_lazy(remote.store().dir()) && !options.creates {
         remote.require_existing(&overview)?;
     }
+    if is_lazy && options.is_send_only == Some(true) {
+        return Err(Error::usage("a lazy clone holds no other device's files, and must receive")
+            .with_hint("leave out --send-only"));
+    }
     if options.is_lazy && !options.is_partial {
         overview = fill_new_origin(remote, overview)?;
     }
     let options = SyncOptions { is_lazy, ..options };
-    let (survey, mut report) = survey_and_receive(remote, overview, options, Demand::WhatIsThere)?;
+    if let Some(is_send_only) = options.is_send_only {
+        KnownPeers(remote.store()).set_send_only(&remote.address().fingerprint(), is_send_only)?;
+    }
+    let (survey, mut report) = if remote.is_send_only()? && !options.is_lazy {
+        survey_only(remote, overview)?
+    } else {
+        survey_and_receive(remote, overview, options, Demand::WhatIsThere)?
+    };
     let overview = survey.overview.clone();
     let mut published = publish(remote, survey, Depth::Usual)?;
     report.revisions_sent = published.sent.len();
@@ -115,6 +128,16 @@ pub(in crate::remote) fn clone(
     KnownPeers(remote.store()).add_remote(&remote.address().fingerprint())?;
     add_traffic(remote, &mut report);
     Ok(report)
+}
+
+/// In place of receiving, for a repository that only sends.
+fn survey_only(remote: &OpenRemote, overview: Overview) -> Result<(Survey, SyncReport)> {
+    let survey = remote.surveyor(OnBrokenPack::Skip).survey(overview)?;
+    remote.identity.adopt(remote.store(), survey.overview.collection.repository)?;
+    let mut waiting = survey.complaints();
+    waiting
+        .extend(remote.keyring.flaws(&survey.overview.collection).iter().map(|it| it.to_string()));
+    Ok((survey, SyncReport { waiting, ..SyncReport::default() }))
 }
 
 fn survey_and_receive(

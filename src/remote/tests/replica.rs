@@ -44,6 +44,7 @@ impl TestReplica {
             location,
             Some(self.label),
             self.password.as_ref(),
+            false,
             &NoProgress,
         )
     }

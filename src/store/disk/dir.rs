@@ -19,7 +19,7 @@ use super::marker::{FORMAT_1_FILE, Format, MARKER_FILES, Marker, RepoId};
 use super::no_symlinks::safe_handle;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::lock::Mutex;
-use crate::paths::descriptor_path;
+use crate::paths::{LOST_AND_FOUND, descriptor_path, is_empty_dir};
 use crate::store::cache::Cache;
 
 /// Only the owner may look into a repository.
@@ -50,7 +50,7 @@ impl RepoDir {
         if Self::exists_at(path) {
             return Err(Error::failed("it already is one").during(action()));
         }
-        if fs::read_dir(path).context(action)?.next().is_some() {
+        if !is_empty_dir(path).context(action)? {
             let error = Error::failed("the directory is not empty").during(action());
             return Err(error.with_hint("name a new or empty directory"));
         }
@@ -110,7 +110,8 @@ impl RepoDir {
         Ok(Self {
             anchor: safe_handle(&handle).context(action)?,
             handle,
-            first_path: path.canonicalize().context(action)?,
+            // After `umount -l` of its disk no path leads to it, and it still works.
+            first_path: path.canonicalize().unwrap_or_else(|_| path.to_owned()),
             marker: Mutex::leaf(marker),
             open_files: Cache::new((limit / DESCRIPTOR_SHARE).min(MAX_OPEN_FILES) as usize),
         })
@@ -120,6 +121,9 @@ impl RepoDir {
     /// with no word, since the first failure is the one to show.
     pub fn remove_everything(&self) {
         for name in self.list("").unwrap_or_default() {
+            if name == LOST_AND_FOUND {
+                continue;
+            }
             _ = fs::remove_file(self.file(&name)).or_else(|_| fs::remove_dir_all(self.file(&name)));
         }
     }
@@ -190,6 +194,8 @@ impl RepoDir {
             // Files come and go while the store is running, so one that fails is passed over.
             for entry in if_exists(fs::read_dir(folder))?.into_iter().flatten().flatten() {
                 match entry.metadata() {
+                    // It is the filesystem's, and only root can list it.
+                    _ if entry.file_name() == LOST_AND_FOUND => {}
                     Ok(metadata) if metadata.is_dir() => folders.push(entry.path()),
                     Ok(metadata) => total += metadata.len(),
                     Err(_) => {}

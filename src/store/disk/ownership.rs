@@ -9,6 +9,7 @@ use nix::unistd::{fchownat, geteuid};
 
 use super::dir::RepoDir;
 use crate::error::Result;
+use crate::paths::LOST_AND_FOUND;
 
 /// The repository's own files lie no deeper than this.
 pub(super) const MAX_DEPTH: usize = 5;
@@ -76,7 +77,7 @@ fn walk(file: &File, depth: usize, visit: &dyn Fn(&File, &Metadata)) {
         return;
     }
     let Ok(entries) = fs::read_dir(format!("/proc/self/fd/{}", file.as_raw_fd())) else { return };
-    for entry in entries.flatten() {
+    for entry in entries.flatten().filter(|entry| entry.file_name() != LOST_AND_FOUND) {
         let path = entry.path();
         let open =
             |kind| File::options().read(true).custom_flags(kind | libc::O_NOFOLLOW).open(&path);

@@ -23,6 +23,7 @@ pub(super) struct Captured {
     pub order: Vec<NodeId>,
     /// The names that were left out. What lies below them was not looked at.
     pub ignored: FxHashSet<Dentry>,
+    pub bytes_read: u64,
 }
 
 pub(super) struct StoredNode {
@@ -47,10 +48,11 @@ pub(super) fn capture(
         stored: FxHashMap::default(),
         order: Vec::new(),
         ignored: FxHashSet::default(),
+        bytes_read: 0,
     };
     let root = walk.store_node(NodeId::ROOT, &mut TreePath::root())?;
-    let CaptureWalk { stored, order, ignored, .. } = walk;
-    Ok(Captured { frozen, root, stored, order, ignored })
+    let CaptureWalk { stored, order, ignored, bytes_read, .. } = walk;
+    Ok(Captured { frozen, root, stored, order, ignored, bytes_read })
 }
 
 /// A walk, depth first, of the pending nodes. What is clean is in their bases, and is not visited.
@@ -62,6 +64,7 @@ struct CaptureWalk<'a> {
     stored: FxHashMap<NodeId, StoredNode>,
     order: Vec<NodeId>,
     ignored: FxHashSet<Dentry>,
+    bytes_read: u64,
 }
 
 impl CaptureWalk<'_> {
@@ -74,6 +77,7 @@ impl CaptureWalk<'_> {
         let FrozenNode { node, name_count } = self.frozen.node(id)?;
         let content = match &node.body {
             NodeBody::File(file) => {
+                self.bytes_read += file.written();
                 Content::File(self.store_file(file).context(|| format!("cannot store {path}"))?)
             }
             NodeBody::Dir(dir) => with_stack(|| self.store_dir(id, dir, path))?,

@@ -26,6 +26,10 @@ pub(crate) struct Snapshot {
     pub head: Option<Revision>,
     /// Whether this snapshot added it.
     pub is_new: bool,
+    /// The file data that was hashed.
+    pub bytes_read: u64,
+    /// Before compression.
+    pub bytes_added: u64,
 }
 
 /// Commits the edits made so far, if they change anything. Writers carry on while they are hashed.
@@ -46,6 +50,7 @@ pub(crate) fn snapshot(
     let writer = work.store().writer();
     let captured = capture_for_storing(lock, &writer, progress)?;
     let root = captured.root.clone();
+    let bytes_read = captured.bytes_read;
 
     let merge_note;
     let mut note = note;
@@ -64,7 +69,7 @@ pub(crate) fn snapshot(
         publish(lock, &writer, captured, None, |transaction| {
             note.set_tag(transaction, head.as_ref())
         })?;
-        return Ok(Snapshot { head, is_new: false });
+        return Ok(Snapshot { head, is_new: false, bytes_read, bytes_added: writer.added_bytes() });
     }
 
     let commit = write_commit(lock, &writer, note, &root)?;
@@ -74,7 +79,12 @@ pub(crate) fn snapshot(
         note.set_tag(transaction, Some(&revision))?;
         Ok(revision)
     })?;
-    Ok(Snapshot { head: Some(revision), is_new: true })
+    Ok(Snapshot {
+        head: Some(revision),
+        is_new: true,
+        bytes_read,
+        bytes_added: writer.added_bytes(),
+    })
 }
 
 /// A commit that has been put in the store, and is no revision yet.
@@ -153,7 +163,9 @@ pub(crate) fn require_no_edits(lock: &BranchLock, progress: &dyn Progress) -> Re
         return Ok(());
     }
     let message = format!("the branch {} has pending edits", lock.work.branch());
-    Err(Error::new(ErrorKind::PendingEdits, message).with_hint("commit them with `revfs snapshot`"))
+    Err(Error::new(ErrorKind::PendingEdits, message).with_hint(
+        "commit them with `revfs snapshot`, or discard them with `revfs restore latest`",
+    ))
 }
 
 /// Stores all that has been written so far, or fails.

@@ -3,11 +3,17 @@
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::error::{Context, Error, Result};
-use crate::object::TreePath;
-use crate::text::decode_typed;
+use crate::object::{Content, Entry, Source, TreePath};
+use crate::text::{MAX_TYPED_FILE, decode_typed};
 
 /// Patterns in gitignore syntax.
 pub(crate) struct IgnoreRules(Gitignore);
+
+/// One more line for the rules.
+pub(crate) struct Pattern {
+    pub text: String,
+    pub ignores_case: bool,
+}
 
 impl IgnoreRules {
     /// The file in a tree's root that holds its rules.
@@ -18,8 +24,21 @@ impl IgnoreRules {
         Self::with_excludes(file, &[])
     }
 
+    /// The rules at the top of a stored tree.
+    pub fn of_tree(source: &dyn Source, root: &Entry) -> Result<Self> {
+        let find = |path: &TreePath| root.find(source, path);
+        let mut entry = find(&TreePath::parse(Self::FILE)?)?;
+        if let Some(Content::Symlink(target)) = entry.as_ref().map(|entry| &entry.content) {
+            entry = find(&TreePath::parse(target).context(|| Self::FILE)?)?;
+        }
+        match entry.and_then(|entry| entry.as_file()) {
+            Some(file) => Self::parse(&file.read(source, 0, MAX_TYPED_FILE + 1)?),
+            None => Self::parse(&[]),
+        }
+    }
+
     /// The rules of `file`, followed by more patterns, which the file therefore cannot undo.
-    pub fn with_excludes(file: &[u8], excludes: &[String]) -> Result<Self> {
+    pub fn with_excludes(file: &[u8], excludes: &[Pattern]) -> Result<Self> {
         let text = decode_typed(file).context(|| format!("cannot read {}", Self::FILE))?;
         let mut builder = GitignoreBuilder::new(".");
         for (index, line) in text.lines().enumerate() {
@@ -30,7 +49,8 @@ impl IgnoreRules {
         }
         for pattern in excludes {
             builder
-                .add_line(None, &with_literal_braces(pattern))
+                .case_insensitive(pattern.ignores_case)
+                .and_then(|builder| builder.add_line(None, &with_literal_braces(&pattern.text)))
                 .map_err(|error| Error::usage(error).with_hint("patterns are as in .gitignore"))?;
         }
         builder.build().map(Self).map_err(|error| Error::failed(error).during(Self::FILE))

@@ -1,7 +1,7 @@
 //! What a snapshot commits, and what it leaves pending.
 
 use super::commit::{Snapshot, preview, require_no_edits, snapshot, stage};
-use super::ignore_rules::IgnoreRules;
+use super::ignore_rules::{IgnoreRules, Pattern};
 use super::note::CommitNote;
 use crate::error::{ErrorKind, Result};
 use crate::history::{RefName, RevNo};
@@ -147,7 +147,11 @@ fn a_new_rule_or_a_move_takes_committed_files_out_of_the_next_commit_only() {
 
 #[test]
 fn braces_are_plain_characters_and_excludes_come_last() {
-    let rules = IgnoreRules::with_excludes(b"{a,b}\nout/\n!keep", &["keep".to_owned()]).unwrap();
+    let rules = IgnoreRules::with_excludes(
+        b"{a,b}\nout/\n!keep",
+        &[Pattern { text: "keep".to_owned(), ignores_case: false }],
+    )
+    .unwrap();
     let ignores = |path, is_dir| rules.ignores(&TreePath::parse(path).unwrap(), is_dir);
     assert!(ignores("{a,b}", false));
     assert!(!ignores("a", false));

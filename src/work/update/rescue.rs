@@ -40,7 +40,7 @@ impl<'a> Rescue<'a> {
         Ok(())
     }
 
-    /// Makes a staged root a revision on no branch: a half-resolved merge must not become the head.
+    /// Makes a staged root a revision on no branch. What is being thrown away must not become `latest`.
     pub(super) fn set_aside(&mut self, lock: &BranchLock, root: &Entry) -> Result<()> {
         let writer = lock.work.store().writer();
         let commit = write_commit(lock, &writer, &self.note, root)?;

@@ -12,7 +12,7 @@ use crate::work::snapshot::commit::stage;
 
 /// Makes each of `paths` what it is in `from`, as a pending edit. Says whether anything changed.
 ///
-/// If that would overwrite edits, they are first saved as a revision.
+/// If that would overwrite edits, they are first saved as a revision on no branch.
 pub(crate) fn restore(
     lock: &BranchLock,
     from: &Revision,
@@ -44,16 +44,10 @@ pub(crate) fn restore(
             None => work.committed(),
         };
         if overwrites_edits(&scratch, unedited, staged.clone(), &trial)? {
-            if merging.is_some() {
-                rescue.set_aside(lock, &staged)?;
-            } else {
-                rescue.commit(lock)?;
-            }
+            rescue.set_aside(lock, &staged)?;
         }
 
-        // That commit may have taken in newer edits, so the staged root is read again.
         let writer = store.writer();
-        let staged = work.state.lock().staged.clone();
         let root = graft_paths(&writer, &staged, &old_root, &restored_paths)?;
         writer.flush()?;
         replace_tree(lock, &root, IfOpen::Warn, rescue.progress, |_| Ok(()))?;
