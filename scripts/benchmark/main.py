@@ -7,6 +7,7 @@ import pickle
 import sys
 import tempfile
 
+import copies
 import growth
 import histories
 import reading
@@ -33,6 +34,7 @@ GROUPS = [
     ("15", histories.file_versions),
     ("build", writing.build),
     ("sqlite", writing.sqlite),
+    ("checkout", copies.checkout_over_a_copy),
     ("pause", takeovers.pauses),
     ("sync", replication.remotes),
     ("remote prune", remote_costs.prune_of_a_little),
