@@ -2,7 +2,7 @@
 //!
 //! A setting that is unknown or wrong is an error, with its line and an example. None is ignored.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::Path;
 use std::str::FromStr;
@@ -15,17 +15,19 @@ use toml::de::{DeTable, DeValue};
 use crate::error::{Context, Error, Result};
 use crate::history::Rule;
 use crate::store::RepoDir;
-use crate::text::{read_typed, suggest};
+use crate::text::{decode_typed, read_typed, suggest};
 use crate::work::{IgnoreRules, Pattern};
 
 /// Each setting, with a line that sets it correctly. A new one also needs an arm in `Config::set`.
-const SETTINGS: [(&str, &str); 19] = [
+const SETTINGS: [(&str, &str); 21] = [
     ("author", r#"author = "Name <address>""#),
     ("snapshot-every", r#"snapshot-every = "5m""#),
     ("exclude", r#"exclude = ["*.tmp", "/cache/"]"#),
     ("one-file-system", "one-file-system = true"),
     ("cache-size", r#"cache-size = "10G""#),
     ("remote", r#"remote = "/media/usb/notes""#),
+    ("gitignore", "gitignore = true"),
+    ("touch", "touch = true"),
     ("auto-forget", "auto-forget = true"),
     ("keep-last", "keep-last = 10"),
     ("keep-hourly", "keep-hourly = 24"),
@@ -52,6 +54,10 @@ pub(crate) struct Config {
     pub cache_size: Option<Size>,
     /// What `sync` uses if it is given none.
     pub remote: Option<String>,
+    /// Whether `.gitignore` files keep paths of `work/` out of commits.
+    pub gitignore: bool,
+    /// As if `--touch` were given.
+    pub touch: bool,
     /// The policy of a `forget` that is given none.
     pub keep: Vec<Rule>,
     /// Whether a mount applies that policy to its timed snapshots.
@@ -59,10 +65,25 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    pub const FILE: &str = "config.toml";
+
     /// The settings of the repository in the directory `repository`. It need not have the file.
     pub fn load(dir: &RepoDir) -> Result<Self> {
-        let name = "config.toml";
-        Self::read(&dir.file(name)).context(|| dir.path().join(name).display().to_string())
+        Self::read(&dir.file(Self::FILE))
+            .context(|| dir.path().join(Self::FILE).display().to_string())
+    }
+
+    /// The setting `gitignore`. A mistake in another line must neither stop the commit at an unmount, nor
+    /// let ignored files into it.
+    pub fn honours_gitignore(dir: &RepoDir) -> Result<bool> {
+        let error = match Self::load(dir) {
+            Ok(config) => return Ok(config.gitignore),
+            Err(error) => error,
+        };
+        let bytes = fs::read(dir.file(Self::FILE)).map_err(|_| error)?;
+        let text =
+            decode_typed(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
+        Ok(text.lines().any(|line| Self::parse(line).is_ok_and(|config| config.gitignore)))
     }
 
     fn read(path: &Path) -> Result<Self> {
@@ -106,6 +127,8 @@ impl Config {
                 IgnoreRules::with_excludes(&[], &patterns).map_err(Error::failed)?;
             }
             "one-file-system" => self.one_file_system = flag()?,
+            "gitignore" => self.gitignore = flag()?,
+            "touch" => self.touch = flag()?,
             "auto-forget" => self.auto_forget = flag()?,
             "cache-size" => self.cache_size = Some(number_or_text()?.parse()?),
             "remote" => {

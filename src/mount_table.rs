@@ -196,6 +196,16 @@ pub(crate) fn any_mount_below(dir: &Path) -> Result<Option<PathBuf>> {
     Ok(points.find(|point| point.starts_with(dir) && point != dir))
 }
 
+/// The points of the mounts that wait for a program or another machine, and so can stall.
+pub(crate) fn mounts_with_servers() -> Result<Vec<PathBuf>> {
+    const KINDS: [&str; 8] = ["fuse", "nfs", "cifs", "smb", "9p", "ceph", "afs", "autofs"];
+    let table = read_table()?;
+    let lines = table.split(|byte| *byte == b'\n').filter_map(Line::parse);
+    let served =
+        lines.filter(|line| KINDS.iter().any(|kind| line.kind.starts_with(kind.as_bytes())));
+    Ok(served.map(|line| unescape(line.point)).collect())
+}
+
 fn read_table() -> Result<Vec<u8>> {
     std::fs::read("/proc/thread-self/mountinfo").context(|| "cannot list the mounts")
 }

@@ -1,4 +1,5 @@
 //! Making sense of what people type: files however their editor saved them, and misspelt words.
+//! And writing words for them to type.
 
 use std::io::Read;
 
@@ -66,6 +67,22 @@ pub(crate) fn suggest<'a>(typed: &str, known: &[&'a str]) -> Option<&'a str> {
     (score > MIN_SIMILARITY).then_some(best)
 }
 
+/// Paths or other words, so that a shell reads them back as they are.
+pub(crate) fn shell_words(words: impl IntoIterator<Item = impl AsRef<[u8]>>) -> String {
+    Vec::from_iter(words.into_iter().map(|word| shell_word(word.as_ref()))).join(" ")
+}
+
+fn shell_word(word: &[u8]) -> String {
+    let is_plain = |c: char| c.is_alphanumeric() || "_-+./:@,=%".contains(c);
+    match str::from_utf8(word) {
+        Ok(text) if !text.is_empty() && text.chars().all(is_plain) => text.to_owned(),
+        Ok(text) if !text.contains(char::is_control) => {
+            format!("'{}'", text.replace('\'', r"'\''"))
+        }
+        _ => format!("$'{}'", word.escape_ascii()),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -88,6 +105,12 @@ mod tests {
         assert_eq!(refusal(b"one\r\n\r\n\0"), "line 3 is not UTF-8 text");
         assert_eq!(refusal(b"\xff\xfea\0b"), "it is not valid UTF-16");
         assert_eq!(refusal(&vec![b'a'; MAX_TYPED_FILE + 1]), "it is larger than 4 MiB");
+    }
+
+    #[test]
+    fn a_word_that_is_pasted_into_a_shell_runs_nothing() {
+        let words: [&[u8]; 4] = [b"a/b.c", b"it's $(x)", b"", b"\xff'\n"];
+        assert_eq!(shell_words(words), r"a/b.c 'it'\''s $(x)' '' $'\xff\'\n'");
     }
 
     #[test]

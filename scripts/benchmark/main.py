@@ -35,6 +35,7 @@ GROUPS = [
     ("build", writing.build),
     ("sqlite", writing.sqlite),
     ("checkout", copies.checkout_over_a_copy),
+    ("fork", copies.forks),
     ("pause", takeovers.pauses),
     ("sync", replication.remotes),
     ("remote prune", remote_costs.prune_of_a_little),

@@ -19,7 +19,8 @@ pub(super) fn require_not_emptied(store: &dyn Source, head: &Taken, new: &Taken)
             continue;
         }
         // It has another place if it has been joined by others, or left by them.
-        let as_it_was = head.sources.iter().find(|old| old.name() == source.name());
+        // A dump may have the date in its name.
+        let as_it_was = head.sources.iter().find(|old| old.path == source.path);
         if has_content(store, head.root, &as_it_was.unwrap_or(source).place)? {
             return Err(Error::failed(format!(
                 "{source} is empty, and was not in the last revision"

@@ -16,7 +16,9 @@ mod checkout;
 mod guards;
 mod hard_links;
 mod held_file;
+mod left_out;
 mod listing;
+mod load;
 mod opener;
 mod patterns;
 mod problem;
@@ -33,6 +35,7 @@ mod tree_builder;
 mod user_files;
 
 pub(crate) use checkout::{Action, CheckedOut, CheckoutRequest, IfPresent, checkout};
+pub(crate) use load::load_directory;
 pub(crate) use patterns::{Exclude, GivenIn};
 pub(crate) use problem::Problem;
 pub(crate) use selection::{Exclusions, Marker, SourceSelection};

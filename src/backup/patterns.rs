@@ -7,7 +7,7 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Read;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 
 use globset::GlobBuilder;
@@ -19,7 +19,9 @@ use super::sources::{SourceDir, Sources};
 use super::stat::FileStat;
 use super::user_files::{UserFiles, real_path};
 use crate::error::{Context, Result};
+use crate::mount_table::mounts_with_servers;
 use crate::object::{TreePath, quote};
+use crate::paths::normalize;
 use crate::progress::Progress;
 use crate::text::{MAX_TYPED_FILE, decode_typed};
 use crate::work::{IgnoreRules, Pattern};
@@ -44,16 +46,25 @@ pub(crate) enum GivenIn {
 /// A pattern's names, in order.
 type Names = Vec<String>;
 
-/// The rules for each source directory: its `.revfsignore`, and then `excludes`.
+/// The rules for each source directory: its `.revfsignore`, and then `excludes`. Each comes with
+/// all its patterns.
 pub(super) fn rules_of_sources(
     sources: &Sources,
     excludes: &[Exclude],
     user: &dyn UserFiles,
     progress: &dyn Progress,
-) -> Result<Vec<IgnoreRules>> {
+) -> Result<Vec<(IgnoreRules, Vec<Pattern>)>> {
+    // A path into one of these is not followed, since that may never return.
+    let mut unsafe_mounts = mounts_with_servers()?;
+    let places = sources
+        .dirs
+        .iter()
+        .flat_map(|dir| real_path(&dir.file).into_iter().chain([dir.path.clone()]));
+    let places = Vec::from_iter(places);
+    unsafe_mounts.retain(|point| !places.iter().any(|place| place.starts_with(point)));
     let mut patterns = Vec::from_iter(sources.dirs.iter().map(|_| Vec::new()));
     for exclude in excludes {
-        let typed = TypedPattern::read(exclude, user);
+        let typed = TypedPattern::read(exclude, user, &unsafe_mounts);
         let spellings = typed.spellings(&sources.dirs);
         if let Some(flaw) = typed.flaw(&sources.dirs) {
             progress.warn(&format!(
@@ -68,8 +79,8 @@ pub(super) fn rules_of_sources(
     }
     let rules_of = |(source, patterns): (&SourceDir, Vec<Pattern>)| {
         let path = source.path.join(IgnoreRules::FILE);
-        let file =
-            read_ignore_file(source).context(|| format!("cannot read {}", path.display()))?;
+        let file = read_ignore_file(source.file.as_fd())
+            .context(|| format!("cannot read {}", path.display()))?;
         let rules = IgnoreRules::with_excludes(&file, &patterns)?;
         let text = decode_typed(&file)?;
         for line in text.lines().filter(|line| !line.starts_with('#')) {
@@ -84,7 +95,9 @@ pub(super) fn rules_of_sources(
         for line in text.lines().chain(patterns.iter().map(|pattern| &*pattern.text)) {
             warn_if_out_of_reach(line, source, &rules, progress);
         }
-        Ok(rules)
+        let own = text.lines().filter(|line| !line.is_empty() && !line.starts_with('#'));
+        let own = own.map(|line| Pattern { text: line.to_owned(), ignores_case: false });
+        Ok((rules, own.chain(patterns).collect()))
     };
     sources.dirs.iter().zip(patterns).map(rules_of).collect()
 }
@@ -118,19 +131,20 @@ fn warn_if_out_of_reach(
 struct TypedPattern<'a> {
     exclude: &'a Exclude,
     user: &'a dyn UserFiles,
+    unsafe_mounts: &'a [PathBuf],
     /// Without a `!` before it or slashes after it, and with the home directory filled in.
     body: String,
 }
 
 impl<'a> TypedPattern<'a> {
-    fn read(exclude: &'a Exclude, user: &'a dyn UserFiles) -> Self {
+    fn read(exclude: &'a Exclude, user: &'a dyn UserFiles, unsafe_mounts: &'a [PathBuf]) -> Self {
         let text = exclude.text.strip_prefix('!').unwrap_or(&exclude.text).trim_end_matches('/');
         let below_home = ["~/", "$HOME/", "${HOME}/"].iter().find_map(|it| text.strip_prefix(it));
         let body = match below_home.zip(user.home()) {
             Some((rest, home)) => format!("/{}/{rest}", names_of(&home).join("/")),
             None => text.to_owned(),
         };
-        Self { exclude, user, body }
+        Self { exclude, user, unsafe_mounts, body }
     }
 
     /// Whether it names a place, and does not match at any depth.
@@ -138,6 +152,20 @@ impl<'a> TypedPattern<'a> {
         self.body.contains('/')
             && !self.body.starts_with("**/")
             && !self.exclude.text.starts_with('#')
+    }
+
+    /// As restic reads a file of patterns.
+    fn is_at_any_depth(&self) -> bool {
+        self.exclude.given_in == GivenIn::File
+            && !["/", "./", "../"].iter().any(|it| self.body.starts_with(it))
+    }
+
+    /// A leading slash is the top of the revision. But a file of patterns that has `/media` was written
+    /// for the whole machine.
+    fn may_mean_top(&self, source: &SourceDir) -> bool {
+        let is_machines = |names: Names| self.exists(&Path::new("/").join(&names[0]));
+        source.place.is_root()
+            && !(self.exclude.given_in == GivenIn::File && self.names().is_some_and(is_machines))
     }
 
     /// Its names from the top of a source, unless it climbs out of that.
@@ -162,8 +190,7 @@ impl<'a> TypedPattern<'a> {
             let is_at_top = names.as_ref().is_some_and(|names| may_hold(source, &names[0]));
             // A wrong guess would leave out files that are wanted, so the likelier reading wins.
             let (from_top, from_outside) = if is_absolute {
-                // A leading slash is the top of the revision.
-                (source.place.is_root(), true)
+                (self.may_mean_top(source), true)
             } else if self.body.starts_with("./") {
                 let means_here = is_in_any && (exists_here || !is_at_top);
                 (!means_here, means_here)
@@ -173,8 +200,13 @@ impl<'a> TypedPattern<'a> {
             let mut all = if from_outside { as_path } else { Vec::new() };
             if let Some(names) = names.clone().filter(|_| from_top) {
                 let resolved = self.resolved(&source.path, &names.join("/"));
-                all.extend(resolved.iter().flat_map(|path| below(source, path)));
+                all.extend(
+                    resolved.iter().flat_map(|path| below(source, path, self.exclude.ignores_case)),
+                );
                 all.push(names);
+            }
+            if self.is_at_any_depth() {
+                all.extend(names.iter().map(|names| [&["**".to_owned()], &names[..]].concat()));
             }
             all.sort();
             all.dedup();
@@ -193,15 +225,24 @@ impl<'a> TypedPattern<'a> {
             paths.extend(followed(names_of(&start), &self.body));
             paths.extend(self.resolved(&start, &self.body));
         }
-        let in_source = |source| paths.iter().flat_map(|path| below(source, path)).collect();
+        let in_source = |source| {
+            paths.iter().flat_map(|path| below(source, path, self.exclude.ignores_case)).collect()
+        };
         sources.iter().map(in_source).collect()
     }
 
     /// The absolute names of `pattern` from `start`, with the symlinks before its last name or its
     /// first wildcard followed.
     fn resolved(&self, start: &Path, pattern: &str) -> Option<Names> {
+        // A shell completes a symlink to a directory with a slash.
+        let pattern =
+            &format!("{pattern}{}", if self.exclude.text.ends_with('/') { "/" } else { "" });
         let literal = &pattern[..pattern.find(WILDCARDS).unwrap_or(pattern.len())];
         let (dir, rest) = pattern.split_at(literal.rfind('/')?);
+        let as_text = normalize(&start.join(dir));
+        if self.unsafe_mounts.iter().any(|point| as_text.starts_with(point)) {
+            return None;
+        }
         // What is not there has no other spelling.
         let dir = self.user.open(&start.join(dir), OFlag::O_PATH | OFlag::O_DIRECTORY).ok()?;
         followed(names_of(&real_path(&dir)?), rest)
@@ -219,6 +260,14 @@ impl<'a> TypedPattern<'a> {
         if matches!(self.body.trim(), "" | "." | "..") {
             return Some("it names nothing inside a source");
         }
+        if self.is_path()
+            && self.body.starts_with('$')
+            && !sources
+                .iter()
+                .any(|source| self.names().is_some_and(|names| may_hold(source, &names[0])))
+        {
+            return Some("of variables, only $HOME is filled in");
+        }
         let given_in = self.exclude.given_in;
         if !self.is_path() || self.as_path_in(sources).iter().any(|found| !found.is_empty()) {
             return None;
@@ -226,7 +275,7 @@ impl<'a> TypedPattern<'a> {
         let outside = "it is not inside any source directory";
         let Some(names) = self.names() else { return Some(outside) };
         let is_absolute = self.body.starts_with('/');
-        let mut tops = sources.iter().filter(|source| !is_absolute || source.place.is_root());
+        let mut tops = sources.iter().filter(|source| !is_absolute || self.may_mean_top(source));
         let is_unsure = given_in == GivenIn::Settings || self.exclude.ignores_case;
         if is_unsure || tops.clone().any(|source| may_hold(source, &names[0])) {
             return None;
@@ -243,7 +292,7 @@ impl<'a> TypedPattern<'a> {
 }
 
 /// What is left of an absolute pattern inside `source`.
-fn below(source: &SourceDir, pattern: &[String]) -> Vec<Names> {
+fn below(source: &SourceDir, pattern: &[String], ignores_case: bool) -> Vec<Names> {
     let rest_after = |path: &Path| {
         let mut rest = pattern;
         for name in path.iter().skip(1) {
@@ -251,7 +300,10 @@ fn below(source: &SourceDir, pattern: &[String]) -> Vec<Names> {
             if first == "**" {
                 break;
             }
-            let glob = GlobBuilder::new(first).backslash_escape(true).build();
+            let glob = GlobBuilder::new(first)
+                .backslash_escape(true)
+                .case_insensitive(ignores_case)
+                .build();
             if name != &**first && !glob.is_ok_and(|glob| glob.compile_matcher().is_match(name)) {
                 return None;
             }
@@ -296,8 +348,7 @@ fn may_hold(source: &SourceDir, name: &str) -> bool {
 }
 
 /// It may be a symlink. Anything but a regular file holds no rules.
-fn read_ignore_file(source: &SourceDir) -> Result<Vec<u8>> {
-    let dir = source.file.as_fd();
+pub(super) fn read_ignore_file(dir: BorrowedFd) -> Result<Vec<u8>> {
     let name = IgnoreRules::FILE;
     match FileStat::at(dir, name.as_ref()) {
         Err(error) if error.is(Errno::ENOENT) => return Ok(Vec::new()),

@@ -7,11 +7,12 @@ use std::str::FromStr;
 use super::held_file::HeldFile;
 use super::patterns::{Exclude, rules_of_sources};
 use super::sources::Sources;
+use super::stat::FileStat;
 use super::user_files::UserFiles;
 use crate::error::{Error, Result};
 use crate::object::Name;
 use crate::progress::Progress;
-use crate::work::IgnoreRules;
+use crate::work::{IgnoreRules, Pattern};
 
 /// What the user wants left out. A source that is named is always taken.
 #[derive(Clone, Default)]
@@ -26,17 +27,19 @@ pub(crate) struct Exclusions {
 }
 
 /// A file that keeps all else in its directory out.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Marker {
     pub(super) name: Name,
     /// What it must start with.
-    header: Vec<u8>,
+    pub(super) header: Vec<u8>,
 }
 
 /// The exclusions as they apply to some sources. The repository itself is always left out.
 pub(crate) struct SourceSelection {
     /// For each source directory, and for the paths from there.
     pub(super) rules: Vec<IgnoreRules>,
+    /// All that each of those was made from.
+    pub(super) patterns: Vec<Vec<Pattern>>,
     pub(super) exclusions: Exclusions,
     /// The device numbers of the repository's mounts, which are left out.
     pub own_mounts: Vec<u64>,
@@ -45,6 +48,18 @@ pub(crate) struct SourceSelection {
 }
 
 impl SourceSelection {
+    /// Not even a `.revfsignore` leaves anything out.
+    pub(super) fn everything(sources: &Sources) -> Result<Self> {
+        let rules = sources.dirs.iter().map(|_| IgnoreRules::parse(&[])).collect::<Result<_>>()?;
+        Ok(Self {
+            rules,
+            patterns: Vec::new(),
+            exclusions: Exclusions::default(),
+            own_mounts: Vec::new(),
+            reread: false,
+        })
+    }
+
     /// Warns of each pattern that cannot do what it seems to.
     pub fn new(
         sources: &Sources,
@@ -52,8 +67,9 @@ impl SourceSelection {
         user: &dyn UserFiles,
         progress: &dyn Progress,
     ) -> Result<Self> {
-        let rules = rules_of_sources(sources, &exclusions.patterns, user, progress)?;
-        Ok(Self { rules, exclusions, own_mounts: Vec::new(), reread: false })
+        let (rules, patterns) =
+            rules_of_sources(sources, &exclusions.patterns, user, progress)?.into_iter().unzip();
+        Ok(Self { rules, patterns, exclusions, own_mounts: Vec::new(), reread: false })
     }
 }
 
@@ -61,6 +77,11 @@ impl Marker {
     /// That of the Cache Directory Tagging Specification.
     pub fn of_caches() -> Result<Self> {
         "CACHEDIR.TAG:Signature: 8a477f597d28d172789f06886806bc55".parse()
+    }
+
+    /// Whether `dir` has it.
+    pub(super) fn is_in(&self, dir: BorrowedFd) -> bool {
+        FileStat::device_at(dir, self.name.as_os_str()).is_ok() && self.is_valid_in(dir)
     }
 
     /// Whether the file of its name in `dir` is a marker. One that cannot be read keeps nothing out.

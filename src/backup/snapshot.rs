@@ -1,6 +1,7 @@
 //! Committing ordinary directories, files and streams.
 
 use super::guards::{Taken, require_not_emptied, warn_of_other_sources};
+use super::left_out::LeftOut;
 use super::problem::Problem;
 use super::scan::{ScannedDir, scan_sources};
 use super::selection::SourceSelection;
@@ -58,9 +59,7 @@ pub(crate) fn back_up(
     progress: &dyn Progress,
 ) -> Result<BackedUp> {
     let work = lock.work;
-    let origin =
-        Origin { host: Some(job.host.to_vec().into()), sources: job.sources.records.clone() };
-    let note = &CommitNote { headers: origin.to_headers(), ..job.note.clone() };
+    let BackupJob { sources, selection, host, note, .. } = job;
     if let Some(tag) = &note.tag {
         check_new_name(&branches.history, tag)?;
     }
@@ -73,6 +72,12 @@ pub(crate) fn back_up(
     }
     let mut cache = StatCache::load(&branches.store, &work.branch())?;
     let (root, dirs, report) = read_sources(lock, job, &writer, &mut cache, progress)?;
+
+    let origin = Origin { host: Some(host.to_vec().into()), sources: sources.records.clone() };
+    let mut headers = origin.to_headers();
+    let places = origin.sources.into_iter().map(|source| source.place);
+    headers.extend(left_out(sources, selection, &dirs, &report).into_header(places));
+    let note = &CommitNote { headers, ..note.clone() };
 
     let old_head = lock.head()?;
     let is_unchanged = root == work.committed() && !note.allow_empty;
@@ -133,6 +138,28 @@ fn read_sources(
     problems.sort_by(|a, b| a.path.cmp(&b.path));
     let report = SourceReport { problems, passed_over: scan.mount_points(), bytes_read };
     Ok((root, scan.dirs, report))
+}
+
+fn left_out(
+    sources: &Sources,
+    selection: &SourceSelection,
+    dirs: &[ScannedDir],
+    report: &SourceReport,
+) -> LeftOut {
+    let places = || sources.dirs.iter().map(|dir| dir.place.clone());
+    let is_in_source = |path: &TreePath| places().any(|place| path.starts_with(&place));
+    let ways = dirs
+        .iter()
+        .filter(|dir| dir.source.is_none())
+        .map(|dir| &dir.path)
+        .filter(|it| is_in_source(it));
+    let failed = report.problems.iter().map(|problem| &problem.path);
+    LeftOut {
+        patterns: places().zip(selection.patterns.iter().cloned()).collect(),
+        markers: selection.exclusions.markers.clone(),
+        max_size: selection.exclusions.max_size,
+        unread: ways.chain(failed).chain(&report.passed_over).cloned().collect(),
+    }
 }
 
 /// Ends a snapshot that found no change. Any tag goes on `head`.

@@ -9,13 +9,14 @@ use std::sync::Arc;
 use super::output::console::Console;
 use super::user::User;
 use crate::config::login_author;
-use crate::daemon::{Client, Host, Invocation};
+use crate::daemon::{Client, Host, Invocation, Mount, MountPlan};
 use crate::error::Result;
+use crate::fuse::{AttachOptions, Ownership};
 use crate::history::{History, PathFilter, RefName, Revision};
 use crate::object::{Author, TreePath};
 use crate::paths::normalize;
 use crate::progress::Progress;
-use crate::repo::{Caller, Repo};
+use crate::repo::{self, Caller, Repo};
 use crate::store::Store;
 use crate::work::{CommitNote, Work};
 
@@ -115,6 +116,34 @@ impl<'a> CommandContext<'a> {
             utc_offset: self.user.now().offset().seconds(),
             ..CommitNote::default()
         }
+    }
+
+    /// How a mount at `point` is made if no option is given.
+    pub fn usual_mount_plan(&self, point: PathBuf) -> Result<MountPlan> {
+        Ok(MountPlan {
+            point,
+            branch: None,
+            root: PathBuf::new(),
+            options: AttachOptions::default(),
+            snapshot_every: self.repo().config()?.snapshot_every.0,
+            ownership: Ownership { mounter: self.user.owner(), uid: None, gid: None },
+            author: self.author(),
+            should_last: true,
+            discards_edits: false,
+        })
+    }
+
+    /// The live mount through which the repository was named.
+    pub fn mount(&self) -> Option<Arc<Mount>> {
+        self.host.mount_on(self.user.mount_device()?)
+    }
+
+    pub fn clear_abandoned_forks(&self) {
+        repo::clear_abandoned_forks(
+            self.repo(),
+            &self.note("Snapshot of a run that was cut off"),
+            self.progress(),
+        );
     }
 
     pub fn author(&self) -> String {

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use super::child::raise_open_file_limit;
 use super::commands::Commands;
 use super::context::CommandContext;
 use super::launcher::{Launcher, Program};
@@ -57,14 +57,6 @@ pub fn run_cli() -> ExitCode {
         start_command(args)
     };
     ExitCode::from(status)
-}
-
-/// A walk of a deep tree takes a descriptor for each level, and a large index one for each file.
-fn raise_open_file_limit() {
-    // If either call fails the old limit stays, which is enough for most repositories.
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-    }
 }
 
 /// Mounts on behalf of mount(8), and returns the exit status that it expects.

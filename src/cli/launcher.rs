@@ -7,8 +7,11 @@ use std::path::{Path, PathBuf};
 use nix::unistd::{getegid, geteuid};
 
 use super::terminal::Terminal;
-use crate::daemon::{self, Exit, Handler, Hosting, Invocation, NamedMount, Opening};
+use crate::daemon::{
+    self, Answer, Call, Client, Exit, Handler, Hosting, Invocation, NamedMount, Opening,
+};
 use crate::error::{Context, Error, Result};
+use crate::lock::Mutex;
 use crate::mount_table::MountRecord;
 use crate::paths::resolve;
 use crate::repo;
@@ -142,6 +145,24 @@ impl Launcher {
         hosting: Hosting,
         args: Vec<OsString>,
     ) -> Result<Exit> {
+        self.dispatch_to(&self.terminal, repo, hosting, args)
+    }
+
+    /// What a command that only reads would print.
+    pub fn ask(&self, words: &[&str]) -> Result<Vec<u8>> {
+        let args = ["revfs"].iter().chain(words).map(OsString::from).collect();
+        let client = CapturingClient { terminal: &self.terminal, output: Mutex::default() };
+        self.dispatch_to(&client, self.find_repo()?, Hosting::Reading, args)?;
+        Ok(client.output.into_inner())
+    }
+
+    fn dispatch_to(
+        &self,
+        client: &dyn Client,
+        repo: NamedRepo,
+        hosting: Hosting,
+        args: Vec<OsString>,
+    ) -> Result<Exit> {
         let is_terminal = std::io::stdout().is_terminal();
         let named =
             |mount: MountRecord| NamedMount { device: mount.device, point: mount.point.into() };
@@ -158,7 +179,21 @@ impl Launcher {
             former_daemon: None,
         };
         let opening = Opening { hosting, if_damaged: repo.if_damaged };
-        daemon::run(repo.dir, opening, &invocation, &self.terminal, self.program.handler)
+        daemon::run(repo.dir, opening, &invocation, client, self.program.handler)
+    }
+}
+
+/// Keeps standard output, and passes all else on.
+struct CapturingClient<'a> {
+    terminal: &'a Terminal,
+    output: Mutex<Vec<u8>>,
+}
+
+impl Client for CapturingClient<'_> {
+    fn perform(&self, call: Call) -> Result<Answer> {
+        let Call::Output(bytes) = call else { return self.terminal.perform(call) };
+        self.output.lock().extend(bytes);
+        Ok(Answer::default())
     }
 }
 

@@ -7,13 +7,16 @@
 //! |---|---|
 //! | From `main` to a command | `entry`, `mount_helper`, `command` |
 //! | The commands | `commands/`, and `args/` for the arguments that several share |
-//! | In the user's process | `launcher`, `terminal` |
-//! | Where the repository is open | `context`, `user`, `remotes`, `rescue`, `output/` |
+//! | In the user's process | `launcher`, `terminal`, `programs`; for `run`, `trial`, `cover` and `child`; `adoption` |
+//! | Where the repository is open | `context`, `user`, `pipe`, `remotes`, `rescue`, `output/` |
 
+mod adoption;
 mod args;
+mod child;
 mod command;
 mod commands;
 mod context;
+mod cover;
 mod entry;
 mod launcher;
 mod mount_helper;
@@ -23,6 +26,7 @@ mod programs;
 mod remotes;
 mod rescue;
 mod terminal;
+mod trial;
 mod user;
 
 pub use entry::run_cli;

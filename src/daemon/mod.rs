@@ -9,12 +9,13 @@
 //! | The user's process | `connect`, `restricted`, `launch`, `mount_point`, `readiness` |
 //! | What passes between the two | `protocol`, `socket` |
 //! | The daemon | `server`, `command_thread`, `host`, `logging` |
-//! | A mount's life | `mount_plan`, `mounting`, `mount`, `unmounting` |
+//! | A mount's life | `mount_plan`, `mounting`, `mount`, `unmounting`, `forking`, `lease` |
 //! | The keeper, which outlives daemons | `keeper`, `retries`, `keeper_protocol` |
 //! | From one daemon to the next | `keeper_link`, `restarting`, `takeover` |
 
 mod command_thread;
 mod connect;
+mod forking;
 #[cfg(test)]
 mod fuzz;
 mod host;
@@ -22,6 +23,7 @@ mod keeper;
 mod keeper_link;
 mod keeper_protocol;
 mod launch;
+mod lease;
 mod logging;
 mod mount;
 mod mount_plan;
@@ -40,8 +42,10 @@ pub(crate) mod testing;
 mod unmounting;
 
 pub(crate) use connect::{Hosting, Opening, run};
+pub(crate) use forking::{hold_timers, mount_fork, plan_like, unmount_fork};
 pub(crate) use host::{Handler, Host};
 pub(crate) use launch::{be_daemon, be_keeper};
+pub(crate) use lease::{Lease, fork_point};
 pub(crate) use logging::log_path;
 pub(crate) use mount::Mount;
 pub(crate) use mount_plan::MountPlan;

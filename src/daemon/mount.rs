@@ -11,16 +11,17 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::keeper_protocol::{KeptMount, ToKeeper};
+use super::lease::{is_lease_held, remove_lease_dir};
 use super::mount_plan::{MountNote, MountPlan};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fuse::{Beginning, Connection, detach};
-use crate::history::timed_header;
+use crate::history::{RefName, timed_header};
 use crate::lock::{Mutex, Rank};
 use crate::mount_table::{MountDevice, MountRecord, Whereabouts};
 use crate::object::{Author, Entry, Header, Time};
 use crate::progress::{NoProgress, Progress, Unit};
 use crate::repo::{self, AutoForget, Mounted};
-use crate::work::{CommitNote, Work, clean_log, give_up_held_stores, retry_held_stores};
+use crate::work::{CommitNote, Dropping, Work, clean_log, give_up_held_stores, retry_held_stores};
 
 /// The longest time between two rounds of log cleaning and of tidying the connection.
 const TIMER_PERIOD: Duration = Duration::from_secs(1);
@@ -43,6 +44,8 @@ pub(crate) struct Mount {
     commits_at_end: AtomicBool,
     failure: Mutex<Option<SnapshotFailure>>,
     thinning_failure: Mutex<Option<Error>>,
+    /// Those of the commands that `run` has started in it. Each holds off timed snapshots.
+    pub(super) leases: Mutex<Vec<PathBuf>>,
     /// The mount that `remount` has put in its place.
     pub(super) successor: Mutex<Weak<Mount>>,
 }
@@ -56,6 +59,7 @@ impl Mount {
             commits_at_end,
             failure: Mutex::default(),
             thinning_failure: Mutex::default(),
+            leases: Mutex::default(),
             successor: Mutex::new(Rank::Remount, Weak::new()),
         }
     }
@@ -164,6 +168,7 @@ impl Mount {
     fn run_timers(&self, stopped: &mpsc::Receiver<()>, round_due: &mpsc::SyncSender<()>) {
         let is_writable = self.is_writable();
         let mut last_snapshot = Instant::now();
+        let mut own_lease = self.temporary_branch().and(self.point().parent());
         loop {
             let wait = match self.time_until_snapshot(last_snapshot) {
                 Some(left) => left.min(TIMER_PERIOD),
@@ -172,7 +177,15 @@ impl Mount {
             if stopped.recv_timeout(wait) != Err(RecvTimeoutError::Timeout) {
                 return;
             }
-            if self.time_until_snapshot(last_snapshot) == Some(Duration::ZERO) {
+            if let Some(dir) = own_lease.take_if(|dir| is_lease_held(dir) == Some(false)) {
+                tracing::info!("the command that {} was for has died", self.point().display());
+                // It has been logged, and the next `run` clears the branch.
+                _ = self.force_end();
+                remove_lease_dir(dir);
+            }
+            if self.is_leased() {
+                last_snapshot = Instant::now();
+            } else if self.time_until_snapshot(last_snapshot) == Some(Duration::ZERO) {
                 // It has been logged and kept for `revfs status`, and the next one tries again.
                 _ = self.snapshot_unattended("Timed snapshot", vec![timed_header()]);
                 // If one is waiting already, that will see this snapshot too.
@@ -186,6 +199,16 @@ impl Mount {
                 tracing::warn!("cannot shorten the log of pending edits: {error}");
             }
         }
+    }
+
+    fn is_leased(&self) -> bool {
+        let mut leases = self.leases.lock();
+        leases.retain(|dir| is_lease_held(dir) == Some(true));
+        !leases.is_empty()
+    }
+
+    fn temporary_branch(&self) -> Option<&RefName> {
+        self.plan().branch.as_ref().filter(|branch| branch.is_temporary() && self.is_writable())
     }
 
     fn thin_timed_snapshots(&self, rounds: &mpsc::Receiver<()>) {
@@ -240,7 +263,15 @@ impl Mount {
         } else {
             Ok(())
         };
-        self.connection.view.repo().mounts.clear_record(self);
+        let repo = self.connection.view.repo();
+        if let Some(branch) = self.temporary_branch().filter(|_| self.is_closed()) {
+            let dropping =
+                if self.plan().discards_edits { Dropping::All } else { Dropping::IgnoredFiles };
+            if let Err(error) = repo::drop_fork(repo, branch, Some(self), dropping, &NoProgress) {
+                tracing::warn!("{branch} is left for the next `revfs run` to clear: {error}");
+            }
+        }
+        repo.mounts.clear_record(self);
         tracing::info!("unmounted {}", self.point().display());
         outcome
     }

@@ -28,6 +28,9 @@ pub(crate) struct MountPlan {
     pub author: String,
     /// Whether it is to outlive its daemon.
     pub should_last: bool,
+    /// Whether it is a temporary fork whose edits go with it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub discards_edits: bool,
 }
 
 /// What the keeper holds of a mount, beside its files.

@@ -155,7 +155,7 @@ fn stay_with(
 }
 
 /// Has the client attach the mount, in place of `replaced`, and starts the thread that serves it until it ends.
-fn start(
+pub(super) fn start(
     host: &Arc<Host>,
     plan: MountPlan,
     replaced: Option<&NamedMount>,
@@ -219,7 +219,7 @@ fn greet(host: &Arc<Host>, reservation: &Reservation, attached: Attached) -> Res
         for_keeper.extend([first, second]);
     }
     let note = MountNote {
-        commits_at_end: view.is_writable(),
+        commits_at_end: view.is_writable() && !plan.discards_edits,
         was_visible: MountRecord::all()?.iter().any(|record| record.device == device),
         branch: reservation.branch.clone(),
         plan,

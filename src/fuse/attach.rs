@@ -160,7 +160,7 @@ fn fusermount(options: &[&OsStr], point: &Path, socket: Stdio) -> Result<()> {
 }
 
 /// The processes that have a file, a mapping or their directory in the mount, as far as visible.
-fn users_of(point: &Path) -> Vec<String> {
+pub(crate) fn users_of(point: &Path) -> Vec<String> {
     paths_in(Path::new("/proc")).filter_map(|process| describe_user(&process, point)).collect()
 }
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 use fuser::InitFlags;
 use rustc_hash::FxHashSet;
 
+use super::inotify::rouse_watchers;
 use super::notifier::{Notice, Notifier, keep_only};
 use super::ownership::Ownership;
 use super::pacer::Pacer;
@@ -17,7 +18,7 @@ use crate::error::Result;
 use crate::history::{Observer, RevNo};
 use crate::lock::Mutex;
 use crate::mount_table::MountDevice;
-use crate::object::Name;
+use crate::object::{Name, Time};
 use crate::view::{self, Ino, View, WatchedFolders};
 use crate::work::{NodeId, Stale, Watcher, takeover};
 
@@ -259,6 +260,29 @@ impl Watcher for Connection {
         self.post(&of_top);
         self.settle();
         self.view.holds().note_told(expected.len() + of_top.len());
+    }
+
+    /// The kernel tells inotify only of what is done through the mount, so the mtime is set once more
+    /// that way. It is done from a thread with no descriptors, as in `flush_mappings`.
+    fn announce(&self, nodes: &[NodeId], mtime: Time) {
+        if !self.view.is_writable() || self.is_closed() {
+            return;
+        }
+        let with_path = |node: &NodeId| {
+            let path = self.view.path_in_mount(&self.view.work().path(*node)?);
+            Some((self.view.ino_of_work(*node), self.place.point.join(path)))
+        };
+        let files = Vec::from_iter(nodes.iter().filter_map(with_path));
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                if keep_only(libc::STDERR_FILENO) {
+                    for (ino, path) in &files {
+                        // It has its time all the same, and only watchers miss it.
+                        _ = rouse_watchers(path, (self.place.device, *ino), mtime);
+                    }
+                }
+            });
+        });
     }
 
     fn open_for_writing(&self) -> Vec<NodeId> {

@@ -4,6 +4,7 @@ mod attach;
 mod connection;
 mod directories;
 mod files;
+mod inotify;
 mod notifier;
 mod ownership;
 mod pacer;
@@ -18,7 +19,7 @@ mod session;
 mod tests;
 mod warm_up;
 
-pub(crate) use attach::{AttachOptions, attach, detach, open_device, remount};
+pub(crate) use attach::{AttachOptions, attach, detach, open_device, remount, users_of};
 pub(crate) use connection::{Connection, MountPlace};
 pub(crate) use ownership::Ownership;
 pub(crate) use refusing::refuse_requests;

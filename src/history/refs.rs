@@ -10,6 +10,9 @@ use crate::object::{Decoder, Encode, Encoder, Name, malformed, quote};
 use crate::store::Table;
 
 const MAX_NAME_BYTES: usize = 1024;
+/// Before the digits of a temporary name.
+const TEMPORARY_PREFIX: &str = "revfs-run-";
+const TEMPORARY_DIGITS: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -63,6 +66,17 @@ impl RefName {
     /// The first branch of every repository.
     pub fn main() -> Self {
         Self("main".to_owned())
+    }
+
+    /// A new name for a branch that lasts as long as its mount.
+    pub fn temporary() -> Result<Self> {
+        let number = getrandom::u64().map_err(Error::failed)?;
+        Ok(Self(format!("{TEMPORARY_PREFIX}{number:0TEMPORARY_DIGITS$x}")))
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        let digits = self.0.strip_prefix(TEMPORARY_PREFIX).unwrap_or_default();
+        digits.len() == TEMPORARY_DIGITS && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
     }
 
     pub fn as_str(&self) -> &str {

@@ -171,7 +171,7 @@ impl Repository {
         let request = Backup {
             paths: &[real],
             stream: None,
-            exclusions: Exclusions::default(),
+            exclusions: Ok(Exclusions::default()),
             reread: false,
             branch: None,
             host: None,

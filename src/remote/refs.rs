@@ -47,7 +47,7 @@ pub(super) struct DeviceRefs {
 }
 
 impl SharedRefs {
-    /// The repository's own, less those that are called `DEVICE/NAME` after a device that it has
+    /// The repository's own, less the temporary ones, and those that are called `DEVICE/NAME` after a device that it has
     /// met. Those stand for that device's, which it tells of itself.
     pub fn local(history: &History) -> Result<Self> {
         // Both scans begin before either is read, so that they show nearly the same moment.
@@ -55,7 +55,7 @@ impl SharedRefs {
         let tags = history.tags("");
         let mut all = Vec::new();
         let mut add = |kind, name: RefName, number: RevNo, annotations| -> Result<()> {
-            if !is_under_device(history, &name)? {
+            if !name.is_temporary() && !is_under_device(history, &name)? {
                 let target = history.revision(number)?.id;
                 all.push(SharedRef { kind, name, target, annotations });
             }

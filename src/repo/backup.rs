@@ -1,6 +1,6 @@
 //! Backups and checkouts, with all that the settings and the mounts leave out.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use nix::unistd::gethostname;
 
@@ -23,8 +23,8 @@ pub(crate) struct Backup<'a> {
     pub paths: &'a [PathBuf],
     /// A file that comes from a pipe, and its place.
     pub stream: Option<(TreePath, Stream<'a>)>,
-    /// Beside those of the settings.
-    pub exclusions: Exclusions,
+    /// Beside those of the settings. If they could not be read, the run has failed.
+    pub exclusions: Result<Exclusions>,
     /// Read every file, even those that look unchanged.
     pub reread: bool,
     /// It is made if need be. `None` for the caller's.
@@ -79,6 +79,20 @@ pub(crate) fn preview_backup(
     })
 }
 
+/// Makes the current branch's `work/` show all of a directory, and commits nothing. Says whether that
+/// changed anything. With `reread`, each byte is compared with what is stored.
+pub(crate) fn load_directory(
+    repo: &Repo,
+    dir: &Path,
+    reread: bool,
+    user: &dyn UserFiles,
+    progress: &dyn Progress,
+) -> Result<bool> {
+    let sources = Sources::open(&[dir.to_owned()], None, user)?;
+    let work = repo.work_of(None)?;
+    backup::load_directory(&BranchLock::take(&work), &sources, reread, progress)
+}
+
 /// Writes a revision out. The repository and its mounts are left as they are.
 pub(crate) fn check_out(
     repo: &Repo,
@@ -104,7 +118,8 @@ fn with_job<T>(
     progress: &dyn Progress,
     then: impl FnOnce(BackupJob) -> Result<T>,
 ) -> Result<T> {
-    let Backup { paths, stream, mut exclusions, reread, host, note, user, .. } = request;
+    let Backup { paths, stream, exclusions, reread, host, note, user, .. } = request;
+    let mut exclusions = exclusions?;
     let config = repo.config()?;
     let of_settings = |text| Exclude { text, ignores_case: false, given_in: GivenIn::Settings };
     exclusions.patterns.splice(..0, config.exclude.into_iter().map(of_settings));

@@ -3,6 +3,7 @@
 //! `docs/design.md` has the protocol that makes this safe beside snapshots and mounts.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::open::Repo;
 use crate::error::Result;
@@ -87,8 +88,18 @@ fn roots(
 ) -> Result<Roots> {
     let mut roots = Roots::default();
     roots.held.extend(held.iter().filter_map(Entry::object));
-    for work in repo.branches.all_work()? {
-        roots.in_use.extend(objects_of(&work)?.iter().map(|object| object.id));
+    // One can pass to a fork that is made meanwhile too, so the layers are listed until none is new.
+    let mut read: Vec<Arc<Work>> = Vec::new();
+    loop {
+        let mut unread = repo.branches.all_work()?;
+        unread.retain(|work| !read.iter().any(|other| Arc::ptr_eq(other, work)));
+        if unread.is_empty() {
+            break;
+        }
+        for work in &unread {
+            roots.in_use.extend(objects_of(work)?.iter().map(|object| object.id));
+        }
+        read.append(&mut unread);
     }
     for revision in repo.history.revisions_back_from(RevNo::MAX) {
         let revision = revision?;

@@ -11,7 +11,8 @@ use crate::history::{Conflict, Revision, RunOutcome, Runs, is_timed};
 use crate::object::{Entry, Sink, Source, Time, TreePath};
 use crate::progress::Progress;
 use crate::work::{
-    self, BranchLock, CommitNote, MergeRequest, Merged, Merging, Rescue, Snapshot, Work,
+    self, BranchLock, CommitNote, MergeRequest, Merged, Merging, Rescue, Restored, Snapshot,
+    Undone, Work,
 };
 
 /// Commits the edits made so far, if they change anything.
@@ -90,21 +91,42 @@ pub(crate) fn pending_state(
 }
 
 /// Makes each of `paths` what it is in the revision `name`, as a pending edit. Returns that
-/// revision, and whether anything changed.
+/// revision too.
 pub(crate) fn restore(
     repo: &Repo,
     caller: &Caller,
     name: &str,
     paths: &[TreePath],
     rescue: &mut Rescue,
-) -> Result<(Revision, bool)> {
+) -> Result<(Revision, Restored)> {
     let work = repo.work_of(caller.mount)?;
     let lock = BranchLock::take(&work);
     // Resolved under the lock: `compact` needs that to read this layer's roots, so it cannot take
     // the revision's objects before the layer refers to them.
     let from = repo.resolve(caller, name)?;
-    let is_changed = work::restore(&lock, &from, paths, rescue)?;
-    Ok((from, is_changed))
+    let restored = work::restore(&lock, &from, paths, rescue)?;
+    Ok((from, restored))
+}
+
+/// What `restore latest` means on a branch that has no revision. Says whether it is one, and had edits.
+pub(crate) fn discard_first_edits(work: &Work, rescue: &mut Rescue) -> Result<bool> {
+    let lock = BranchLock::take(work);
+    Ok(lock.head()?.is_none() && work::discard_edits(&lock, rescue)?)
+}
+
+/// Takes the changes of the revision `name` back out of `work/`. Returns that revision too.
+pub(crate) fn undo(
+    repo: &Repo,
+    caller: &Caller,
+    name: &str,
+    rescue: &mut Rescue,
+) -> Result<(Revision, Undone)> {
+    let work = repo.work_of(caller.mount)?;
+    let lock = BranchLock::take(&work);
+    // Under the lock, as in `restore`.
+    let revision = repo.resolve(caller, name)?;
+    let undone = work::undo(&lock, &revision, rescue)?;
+    Ok((revision, undone))
 }
 
 /// What to merge into the caller's branch.

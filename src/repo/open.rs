@@ -1,5 +1,6 @@
 //! An open repository.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use jiff::{Timestamp, ZonedDateTime};
@@ -9,6 +10,7 @@ use super::mounts::Mounts;
 use crate::config::Config;
 use crate::error::{ErrorKind, Result};
 use crate::history::{History, RefName, Revision, resolve_name};
+use crate::lock::Mutex;
 use crate::mount_table::MountDevice;
 use crate::progress::Progress;
 use crate::remote::attach_lazy_remote;
@@ -21,6 +23,8 @@ pub(crate) struct Repo {
     pub history: Arc<History>,
     pub branches: Branches,
     pub mounts: Mounts,
+    /// The temporary branches that have been made, and are not mounted yet.
+    pub(super) starting_forks: Mutex<BTreeSet<RefName>>,
 }
 
 impl Repo {
@@ -31,12 +35,14 @@ impl Repo {
         Ok(Self::new(Branches::new(store)))
     }
 
-    pub fn new(branches: Branches) -> Self {
+    pub fn new(mut branches: Branches) -> Self {
+        branches.honours_gitignore = Config::honours_gitignore;
         Self {
             store: branches.store.clone(),
             history: branches.history.clone(),
             mounts: Mounts::new(branches.history.clone()),
             branches,
+            starting_forks: Mutex::default(),
         }
     }
 

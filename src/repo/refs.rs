@@ -5,6 +5,7 @@ use crate::error::{Error, Result};
 use crate::history::{RefName, Revision, Runs, Tag, Transaction, check_new_name};
 use crate::progress::Progress;
 use crate::store::Durability;
+use crate::work::{BranchLock, Dropping, Rescue, reset};
 
 /// Starts a branch. It costs one reference, whatever the tree holds.
 pub(crate) fn create_branch(
@@ -17,10 +18,31 @@ pub(crate) fn create_branch(
     repo.branches.advance(name, None, start, progress)
 }
 
+/// Moves a branch that has no edits, with its `work/`, or else starts it. Returns its old head.
+pub(crate) fn move_branch(
+    repo: &Repo,
+    name: &RefName,
+    to: &Revision,
+    rescue: &mut Rescue,
+    progress: &dyn Progress,
+) -> Result<Option<Revision>> {
+    if repo.history.head(name)?.is_none() && *name != repo.history.current_branch()? {
+        return create_branch(repo, name, to, progress).map(|()| None);
+    }
+    // So that the layer is not switched to another branch meanwhile.
+    let _mounts = repo.mounts.lock();
+    let work = repo.branches.work(name)?;
+    let lock = BranchLock::take(&work);
+    let old = lock.head()?;
+    reset(&lock, to, rescue)?;
+    Ok(old)
+}
+
 /// Deletes a branch, and returns its head. It must not be mounted, be current, or have edits.
 pub(crate) fn delete_branch(
     repo: &Repo,
     name: &RefName,
+    dropping: Dropping,
     progress: &dyn Progress,
 ) -> Result<Revision> {
     let _mounts = repo.mounts.lock();
@@ -31,13 +53,14 @@ pub(crate) fn delete_branch(
                 .with_hint("unmount it, or switch that mount to another branch"));
         }
     }
-    delete_unmounted_branch(repo, name, progress)
+    delete_unmounted_branch(repo, name, dropping, progress)
 }
 
 /// As `delete_branch`, for a caller that holds the lock of the mounts and has looked at them.
 pub(super) fn delete_unmounted_branch(
     repo: &Repo,
     name: &RefName,
+    dropping: Dropping,
     progress: &dyn Progress,
 ) -> Result<Revision> {
     if *name == repo.history.current_branch()? {
@@ -46,7 +69,7 @@ pub(super) fn delete_unmounted_branch(
     }
     // First, so that a branch whose only backups have failed can be cleared from `status` too.
     Runs(&repo.store).remove(name)?;
-    repo.branches.delete(name, progress)
+    repo.branches.delete(name, dropping, progress)
 }
 
 /// Gives a revision a new tag, and returns the revision as it is now.

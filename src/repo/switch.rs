@@ -8,7 +8,7 @@ use super::open::Repo;
 use super::refs::{create_branch, delete_unmounted_branch};
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::{RefName, check_new_name};
-use crate::work::{BranchLock, Rescue, Work, require_no_edits};
+use crate::work::{BranchLock, Dropping, Rescue, Work, require_no_edits};
 
 #[derive(Clone, Copy)]
 pub(crate) enum SwitchTo<'a> {
@@ -49,7 +49,7 @@ pub(crate) fn switch(
     if let Err(error) = switch_mounts(repo, &work, target, !is_pinned, rescue) {
         if matches!(to, SwitchTo::New { .. }) {
             // The same command should work once the cause is gone. That cause is the error to show.
-            _ = delete_unmounted_branch(repo, target, caller.progress);
+            _ = delete_unmounted_branch(repo, target, Dropping::Nothing, caller.progress);
         }
         return Err(error);
     }

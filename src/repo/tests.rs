@@ -14,7 +14,7 @@ use crate::mount_table::{MountDevice, Whereabouts};
 use crate::object::{Entry, TreePath};
 use crate::progress::NoProgress;
 use crate::work::testing::{commit, new_branches, read_file, remove_file, write_file};
-use crate::work::{CommitNote, Merged, Rescue, Work};
+use crate::work::{CommitNote, Dropping, Merged, Rescue, Work};
 
 fn new_repo() -> (Repo, Arc<Work>, TempDir) {
     let (branches, dir) = new_branches();
@@ -156,11 +156,11 @@ fn a_branch_has_one_writer_and_is_not_deleted_while_it_is_mounted() {
     );
     assert!(repo.mounts.reserve(Some(&side), false).is_ok());
     assert_eq!(
-        delete_branch(&repo, &side, &NoProgress).unwrap_err().to_string(),
+        delete_branch(&repo, &side, Dropping::Nothing, &NoProgress).unwrap_err().to_string(),
         "cannot delete side: it is mounted at /mnt"
     );
     repo.mounts.remove(&*writer);
-    delete_branch(&repo, &side, &NoProgress).unwrap();
+    delete_branch(&repo, &side, Dropping::Nothing, &NoProgress).unwrap();
     assert_eq!(repo.history.head(&side).unwrap(), None);
 }
 

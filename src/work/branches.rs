@@ -7,13 +7,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::branch_lock::BranchLock;
-use super::layer::Work;
+use super::layer::{GitignoreSetting, Work};
 use super::log::checkpoint::{delete_checkpoint, has_checkpoint, log_of};
 use super::log::close::close_layer;
 use super::log::files::LogId;
 use super::log::recovery::Interruption;
 use super::snapshot::commit::{require_no_edits, stage, stage_with_ignored};
+use super::snapshot::incidental::has_edits;
 use super::tree::identity::Family;
+use super::tree::node::NodeId;
 use super::update::base::{LayerBase, commit_base, move_to, with_invalidation};
 use super::update::rescue::Rescue;
 use super::update::writers::IfOpen;
@@ -29,8 +31,19 @@ pub(crate) struct Branches {
     pub history: Arc<History>,
     /// Held by whatever talks to a remote as this repository.
     pub remote_lock: Mutex<()>,
+    /// For the layers that are opened from now on.
+    pub honours_gitignore: GitignoreSetting,
     /// The layers that have been opened. A branch has only ever one.
     layers: Mutex<BTreeMap<RefName, Arc<Work>>>,
+}
+
+/// What may go with a branch that is deleted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Dropping {
+    Nothing,
+    IgnoredFiles,
+    /// Those, and pending edits.
+    All,
 }
 
 impl Branches {
@@ -41,6 +54,7 @@ impl Branches {
             store,
             history,
             remote_lock: Mutex::new(Rank::Remote, ()),
+            honours_gitignore: |_| Ok(false),
             layers: Mutex::new(Rank::OpenLayers, BTreeMap::new()),
         }
     }
@@ -69,7 +83,9 @@ impl Branches {
         if let Some(open) = layers.get(branch) {
             return Ok(open.clone());
         }
-        let work = Arc::new(Work::open(self.history.clone(), branch, after)?);
+        let mut work = Work::open(self.history.clone(), branch, after)?;
+        work.honours_gitignore = self.honours_gitignore;
+        let work = Arc::new(work);
         layers.insert(branch.clone(), work.clone());
         Ok(work)
     }
@@ -159,7 +175,7 @@ impl Branches {
         move_to(&lock, to, IfOpen::Refuse, progress)
     }
 
-    fn require_head(&self, branch: &RefName, expected: Option<RevNo>) -> Result<()> {
+    pub(super) fn require_head(&self, branch: &RefName, expected: Option<RevNo>) -> Result<()> {
         let head = self.history.head(branch)?.map(|head| head.number);
         if head == expected {
             return Ok(());
@@ -189,20 +205,36 @@ impl Branches {
         Ok(Some(value))
     }
 
-    /// Deletes a branch that has no edits, and returns its head. It must not be mounted.
-    pub fn delete(&self, name: &RefName, progress: &dyn Progress) -> Result<Revision> {
+    /// Deletes a branch, and returns its head. It must not be mounted.
+    pub fn delete(
+        &self,
+        name: &RefName,
+        dropping: Dropping,
+        progress: &dyn Progress,
+    ) -> Result<Revision> {
         self.existing_head(name)?;
         let work = self.work(name)?;
         let lock = BranchLock::take(&work);
-        stage(&lock, progress)?;
+        let is_edited = dropping != Dropping::All
+            && (has_edits(&work, &*self.store, &work.committed(), &stage(&lock, progress)?)?
+                || work.merging().is_some());
         // Read again, since the branch may have moved or gone before the lock was taken.
         let head = self.existing_head(name)?;
         let mut layers = self.layers.lock();
         let mut state = work.state.lock();
-        if state.has_edits() {
-            let message = format!("cannot delete {name}: it has pending edits or ignored files");
-            return Err(Error::new(ErrorKind::PendingEdits, message)
-                .with_hint(format!("mount it with `--branch {name}`, and commit or remove them")));
+        if is_edited {
+            return Err(Error::new(
+                ErrorKind::PendingEdits,
+                format!("cannot delete {name}: it has pending edits"),
+            )
+            .with_hint(format!("mount it with `--branch {name}`, and commit or remove them")));
+        }
+        if dropping == Dropping::Nothing && !state.tree.dir(NodeId::ROOT)?.edits.is_empty() {
+            return Err(Error::new(
+                ErrorKind::PendingEdits,
+                format!("cannot delete {name}: it has ignored files"),
+            )
+            .with_hint("they are in no revision; `revfs branch -d -f` drops them too"));
         }
         let mut transaction = Transaction::begin(&self.history)?;
         transaction.delete_branch(name);
@@ -236,7 +268,10 @@ impl Branches {
 
         // The target's layer is about to be discarded, so all that it shows goes into a stored
         // tree. It gets no more edits: it has no mount, and its branch lock is held.
-        let root = stage_with_ignored(&target_lock, rescue.progress)?;
+        let mut root = stage_with_ignored(&target_lock, rescue.progress)?;
+        if !has_edits(&target_work, &*self.store, &target_work.committed(), &root)? {
+            root = target_work.committed();
+        }
         let base = LayerBase { branch: target.clone(), root, merging: target_work.merging() };
 
         // This goes into the batch that saves this layer's checkpoint over the target's. A crash

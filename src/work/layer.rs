@@ -17,8 +17,8 @@ use super::update::merging::Merging;
 use crate::error::Result;
 use crate::history::{History, RefName, Transaction};
 use crate::lock::{Mutex, Rank};
-use crate::object::{Entry, Name, TreePath, with_stack};
-use crate::store::{Batch, Durability, Incident, Purpose, Store};
+use crate::object::{Entry, Name, Time, TreePath, with_stack};
+use crate::store::{Batch, Durability, Incident, Purpose, RepoDir, Store};
 
 /// Something that a kernel may have cached, and that has changed behind its back.
 #[derive(Clone, Debug, PartialEq)]
@@ -39,6 +39,9 @@ pub(crate) trait Watcher: Send + Sync {
 
     /// Has the kernel drop what it has cached of `stale`.
     fn invalidate(&self, stale: &[Stale]);
+
+    /// Has programs that watch the mount hear that these nodes have got this mtime.
+    fn announce(&self, _nodes: &[NodeId], _mtime: Time) {}
 
     /// This and those below are called with the layer locked, and must not wait for a request.
     fn open_for_writing(&self) -> Vec<NodeId>;
@@ -79,7 +82,11 @@ pub(crate) struct Work {
     pub(super) state: Mutex<LayerState>,
     watchers: Watchers,
     followers: Watchers,
+    pub(super) honours_gitignore: GitignoreSetting,
 }
+
+/// Says whether `.gitignore` files count, by the settings as they are at that moment.
+pub(crate) type GitignoreSetting = fn(&RepoDir) -> Result<bool>;
 
 impl Work {
     /// Opens a branch's layer as it was left, replaying what was logged after its checkpoint.
@@ -101,6 +108,7 @@ impl Work {
             state: Mutex::new(Rank::Layer, state),
             watchers: Watchers::default(),
             followers: Watchers::default(),
+            honours_gitignore: |_| Ok(false),
         })
     }
 

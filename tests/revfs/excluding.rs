@@ -5,13 +5,14 @@ use crate::backup::{files_of_latest, sandbox_with};
 #[test]
 fn a_pattern_matches_however_its_path_is_typed() {
     let sandbox = sandbox_with(
-        "mkdir -p a/private a/a/private; touch a/{,a/}private/f; ln -s a link; ln -s src ../via",
+        "mkdir -p a/private a/a/private; touch a/{,a/}private/f; ln -s a link; ln -s a/private short; ln -s src ../via",
     );
     let sandbox = sandbox.with("export HOME=$PWD REVFS_REPO=$PWD/repo");
     for (dir, arguments) in [
         ("src", "--from . -e ./a/private"),
         ("src", "--from . -e a//private/"),
         ("src", "--from . -e link/private"),
+        (".", "--from src -e src/short/"),
         ("src/a", "--from .. -e ./private"),
         ("src/a", "--from .. -e ../a/private"),
         (".", "--from src -e ./a/private"),
@@ -25,7 +26,7 @@ fn a_pattern_matches_however_its_path_is_typed() {
     ] {
         let listed =
             sandbox.sh(&format!("cd {dir}; revfs snapshot -n {arguments} 2>&1 | sed '$d' | xargs"));
-        assert_eq!(listed, "new a/a/private/f new link\n", "in {dir}: {arguments}");
+        assert_eq!(listed, "new a/a/private/f new link new short\n", "in {dir}: {arguments}");
     }
 }
 
@@ -45,6 +46,7 @@ fn a_pattern_that_can_do_nothing_draws_a_warning() {
         ("-e ../other", "not inside any source"),
         ("-e sub/keep", "put **/ before it"),
         ("-e '#x'", "is written as \\#"),
+        ("-e '$DATA/x'", "only $HOME"),
         ("-e .", "names nothing"),
         ("-e cache -e '!cache/sub/keep'", "leave out cache/* instead"),
     ] {
@@ -60,10 +62,10 @@ fn a_pattern_that_can_do_nothing_draws_a_warning() {
 #[test]
 fn files_markers_and_sizes_leave_out_what_restic_does() {
     let sandbox = sandbox_with(
-        r"mkdir cache false marked other; touch {cache,false,marked,other}/f marked/.skip a.tmp 'b c'
+        r"mkdir -p cache false marked other/a/b usr; touch {cache,false,marked,other,other/a/b,usr}/f marked/.skip a.tmp 'b c'
         echo Signature: 8a477f597d28d172789f06886806bc55 > cache/CACHEDIR.TAG; echo no > false/CACHEDIR.TAG
         truncate -s 1024 fits; truncate -s 1025 large
-        printf '# remark\r\n\r\n  *.tmp \r\nb c\r\n' > ../excludes",
+        printf '# remark\r\n\r\n  *.tmp \r\nb c\r\na/b\r\n/usr\r\n' > ../excludes",
     );
     let flags = "--exclude-file ../excludes --exclude-caches --exclude-if-present .skip --exclude-larger-than 1k";
     let by_restic = sandbox.sh(&format!(
@@ -87,6 +89,8 @@ fn another_filesystem_may_be_stalled_or_dead() {
         $ revfs snapshot --from src -x 2>&1
         1 …
         Passed over net, which is on another filesystem
+        $ revfs snapshot --from src -xq -e $PWD/src/net/a/b/c
+        1 …
         $ revfs checkout 1 src --overwrite --delete
         0 created, 0 replaced, 0 given other metadata, 0 deleted; 0 B written
         $ kill -9 $server; finish $server 137 2> /dev/null

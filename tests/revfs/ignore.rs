@@ -157,3 +157,59 @@ fn commits_the_files_that_git_would() {
     ");
     assert_eq!(sandbox.sh("wc -l < expected"), "11\n");
 }
+
+#[test]
+fn an_mtime_that_only_ignored_or_passing_files_have_moved_is_no_edit() {
+    Sandbox::mounted().transcript(
+        "
+        $ cd mnt/work; mkdir d; echo '*.o' > .revfsignore; revfs snapshot
+        1 …
+        $ stir() { touch x.o d/y.o d/.swp; rm d/.swp; }
+        $ stir; revfs snapshot; revfs status | tail -1
+        1 …
+        No pending edits
+        $ before=$(stat -c %y . d); cd ../..; revfs unmount mnt; revfs mount repo mnt; cd mnt/work
+        $ same \"$before\" \"$(stat -c %y . d)\"; revfs switch -c side; echo q > q; revfs snapshot
+        Switched to side
+        2 …
+        $ revfs switch main > /dev/null; rm *.o; stir; revfs merge --json side 2> /dev/null | jq -r .result
+        fast-forward
+        $ touch -d 2020-01-01 d; revfs snapshot
+        3 …
+        ",
+    );
+    Sandbox::mounted().sh(
+        "git init -qb main src; commit() { echo $1 > src/f; git -C src add f; git -C src -c user.name=a -c user.email=a@b commit -qm $1; revfs import src; }
+        commit 1; touch mnt/work/.f.swp; rm mnt/work/.f.swp; commit 2; cmp src/f mnt/work/f",
+    );
+}
+
+#[test]
+fn the_rules_may_be_behind_a_symlink() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh("cd mnt/work; echo .env > .gitignore; ln -s .gitignore .revfsignore; touch .env a; revfs snapshot
+        test ! -e ../latest/.env; echo a >> .gitignore; revfs snapshot; test ! -e ../latest/a");
+    sandbox.warns("rm mnt/work/.gitignore; revfs snapshot", ".revfsignore leads to no file");
+    sandbox.refuses(
+        "ln -sf /etc/hosts mnt/work/.revfsignore; revfs snapshot",
+        1,
+        "outside the tree",
+    );
+}
+
+#[test]
+fn with_the_setting_a_snapshot_takes_what_git_would() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh(r#"
+        cd mnt/work; git init -q; mkdir -p build src/{gen,deep} cache
+        touch build/tracked old.log; git add .; revfs snapshot
+        echo 'gitignore = true' > ../../repo/config.toml
+        printf '*.log\n/build/\n*.sample\nindex\n[z-a]\n' > .gitignore; printf '!keep.log\ngen/\n' > src/.gitignore
+        echo '*' > cache/.gitignore; echo edited > old.log
+        touch build/new new.log src/{keep,other}.log src/deep/keep.log src/gen/f cache/f
+        revfs snapshot; git add -A
+        same "$(git ls-files)" "$(revfs ls -r --json | jq -r 'select(.type == "file").path' | grep -v ^.git/)"
+        test -e ../latest/.git/index; cmp old.log ../latest/old.log
+        echo 'mistake = 1' >> ../../repo/config.toml; touch other; cd ../..; revfs unmount mnt
+        exits 1 revfs cat latest:new.log; revfs cat latest:other"#);
+}

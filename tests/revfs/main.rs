@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod accidents;
+mod adopt;
 mod awkward_trees;
 mod backup;
 mod branches;
@@ -15,6 +16,7 @@ mod diff;
 mod excluding;
 mod first_minute;
 mod forget;
+mod forks;
 mod format;
 mod fresh_answers;
 mod git;
@@ -42,12 +44,16 @@ mod remounting;
 mod replacing;
 mod restore;
 mod retention;
+mod run;
 mod sandbox;
 mod settings;
 mod sources;
 mod support;
 mod torture;
+mod touch;
 mod unattended;
+mod undo;
+mod undo_model;
 mod users;
 mod verify;
 mod web;

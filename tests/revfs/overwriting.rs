@@ -61,7 +61,7 @@ fn delete_spares_what_the_revision_could_not_have_held() {
         $ mount -t tmpfs none $top/src/disk; mkdir real; mount --bind real $top/src/bound
         $ touch target/other $top/other $top/src/{d,gone,built,disk,bound,lost+found}/x $top/src/built/x.o
         $ mv repo $top/src/; export REVFS_REPO=$top/src/repo
-        $ revfs checkout 1 target --overwrite --delete -- $PWD/src/d > /dev/null; ls $top/src/{d,gone} | grep -c x
+        $ revfs checkout 1 target --overwrite --delete -- $PWD/src/d > /dev/null; find $top/src/{d,gone} -name x | wc -l
         1
         $ revfs checkout 1 target --overwrite --delete > /dev/null; revfs verify > /dev/null
         $ stat -c %a target $top; test -e target/other; cd $top
@@ -124,4 +124,27 @@ fn the_top_of_a_new_filesystem_counts_as_empty() {
     ] {
         sandbox.sh(&format!("mkfs.ext4 -qF image; mount -o loop image disk; {command}; test -d disk/lost+found; umount disk"));
     }
+}
+
+#[test]
+fn delete_spares_all_that_the_backup_left_out() {
+    let sandbox = sandbox_with(
+        "mkdir -p big/{keep,other} cache disk; touch big/{keep,other}/f cache/{.skip,f} secret x.tmp disk/under
+        truncate -s 2k large; chmod 0 secret; printf '.*ignore\nbig/\n' > .revfsignore",
+    );
+    let user = as_ordinary_user(&sandbox);
+    user.sh("exits 3 revfs snapshot --from src --from src/big/keep -e '*.tmp' --exclude-if-present .skip --exclude-larger-than 1k");
+    sandbox.transcript(
+        "
+        $ mkdir -p top$PWD; cp -a src top$PWD/; mount -t tmpfs none top$PWD/src/disk
+        $ touch top$PWD/src/{,big/keep/,disk/}new
+        $ revfs checkout 1 top --overwrite --delete -n | sed -n 's|^delete.*/src/||p' | xargs
+        new big/keep/new
+        ",
+    );
+    sandbox.refuses(
+        "revfs snapshot --branch one --from src/big; revfs checkout one src --overwrite --delete",
+        1,
+        "all beside it",
+    );
 }

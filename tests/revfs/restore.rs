@@ -58,7 +58,7 @@ fn all_that_the_kernel_cached_is_right_afterwards() {
 }
 
 #[test]
-fn only_edits_that_would_be_overwritten_are_committed_first() {
+fn only_edits_that_would_be_overwritten_are_saved_first() {
     Sandbox::mounted().transcript(
         r#"
         $ cd mnt/work; mkdir d; echo 1 | tee d/a >d/b; revfs snapshot
@@ -184,4 +184,43 @@ fn a_writer_that_stays_is_named_and_one_that_passes_loses_nothing() {
         touch stop; finish $writer
         same "$(sort written)" "$(cat mnt/work/f mnt/revs/*/f | grep line | sort -u)"
         "#);
+}
+
+#[test]
+fn restoring_moves_no_branch_and_says_how_to_go_back() {
+    Sandbox::mounted().with("exec 2>&1").transcript(
+        "
+        $ export REVFS_REPO=$PWD/mnt; cd mnt/work; echo good | tee a b > 'c d'; revfs snapshot
+        1 …
+        $ echo oops | tee a > b; rm 'c d'; revfs restore latest a
+        Saved the pending edits as revision 2
+        Restored a from revision 1
+        `revfs restore 2 a` brings back what was overwritten
+        $ revfs restore latest a
+        Nothing differs from revision 1
+        $ for name in b 'c d'; do revfs restore latest \"$name\" > /dev/null 2>&1; done; cat * | xargs
+        good good good
+        $ revfs snapshot
+        1 …
+        $ revfs restore 2 'c d'
+        Removed c d, which revision 2 lacks
+        $ revfs snapshot > /dev/null; exits 1 revfs restore latest 'c d'
+        error: revision 5 has no c d
+        hint: `revfs restore 1 'c d'` brings back its last version
+        ",
+    );
+}
+
+#[test]
+fn an_ignored_file_with_the_same_bytes_is_not_in_the_way() {
+    Sandbox::mounted().transcript(
+        "
+        $ cd mnt/work; echo x > .env; ln -s a .link; echo 1 > a; revfs snapshot > /dev/null
+        $ printf '.env\\n.link\\n' > .revfsignore; echo 2 > a; revfs snapshot > /dev/null
+        $ revfs restore 1 > /dev/null 2>&1; revfs snapshot > /dev/null; diff -r . ../revs/1; diff -r . ../latest/
+        $ stat -c %h .; ls -A | xargs
+        2
+        .env .link a
+        ",
+    );
 }

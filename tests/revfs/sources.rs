@@ -174,3 +174,18 @@ fn two_hosts_share_a_remote_without_holding_each_others_data() {
         "#,
     );
 }
+
+#[test]
+fn a_job_may_be_fed_by_the_same_repository_and_any_failure_is_recorded() {
+    let sandbox = sandbox_with("echo 1 > f");
+    sandbox.sh("revfs snapshot --branch a --from src; revfs snapshot --branch b --stdin monday -- revfs cat a:f");
+    sandbox.refuses("revfs snapshot --branch b --stdin tuesday -- true", 1, "is empty");
+    sandbox.refuses(
+        "revfs snapshot --branch a --from src --exclude-file gone",
+        1,
+        "cannot open gone",
+    );
+    assert_eq!(sandbox.sh("revfs status --json | jq -r .last_runs[].result"), "failed\nfailed\n");
+    // The current branch has no revision.
+    sandbox.sh("revfs restore a; revfs restore latest; revfs snapshot --from src");
+}

@@ -4,11 +4,11 @@ use crate::first_minute;
 use crate::sandbox::Sandbox;
 
 /// Two users that every system has.
-const OWNER: &str = "daemon";
+pub const OWNER: &str = "daemon";
 const OTHER: &str = "bin";
 
 /// A sandbox that belongs to `OWNER`, on a machine where anybody may use FUSE.
-fn owned_sandbox() -> Sandbox {
+pub fn owned_sandbox() -> Sandbox {
     let sandbox = Sandbox::new();
     sandbox.sh(&format!(
         "mkdir tools; mount -t tmpfs -o mode=755 none tools
@@ -20,7 +20,7 @@ fn owned_sandbox() -> Sandbox {
     sandbox
 }
 
-fn by(sandbox: &Sandbox, user: &str) -> Sandbox {
+pub fn by(sandbox: &Sandbox, user: &str) -> Sandbox {
     sandbox.as_user(user, user).with("PATH=$PWD/tools:/usr/bin:/bin")
 }
 

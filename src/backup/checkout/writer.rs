@@ -14,7 +14,7 @@ use super::attrs::{OWNER_BITS, differs_beyond_mtime, remove_other_xattrs, set_at
 use super::compare::{Comparer, Difference};
 use super::create::{Unfinished, is_temporary, temporary_name};
 use super::known::KnownFiles;
-use super::removal::{Remover, source_places};
+use super::removal::{Remover, require_not_above_source, source_places};
 use super::report::{Action, CheckedOut};
 use crate::backup::held_file::HeldFile;
 use crate::backup::listing::list_sorted;
@@ -65,6 +65,9 @@ pub(crate) fn checkout(
             "name a new or empty directory; --overwrite writes over what is there, and carries on a \
              checkout that was cut off",
         ));
+    }
+    if let Some(target) = request.target.filter(|_| if_present == IfPresent::Mirror && !is_empty) {
+        require_not_above_source(commit, target)?;
     }
     // A dry run with no target opens nothing.
     let target = request.target.unwrap_or(store.dir().handle());

@@ -45,7 +45,7 @@ impl Place {
         }
         let error =
             missing_path.or(unknown_revision).unwrap_or_else(|| Error::usage("name a revision"));
-        if bytes.contains(&b':') {
+        if bytes.contains(&b':') || bytes == b"latest" {
             return Err(error);
         }
         Err(error.with_hint(format!("for a path, write latest:{}", typed.display())))

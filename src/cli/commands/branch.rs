@@ -1,19 +1,30 @@
 use std::collections::BTreeSet;
 
+use serde_json::json;
+
 use crate::cli::args::refs::{RefAction, RefArgs};
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::refs::{RefDetail, RefReport};
+use crate::cli::rescue::{TouchArgs, with_rescue};
 use crate::daemon::{Exit, Hosting};
 use crate::error::Result;
 use crate::history::{RefName, Revision};
 use crate::repo;
+use crate::work::Dropping;
 
-/// List the branches, or start one at a revision
+/// List the branches, or start, move or delete one
 #[derive(clap::Args)]
 pub(in crate::cli) struct Branch {
     #[command(flatten)]
     args: RefArgs,
+
+    /// Move the branch if it exists. With -d, drop its ignored files too
+    #[arg(short, long)]
+    force: bool,
+
+    #[command(flatten)]
+    touch: TouchArgs,
 }
 
 impl CliCommand for Branch {
@@ -24,14 +35,36 @@ impl CliCommand for Branch {
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         match self.args.action(cx)? {
             RefAction::List(detail) => list(cx, detail)?,
+            RefAction::Create(name, revision) if self.force => {
+                self.move_it(cx, &name, &revision)?
+            }
             RefAction::Create(name, revision) => create(cx, &name, &revision)?,
             RefAction::Delete(names) => {
                 for name in &names {
-                    delete(cx, name)?;
+                    delete(
+                        cx,
+                        name,
+                        if self.force { Dropping::IgnoredFiles } else { Dropping::Nothing },
+                    )?;
                 }
             }
         }
         Ok(Exit::Done)
+    }
+}
+
+impl Branch {
+    fn move_it(&self, cx: &CommandContext, name: &RefName, to: &Revision) -> Result<()> {
+        let moved = with_rescue(cx, "moving a branch", &self.touch, |rescue| {
+            repo::move_branch(cx.repo(), name, to, rescue, cx.progress())
+        })?;
+        let old = moved.value.map(|old| old.number);
+        let mut value = RefReport::read(cx.history(), name, Some(to))?.to_json();
+        value["moved_from"] = json!(old);
+        cx.console.report(&value, || match old {
+            Some(old) => format!("Moved {name} from revision {old} to {}", to.number),
+            None => format!("Started {name} at revision {}", to.number),
+        })
     }
 }
 
@@ -63,8 +96,8 @@ fn create(cx: &CommandContext, name: &RefName, start: &Revision) -> Result<()> {
     Ok(())
 }
 
-fn delete(cx: &CommandContext, name: &RefName) -> Result<()> {
-    let head = repo::delete_branch(cx.repo(), name, cx.progress())?;
+fn delete(cx: &CommandContext, name: &RefName, dropping: Dropping) -> Result<()> {
+    let head = repo::delete_branch(cx.repo(), name, dropping, cx.progress())?;
     let report = RefReport::read(cx.history(), name, Some(&head))?;
     cx.console.report(&report.to_json(), || {
         format!("Deleted the branch {name}, which was at revision {}", head.number)

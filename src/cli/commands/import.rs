@@ -9,7 +9,7 @@ use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::launcher::Launcher;
 use crate::cli::output::text::counted_history;
-use crate::cli::rescue::with_rescue;
+use crate::cli::rescue::{TouchArgs, with_rescue};
 use crate::cli::user::User;
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context, Error, Result};
@@ -60,7 +60,7 @@ impl CliCommand for Import {
             }
         }
         if is_first_import && let Some(head) = &report.head {
-            with_rescue(cx, &format!("switching to {head}"), |rescue| {
+            with_rescue(cx, &format!("switching to {head}"), &TouchArgs::NEVER, |rescue| {
                 repo::adopt_branch(cx.repo(), &cx.caller(), head, rescue)
             })?;
         }

@@ -7,7 +7,7 @@ use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::conflicts::{merge_json, print_merge};
 use crate::cli::output::revisions::{head_line, read_revision_json};
-use crate::cli::rescue::{Rescued, with_rescue};
+use crate::cli::rescue::{Rescued, TouchArgs, with_rescue};
 use crate::daemon::Exit;
 use crate::error::Result;
 use crate::history::{RevNo, Revision};
@@ -40,6 +40,9 @@ pub(in crate::cli) struct Merge {
     /// Add a revision even if the branch could simply move up
     #[arg(long, conflicts_with_all = ["abort", "conclude"])]
     no_ff: bool,
+
+    #[command(flatten)]
+    touch: TouchArgs,
 }
 
 impl CliCommand for Merge {
@@ -50,7 +53,7 @@ impl CliCommand for Merge {
             return self.begin(cx, name, message);
         }
         if self.abort {
-            abort(cx, &work)?;
+            abort(cx, &work, &self.touch)?;
         } else {
             conclude(cx, &work, message)?;
         }
@@ -62,7 +65,7 @@ impl CliCommand for Merge {
 impl Merge {
     fn begin(&self, cx: &CommandContext, name: &str, message: Option<Vec<u8>>) -> Result<Exit> {
         let occasion = format!("merging {name}");
-        let Rescued { value: merged, saved } = with_rescue(cx, &occasion, |rescue| {
+        let Rescued { value: merged, saved } = with_rescue(cx, &occasion, &self.touch, |rescue| {
             let request = repo::Merge {
                 name,
                 note: cx.note(""),
@@ -87,8 +90,9 @@ impl Merge {
     }
 }
 
-fn abort(cx: &CommandContext, work: &Work) -> Result<()> {
-    let aborted = with_rescue(cx, "aborting a merge", |rescue| repo::abort_merge(work, rescue))?;
+fn abort(cx: &CommandContext, work: &Work, touch: &TouchArgs) -> Result<()> {
+    let aborted =
+        with_rescue(cx, "aborting a merge", touch, |rescue| repo::abort_merge(work, rescue))?;
     if cx.console.is_json() {
         cx.console.line(json!({ "result": "aborted", "saved": aborted.saved }))?;
     }

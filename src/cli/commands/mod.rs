@@ -3,6 +3,8 @@
 //! The doc comments of a command and of its arguments are its help, its man page and its part of
 //! `docs/commands.md`. So the first of them also serves as the file's header.
 
+mod adopt;
+mod bisect;
 mod branch;
 mod bundle;
 mod cat;
@@ -18,6 +20,7 @@ mod du;
 mod export;
 mod find;
 mod forget;
+mod fork;
 mod grep;
 mod import;
 mod init;
@@ -33,6 +36,7 @@ mod purge;
 mod repair;
 mod restart;
 mod restore;
+mod run;
 mod serve;
 mod show;
 mod snapshot;
@@ -42,6 +46,8 @@ mod switch;
 mod sync;
 mod tag;
 mod track;
+mod trial;
+mod undo;
 mod unmount;
 mod verify;
 
@@ -69,6 +75,7 @@ macro_rules! commands {
 // In the order in which `--help` lists them.
 commands! {
     init::Init,
+    adopt::Adopt,
     mount::Mount,
     unmount::Unmount,
     restart::Restart,
@@ -76,6 +83,10 @@ commands! {
     status::Status,
     checkout::Checkout,
     restore::Restore,
+    undo::Undo,
+    run::Run,
+    bisect::Bisect,
+    fork::Fork,
     tag::Tag,
     branch::Branch,
     switch::Switch,
@@ -107,6 +118,7 @@ commands! {
     serve::Serve,
     completions::Completions,
     manual::Manual,
+    trial::Trial,
     keeper::Keeper,
     daemon::Daemon,
 }

@@ -5,7 +5,6 @@ use crate::cli::args::mount::MountOptions;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::launcher::{Launcher, NamedRepo};
-use crate::config::Interval;
 use crate::daemon::{self, Exit, Hosting, MountPlan, MountWait, require_apart, require_vacant};
 use crate::error::{Context, Error, Result};
 use crate::fuse::{self, Ownership};
@@ -81,7 +80,12 @@ impl CliCommand for Mount {
         let wait = if self.foreground { MountWait::UntilEnd } else { MountWait::UntilReady };
         match cx.user.mount() {
             Some(named) => daemon::prepare_remount(cx.host, named, &plan, client, cx.progress())?,
-            None => daemon::mount(cx.host, plan, wait, client, cx.progress())?,
+            None => {
+                if !plan.options.read_only {
+                    cx.clear_abandoned_forks();
+                }
+                daemon::mount(cx.host, plan, wait, client, cx.progress())?;
+            }
         }
         Ok(Exit::Done)
     }
@@ -129,19 +133,17 @@ impl Mount {
 
     fn plan(&self, cx: &CommandContext, point: PathBuf) -> Result<MountPlan> {
         let options = self.options.merged()?;
-        let config = cx.repo().config()?;
+        let usual = cx.usual_mount_plan(point)?;
         // A mount that is there keeps the setting that it started with.
-        let usual_interval =
-            if options.is_remount { Interval(None) } else { config.snapshot_every };
+        let usual_interval = usual.snapshot_every.filter(|_| !options.is_remount);
         Ok(MountPlan {
-            point,
             branch: options.branch.as_deref().map(RefName::new).transpose()?,
             options: options.for_kernel(),
             root: options.root.unwrap_or_default(),
-            snapshot_every: options.snapshot_every.unwrap_or(usual_interval).0,
-            ownership: Ownership { mounter: cx.user.owner(), uid: options.uid, gid: options.gid },
-            author: cx.author(),
+            snapshot_every: options.snapshot_every.map_or(usual_interval, |interval| interval.0),
+            ownership: Ownership { uid: options.uid, gid: options.gid, ..usual.ownership },
             should_last: !options.no_restart,
+            ..usual
         })
     }
 }

@@ -93,7 +93,16 @@ pub(in crate::cli) struct Snapshot {
 
 impl CliCommand for Snapshot {
     fn hosting(&self) -> Hosting {
-        if self.dry_run { Hosting::Inspecting } else { Hosting::Here }
+        match (self.dry_run, &self.stdin) {
+            (true, _) => Hosting::Inspecting,
+            // What feeds it may be slow, or may itself be a command for this repository.
+            (false, Some(_)) => Hosting::Daemon,
+            (false, None) => Hosting::Here,
+        }
+    }
+
+    fn upgrades_first(&self) -> bool {
+        !self.dry_run
     }
 
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
@@ -240,7 +249,7 @@ impl Snapshot {
         Ok(Backup {
             paths: &self.from,
             stream,
-            exclusions: self.exclusions.read(&cx.user)?,
+            exclusions: self.exclusions.read(&cx.user),
             reread: self.reread,
             branch: self.branch.as_deref().map(RefName::new).transpose()?,
             host: self.host.as_deref(),

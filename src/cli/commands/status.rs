@@ -18,6 +18,7 @@ use crate::object::{Entry, Scratch, Sink, Source, TreePath};
 use crate::publish::{TrackStatus, set_bytes, with_path};
 use crate::repo::{self, PendingState};
 use crate::store::{Incident, PreviewSink};
+use crate::work::{Work, is_incidental};
 
 /// Show the branch, its mounts, each branch's last snapshot, and the edits that a snapshot would commit
 #[derive(clap::Args)]
@@ -71,7 +72,7 @@ impl StatusReport {
         let pages_and_data = PreviewSink::new(cx.store());
         let scratch: &dyn Sink = if work.merging().is_some() { &pages_and_data } else { &pages };
         let pending = repo::pending_state(&work, scratch, cx.progress())?;
-        let changes = pending_changes(scratch, &pending)?;
+        let changes = pending_changes(&work, scratch, &pending)?;
         let branch = work.branch();
         let mounts = MountsReport::read(cx.host, cx.user.mount())?;
         let mut tracks = TrackReport::read_all(cx)?;
@@ -129,12 +130,16 @@ impl StatusReport {
 }
 
 /// A directory that was added or removed is one change, whatever it holds.
-fn pending_changes(source: &dyn Source, pending: &PendingState) -> Result<Vec<Change>> {
+fn pending_changes(
+    work: &Work,
+    source: &dyn Source,
+    pending: &PendingState,
+) -> Result<Vec<Change>> {
     let old = Some(pending.committed.clone());
     let new = Some(pending.root.clone());
     let mut changes = Vec::new();
     diff_trees(source, &TreePath::root(), old, new, &mut |change| {
-        if is_worth_a_line(change) {
+        if is_worth_a_line(change) && !is_incidental(work, change)? {
             changes.push(change.clone());
         }
         Ok(is_dir(change.old.as_ref()) && is_dir(change.new.as_ref()))

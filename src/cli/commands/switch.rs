@@ -3,7 +3,7 @@ use serde_json::json;
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::refs::RefReport;
-use crate::cli::rescue::{Rescued, with_rescue};
+use crate::cli::rescue::{Rescued, TouchArgs, with_rescue};
 use crate::daemon::Exit;
 use crate::error::Result;
 use crate::history::RefName;
@@ -24,6 +24,9 @@ pub(in crate::cli) struct Switch {
     /// Create the branch first
     #[arg(short, long)]
     create: bool,
+
+    #[command(flatten)]
+    touch: TouchArgs,
 }
 
 impl CliCommand for Switch {
@@ -35,9 +38,10 @@ impl CliCommand for Switch {
             SwitchTo::Existing
         };
         let occasion = format!("switching to {target}");
-        let Rescued { value: has_moved, saved } = with_rescue(cx, &occasion, |rescue| {
-            repo::switch(cx.repo(), &cx.caller(), &target, to, rescue)
-        })?;
+        let Rescued { value: has_moved, saved } =
+            with_rescue(cx, &occasion, &self.touch, |rescue| {
+                repo::switch(cx.repo(), &cx.caller(), &target, to, rescue)
+            })?;
 
         let head = cx.history().head(&target)?;
         let mut value = RefReport::read(cx.history(), &target, head.as_ref())?.to_json();

@@ -14,7 +14,7 @@ pub(in crate::cli) fn merge_json(merging: &Merging, unresolved: &[Conflict]) -> 
     json!({ "name": name, "number": number, "conflicts": conflicts })
 }
 
-fn conflict_json(conflict: &Conflict) -> Value {
+pub(in crate::cli) fn conflict_json(conflict: &Conflict) -> Value {
     let mut value = with_path(json!({ "kind": conflict.clash, "copy": null }), &conflict.path);
     if let Some(copy) = &conflict.copy {
         set_bytes(&mut value, "copy", copy.as_bytes());
@@ -43,7 +43,7 @@ pub(in crate::cli) fn print_merge(
     )
 }
 
-fn conflict_line(Conflict { path, clash, copy }: &Conflict) -> String {
+pub(in crate::cli) fn conflict_line(Conflict { path, clash, copy }: &Conflict) -> String {
     let cause = match clash {
         ConflictKind::Lines => "both changed the same lines",
         ConflictKind::Content => "both changed it",

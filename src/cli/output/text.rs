@@ -13,22 +13,6 @@ pub(in crate::cli) fn printable(bytes: &[u8]) -> String {
     text
 }
 
-/// Paths or other words, so that a shell reads them back as they are.
-pub(in crate::cli) fn shell_words(words: impl IntoIterator<Item = impl AsRef<[u8]>>) -> String {
-    Vec::from_iter(words.into_iter().map(|word| shell_word(word.as_ref()))).join(" ")
-}
-
-fn shell_word(word: &[u8]) -> String {
-    let is_plain = |c: char| c.is_alphanumeric() || "_-+./:@,=%".contains(c);
-    match str::from_utf8(word) {
-        Ok(text) if !text.is_empty() && text.chars().all(is_plain) => text.to_owned(),
-        Ok(text) if !text.contains(char::is_control) => {
-            format!("'{}'", text.replace('\'', r"'\''"))
-        }
-        _ => format!("$'{}'", word.escape_ascii()),
-    }
-}
-
 /// `1 file`, `2 files`.
 pub(in crate::cli) fn counted(count: u64, noun: &str) -> String {
     let ending = if count == 1 { "" } else { "s" };
@@ -57,12 +41,6 @@ mod tests {
     fn ordinary_text_is_left_as_it_is() {
         let text = "naïve \"quotes\" \\ 日本語\n\tindented";
         assert_eq!(printable(text.as_bytes()), text);
-    }
-
-    #[test]
-    fn a_word_that_is_pasted_into_a_shell_runs_nothing() {
-        let words: [&[u8]; 4] = [b"a/b.c", b"it's $(x)", b"", b"\xff'\n"];
-        assert_eq!(shell_words(words), r"a/b.c 'it'\''s $(x)' '' $'\xff\'\n'");
     }
 
     #[test]

@@ -132,7 +132,7 @@ pub(crate) fn check_new_name(history: &History, name: &RefName) -> Result<()> {
     let text = name.as_str();
     let clash = if text.bytes().all(|byte| byte.is_ascii_digit()) {
         "it would be taken for a revision number"
-    } else if text == "latest" || text.starts_with(['@', '-']) {
+    } else if text == "latest" || text.starts_with(['@', '-']) || name.is_temporary() {
         "that spelling has a meaning of its own"
     } else if text.contains(['<', '>', '|']) {
         "a Samba share could not show `<`, `>` or `|`"

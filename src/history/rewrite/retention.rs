@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
+use jiff::SignedDuration;
 use jiff::tz::Offset;
 
 use super::policy::{DatedRevision, Rule};
@@ -95,13 +96,28 @@ fn longest_in_order(line: &[DatedRevision]) -> Vec<DatedRevision> {
     sequence
 }
 
-/// `line`, with each revision that is not `in_order` dated like the last one before it that is.
+/// `line`, with each revision that is not `in_order` dated like the one before it. A clock that is wrong for
+/// a while still runs, so several in a row keep their distances, up to the next that is in order.
 fn redated(line: &[DatedRevision], in_order: &[DatedRevision]) -> Vec<DatedRevision> {
-    let redate = |revision: &DatedRevision| {
-        let passed = in_order.partition_point(|it| it.number <= revision.number);
-        DatedRevision { number: revision.number, ..in_order[passed.saturating_sub(1)] }
-    };
-    line.iter().map(redate).collect()
+    let mut redated: Vec<DatedRevision> = Vec::with_capacity(line.len());
+    let mut last_wrong = None;
+    for revision in line {
+        let next = in_order.get(in_order.partition_point(|it| it.number < revision.number));
+        if next.is_some_and(|next| next.number == revision.number) {
+            redated.push(*revision);
+            last_wrong = None;
+            continue;
+        }
+        let before = *redated.last().or(next).unwrap_or(revision);
+        let step =
+            last_wrong.map_or(SignedDuration::ZERO, |last| revision.time.duration_since(last));
+        // A step past the end of the calendar is none.
+        let time = before.time.checked_add(step).unwrap_or(before.time).max(before.time);
+        let time = next.map_or(time, |next| time.min(next.time));
+        redated.push(DatedRevision { number: revision.number, time, ..before });
+        last_wrong = Some(revision.time);
+    }
+    redated
 }
 
 #[cfg(test)]
@@ -117,11 +133,11 @@ mod tests {
             time: Timestamp::from_second(second).unwrap(),
             offset: Offset::UTC,
         };
-        let line: Vec<_> = (1..).zip([10, 20, 999, 30, 0, 40]).map(dated).collect();
+        let line: Vec<_> = (1..).zip([10, 20, 999, 30, 0, 4, 40, 1, 3]).map(dated).collect();
         let in_order = longest_in_order(&line);
-        assert_eq!(Vec::from_iter(in_order.iter().map(|it| it.number.0)), [1, 2, 4, 6]);
+        assert_eq!(Vec::from_iter(in_order.iter().map(|it| it.number.0)), [1, 2, 4, 7]);
         let seconds =
             Vec::from_iter(redated(&line, &in_order).iter().map(|it| it.time.as_second()));
-        assert_eq!(seconds, [10, 20, 20, 30, 30, 40]);
+        assert_eq!(seconds, [10, 20, 20, 30, 30, 34, 40, 40, 42]);
     }
 }

@@ -134,6 +134,19 @@ pub(in crate::remote) fn clone(
 fn survey_only(remote: &OpenRemote, overview: Overview) -> Result<(Survey, SyncReport)> {
     let survey = remote.surveyor(OnBrokenPack::Skip).survey(overview)?;
     remote.identity.adopt(remote.store(), survey.overview.collection.repository)?;
+    let history = &remote.branches.history;
+    for DeviceRefs { device, refs } in survey.overview.refs() {
+        for shared in refs.all.iter().filter(|it| it.kind == RefKind::Branch) {
+            if history.head(&shared.name)?.is_some() && history.number_of(shared.target)?.is_none()
+            {
+                remote.progress.warn(&format!(
+                    "{device} has a branch {} too, so a clone shows one of them under its device's name; give \
+                     each host its own --branch, or run `revfs device retire` if that one is gone",
+                    shared.name
+                ));
+            }
+        }
+    }
     let mut waiting = survey.complaints();
     waiting
         .extend(remote.keyring.flaws(&survey.overview.collection).iter().map(|it| it.to_string()));

@@ -15,8 +15,8 @@ use crate::remote::{
     ThisDevice,
 };
 use crate::store::Durability;
-use crate::work::Branches;
 use crate::work::testing::{commit, new_branches, write_file};
+use crate::work::{Branches, Dropping};
 
 pub(super) struct TestReplica {
     pub branches: Branches,
@@ -98,7 +98,7 @@ impl TestReplica {
     }
 
     pub fn delete_branch(&self, branch: &str) {
-        self.branches.delete(&name(branch), &NoProgress).unwrap();
+        self.branches.delete(&name(branch), Dropping::Nothing, &NoProgress).unwrap();
     }
 
     pub fn tag(&self, tag: &str) -> Option<CommitId> {

@@ -239,6 +239,7 @@ fn an_unlinked_file_works_until_it_is_released() {
     let file = file_with(&work, b"one");
     remove_file(&work, "f");
     write(&work, file, 3, b" two").unwrap();
+    write_file(&work, "other", b"");
     commit(&work);
     assert_eq!(nlink(&work, file), 0);
     assert_eq!(contents(&work, file), "one two");

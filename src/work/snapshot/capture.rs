@@ -4,7 +4,8 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::freeze::{Frozen, FrozenNode};
-use super::ignore_rules::IgnoreRules;
+use super::ignoring::{Ignoring, Judge};
+use super::tree_reader::TreeReader;
 use crate::error::{Context, Result};
 use crate::object::{
     Content, Entry, FileRef, Link, Name, Sink, Span, TreePath, with_stack, write_bytes, write_spans,
@@ -32,18 +33,19 @@ pub(super) struct StoredNode {
     pub name_count: u32,
 }
 
-/// Puts the frozen tree in `sink`, less the pending nodes that `rules` ignore.
+/// Puts the frozen tree in `sink`, less the pending nodes that are ignored.
 pub(super) fn capture(
     frozen: Frozen,
     sink: &dyn Sink,
-    rules: &IgnoreRules,
+    ignoring: &Ignoring,
     progress: &dyn Progress,
 ) -> Result<Captured> {
     progress.stage("Hashing edits", Unit::Bytes, Some(frozen.written()));
+    let judge = ignoring.over(TreeReader::frozen(sink, &frozen)?);
     let mut walk = CaptureWalk {
         frozen: &frozen,
         sink,
-        rules,
+        judge: &judge,
         progress,
         stored: FxHashMap::default(),
         order: Vec::new(),
@@ -52,6 +54,7 @@ pub(super) fn capture(
     };
     let root = walk.store_node(NodeId::ROOT, &mut TreePath::root())?;
     let CaptureWalk { stored, order, ignored, bytes_read, .. } = walk;
+    drop(judge);
     Ok(Captured { frozen, root, stored, order, ignored, bytes_read })
 }
 
@@ -59,7 +62,7 @@ pub(super) fn capture(
 struct CaptureWalk<'a> {
     frozen: &'a Frozen,
     sink: &'a dyn Sink,
-    rules: &'a IgnoreRules,
+    judge: &'a Judge<'a>,
     progress: &'a dyn Progress,
     stored: FxHashMap<NodeId, StoredNode>,
     order: Vec<NodeId>,
@@ -120,7 +123,7 @@ impl CaptureWalk<'_> {
         path: &mut TreePath,
     ) -> Result<Option<Entry>> {
         let is_dir = self.frozen.node(child)?.node.as_dir().is_some();
-        if self.rules.ignores(path, is_dir) {
+        if self.judge.ignores(path, is_dir)? {
             self.ignored.insert(Dentry { dir, name: name.clone() });
             return Ok(None);
         }

@@ -2,8 +2,9 @@
 
 use super::capture::{Captured, capture};
 use super::freeze::freeze;
-use super::ignore_rules::IgnoreRules;
-use super::ignored_files::{adopt_ignored, read_ignore_rules};
+use super::ignored_files::{adopt_ignored, warn_of_dangling_rules};
+use super::ignoring::Ignoring;
+use super::incidental::has_edits;
 use super::note::CommitNote;
 use super::publish::publish;
 use crate::error::{Context, Error, ErrorKind, Result};
@@ -48,7 +49,7 @@ pub(crate) fn snapshot(
     }
     // The writer lives until the objects are published, which keeps garbage collection off them.
     let writer = work.store().writer();
-    let captured = capture_for_storing(lock, &writer, progress)?;
+    let captured = capture_for_storing(lock, &writer, Ignoring::of, progress)?;
     let root = captured.root.clone();
     let bytes_read = captured.bytes_read;
 
@@ -65,13 +66,14 @@ pub(crate) fn snapshot(
         note = &merge_note;
     }
 
-    if root == work.committed() && !note.allow_empty {
+    if !note.allow_empty && !has_edits(work, &writer, &work.committed(), &root)? {
         publish(lock, &writer, captured, None, |transaction| {
             note.set_tag(transaction, head.as_ref())
         })?;
         return Ok(Snapshot { head, is_new: false, bytes_read, bytes_added: writer.added_bytes() });
     }
 
+    warn_of_dangling_rules(work, progress)?;
     let commit = write_commit(lock, &writer, note, &root)?;
     let branch = work.branch();
     let revision = publish(lock, &writer, captured, Some(root), |transaction| {
@@ -133,33 +135,30 @@ pub(crate) fn preview(
     progress: &dyn Progress,
 ) -> Result<Entry> {
     flush_mappings(lock.work)?;
-    Ok(capture_unignored(lock, sink, progress)?.root)
+    let root = capture_unignored(lock, sink, &Ignoring::of(lock.work)?, progress)?.root;
+    let committed = lock.work.committed();
+    Ok(if has_edits(lock.work, sink, &committed, &root)? { root } else { committed })
 }
 
 /// Stores the edits without committing them, and returns the root that they make.
 pub(crate) fn stage(lock: &BranchLock, progress: &dyn Progress) -> Result<Entry> {
     let writer = lock.work.store().writer();
-    let captured = capture_for_storing(lock, &writer, progress)?;
+    let captured = capture_for_storing(lock, &writer, Ignoring::of, progress)?;
     publish_staged(lock, &writer, captured)
 }
 
 /// As `stage`, with the ignored files in the root too. The next capture takes them out again.
-/// The layer must have no mount, since mappings are not flushed.
-pub(in crate::work) fn stage_with_ignored(
-    lock: &BranchLock,
-    progress: &dyn Progress,
-) -> Result<Entry> {
+pub(crate) fn stage_with_ignored(lock: &BranchLock, progress: &dyn Progress) -> Result<Entry> {
     let writer = lock.work.store().writer();
-    let frozen = freeze(lock);
-    let no_rules = IgnoreRules::parse(&[])?;
-    let captured = capture(frozen, &writer, &no_rules, progress)?;
+    let captured = capture_for_storing(lock, &writer, |_| Ignoring::nothing(), progress)?;
     publish_staged(lock, &writer, captured)
 }
 
 /// Fails with [`ErrorKind::PendingEdits`] unless a snapshot would have nothing to commit.
 pub(crate) fn require_no_edits(lock: &BranchLock, progress: &dyn Progress) -> Result<()> {
     lock.require_no_merge(ErrorKind::PendingEdits)?;
-    if stage(lock, progress)? == lock.work.committed() {
+    let work = lock.work;
+    if !has_edits(work, work.store(), &work.committed(), &stage(lock, progress)?)? {
         return Ok(());
     }
     let message = format!("the branch {} has pending edits", lock.work.branch());
@@ -172,6 +171,7 @@ pub(crate) fn require_no_edits(lock: &BranchLock, progress: &dyn Progress) -> Re
 fn capture_for_storing(
     lock: &BranchLock,
     writer: &Writer,
+    ignoring: fn(&Work) -> Result<Ignoring>,
     progress: &dyn Progress,
 ) -> Result<Captured> {
     let work = lock.work;
@@ -179,7 +179,7 @@ fn capture_for_storing(
     let held = log_held_stores(work, &mut work.state.lock(), Purpose::Growth);
     held.context(|| "stores through a mapping are waiting in memory")?;
     // A write that fails knows only of its own size.
-    capture_unignored(lock, writer, progress)
+    capture_unignored(lock, writer, &ignoring(work)?, progress)
         .map_err(|error| work.store().room().explain(error, written_bytes(work)))
 }
 
@@ -200,17 +200,17 @@ fn flush_mappings(work: &Work) -> Result<()> {
 fn capture_unignored(
     lock: &BranchLock,
     sink: &dyn Sink,
+    ignoring: &Ignoring,
     progress: &dyn Progress,
 ) -> Result<Captured> {
-    let rules = read_ignore_rules(lock.work)?;
-    let mut captured = capture(freeze(lock), sink, &rules, progress)?;
+    let mut captured = capture(freeze(lock), sink, ignoring, progress)?;
     // A capture can leave out only pending nodes. If the root has ignored files that came from a
     // base, they are made pending, and the work is done again.
     for _ in 0..MAX_RECAPTURES {
-        if !adopt_ignored(lock.work, sink, &captured.root, &rules)? {
+        if !adopt_ignored(lock.work, sink, &captured, ignoring)? {
             break;
         }
-        captured = capture(freeze(lock), sink, &rules, progress)?;
+        captured = capture(freeze(lock), sink, ignoring, progress)?;
     }
     Ok(captured)
 }

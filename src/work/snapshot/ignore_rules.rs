@@ -2,14 +2,16 @@
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
+use super::tree_reader::TreeReader;
 use crate::error::{Context, Error, Result};
-use crate::object::{Content, Entry, Source, TreePath};
-use crate::text::{MAX_TYPED_FILE, decode_typed};
+use crate::object::{Entry, Source, TreePath};
+use crate::text::decode_typed;
 
 /// Patterns in gitignore syntax.
 pub(crate) struct IgnoreRules(Gitignore);
 
 /// One more line for the rules.
+#[derive(Clone, PartialEq)]
 pub(crate) struct Pattern {
     pub text: String,
     pub ignores_case: bool,
@@ -26,15 +28,25 @@ impl IgnoreRules {
 
     /// The rules at the top of a stored tree.
     pub fn of_tree(source: &dyn Source, root: &Entry) -> Result<Self> {
-        let find = |path: &TreePath| root.find(source, path);
-        let mut entry = find(&TreePath::parse(Self::FILE)?)?;
-        if let Some(Content::Symlink(target)) = entry.as_ref().map(|entry| &entry.content) {
-            entry = find(&TreePath::parse(target).context(|| Self::FILE)?)?;
+        Self::read(&TreeReader::stored(source, root))
+    }
+
+    pub(super) fn read(tree: &TreeReader) -> Result<Self> {
+        let file = tree
+            .follow(&TreePath::parse(Self::FILE)?)
+            .context(|| format!("cannot read {}", Self::FILE))?;
+        Self::parse(&file.map(|file| tree.text_of(&file)).transpose()?.unwrap_or_default())
+    }
+
+    /// The rules of a `.gitignore`. As in Git, a line that makes no sense matches nothing.
+    pub(super) fn of_git(file: &[u8]) -> Result<Self> {
+        let text =
+            decode_typed(file).unwrap_or_else(|_| String::from_utf8_lossy(file).into_owned());
+        let mut builder = GitignoreBuilder::new(".");
+        for line in text.lines() {
+            _ = builder.add_line(None, &with_literal_braces(line));
         }
-        match entry.and_then(|entry| entry.as_file()) {
-            Some(file) => Self::parse(&file.read(source, 0, MAX_TYPED_FILE + 1)?),
-            None => Self::parse(&[]),
-        }
+        builder.build().map(Self).map_err(Error::failed)
     }
 
     /// The rules of `file`, followed by more patterns, which the file therefore cannot undo.
@@ -62,7 +74,13 @@ impl IgnoreRules {
 
     /// Whether `path` is ignored, given that the directories above it are not.
     pub fn ignores(&self, path: &TreePath, is_dir: bool) -> bool {
-        !path.is_root() && self.0.matched(path.as_path(), is_dir).is_ignore()
+        self.verdict(path, is_dir) == Some(true)
+    }
+
+    /// As `ignores`, and `None` if no pattern matches.
+    pub(super) fn verdict(&self, path: &TreePath, is_dir: bool) -> Option<bool> {
+        let found = self.0.matched(path.as_path(), is_dir);
+        (!path.is_root() && !found.is_none()).then(|| found.is_ignore())
     }
 }
 

@@ -14,8 +14,11 @@ pub(super) mod commit;
 mod freeze;
 pub(super) mod ignore_rules;
 pub(super) mod ignored_files;
+mod ignoring;
+pub(super) mod incidental;
 pub(super) mod note;
 mod publish;
 mod retire;
 #[cfg(test)]
 mod tests;
+mod tree_reader;

@@ -11,6 +11,7 @@ use crate::history::{MergedTree, OnConflict, Revision, Sides, merge_base, merge_
 use crate::progress::Progress;
 use crate::work::branch_lock::BranchLock;
 use crate::work::snapshot::commit::{snapshot, stage, write_commit};
+use crate::work::snapshot::incidental::has_edits;
 use crate::work::snapshot::note::CommitNote;
 
 pub(crate) struct MergeRequest<'a> {
@@ -48,6 +49,7 @@ pub(crate) fn merge(
         return Ok(Merged::UpToDate(head));
     }
     rescue.run_update(lock, |rescue| {
+        catch_up_with_trial(lock, theirs, rescue.progress)?;
         rescue.commit(lock)?;
         // The head is read again, since that may have moved it. A branch with none just moves up.
         if let Some(ours) = lock.head()? {
@@ -60,6 +62,24 @@ pub(crate) fn merge(
         move_to(lock, theirs, IfOpen::Warn, rescue.progress)?;
         Ok(Merged::FastForward(theirs.clone()))
     })
+}
+
+/// `run --try` commits the pending edits on its fork, and then the command's. If they are still just as
+/// they were, that first revision serves here too. A second one like it would conflict with the command's.
+fn catch_up_with_trial(
+    lock: &BranchLock,
+    theirs: &Revision,
+    progress: &dyn Progress,
+) -> Result<()> {
+    let work = lock.work;
+    let head = Vec::from_iter(lock.head()?.map(|head| head.number));
+    let Some(parent) = work.history.first_parent(theirs)?.filter(|it| it.parents == head) else {
+        return Ok(());
+    };
+    if has_edits(work, work.store(), &work.history.root(&parent)?, &stage(lock, progress)?)? {
+        return Ok(());
+    }
+    move_to(lock, &parent, IfOpen::Warn, progress)
 }
 
 fn merge_three_way(

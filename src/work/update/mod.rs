@@ -5,6 +5,7 @@
 //! refuses if one is in the way, and `rescue` commits it and tries again.
 
 pub(super) mod base;
+pub(super) mod fork;
 pub(super) mod merge;
 pub(super) mod merging;
 pub(super) mod purge;
@@ -13,4 +14,6 @@ pub(super) mod rescue;
 pub(super) mod restore;
 #[cfg(test)]
 mod tests;
+mod touch;
+pub(super) mod undo;
 pub(super) mod writers;

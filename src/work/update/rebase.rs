@@ -7,12 +7,15 @@ use rustc_hash::FxHashMap;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::Impact;
-use crate::object::{Attrs, DirRef, Entry, Kind, Name, Source, Time, with_stack};
+use crate::object::{Attrs, Content, DirRef, Entry, Kind, Name, Source, Time, with_stack};
 use crate::work::layer::Stale;
 use crate::work::tree::identity::{Identity, Removal};
 use crate::work::tree::node::{DirBody, NodeBody, NodeId};
 use crate::work::tree::nodes::Tree;
 use crate::work::tree::recall::recall_held;
+
+/// How much of two files is compared at a time.
+const COMPARED_BYTES: usize = 1 << 20;
 
 /// What happens to one directory that is in memory.
 pub(super) struct DirRebase {
@@ -118,7 +121,14 @@ fn plan_dir(
                 plan_dir(tree, source, child, old_child.as_ref(), new_child.as_ref(), plan)
             })?;
         } else if is_edited {
-            return Err(in_the_way(tree, dir, Some(&name)));
+            // An ignored file that has the very bytes which are to come can stay as it is.
+            let stays = match (&old_child, &new_child) {
+                (None, Some(new)) => has_content(tree, source, dir, &name, &new.content)?,
+                _ => false,
+            };
+            if !stays {
+                return Err(in_the_way(tree, dir, Some(&name)));
+            }
         } else {
             // With no edit, all that the name leads to is stored, and so nothing is lost with it.
             replaced.push(plan_name(tree, source, dir, name.detached(), old_child, new_child)?);
@@ -134,6 +144,32 @@ fn plan_dir(
     }
     plan.push(DirRebase { dir, new_base, new_attrs: new_attrs.cloned(), replaced });
     Ok(())
+}
+
+/// Whether the pending node at `name` in `dir` is no directory, and has this content.
+fn has_content(
+    tree: &Tree,
+    source: &dyn Source,
+    dir: NodeId,
+    name: &Name,
+    wanted: &Content,
+) -> Result<bool> {
+    let Some(Some(child)) = tree.dir(dir)?.edits.get(name) else { return Ok(false) };
+    let (file, stored) = match (&tree.node(*child)?.body, wanted) {
+        (NodeBody::File(file), Content::File(stored)) if file.size == stored.size => (file, stored),
+        (NodeBody::Other(content), _) => return Ok(content == wanted),
+        _ => return Ok(false),
+    };
+    for start in (0..file.size).step_by(COMPARED_BYTES) {
+        let mut bytes = Vec::new();
+        for extent in file.extents(start..file.size.min(start + COMPARED_BYTES as u64)) {
+            extent.append_to(&mut bytes, source)?;
+        }
+        if bytes != stored.read(source, start, COMPARED_BYTES)? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// Whether both are directories, and their own pages can be read.

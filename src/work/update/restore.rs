@@ -5,12 +5,25 @@ use super::merging::Merging;
 use super::rescue::Rescue;
 use super::writers::IfOpen;
 use crate::error::{Error, Result};
-use crate::history::{Change, Impact, Revision, diff_trees, graft, recount_links};
+use crate::history::{
+    Change, Follow, Impact, Revision, diff_trees, graft, path_versions, recount_links,
+};
 use crate::object::{Entry, Scratch, Sink, Source, TreePath};
+use crate::text::shell_words;
 use crate::work::branch_lock::BranchLock;
+use crate::work::layer::Work;
 use crate::work::snapshot::commit::stage;
+use crate::work::snapshot::incidental::{has_edits, is_incidental};
 
-/// Makes each of `paths` what it is in `from`, as a pending edit. Says whether anything changed.
+/// What a restore has done.
+#[derive(Default)]
+pub(crate) struct Restored {
+    pub is_changed: bool,
+    /// Those of its paths that the revision lacks.
+    pub removed: Vec<TreePath>,
+}
+
+/// Makes each of `paths` what it is in `from`, as a pending edit.
 ///
 /// If that would overwrite edits, they are first saved as a revision on no branch.
 pub(crate) fn restore(
@@ -18,7 +31,7 @@ pub(crate) fn restore(
     from: &Revision,
     paths: &[TreePath],
     rescue: &mut Rescue,
-) -> Result<bool> {
+) -> Result<Restored> {
     let work = lock.work;
     let store = work.store();
     let merging = work.merging();
@@ -27,32 +40,88 @@ pub(crate) fn restore(
 
     rescue.run_update(lock, |rescue| {
         let staged = stage(lock, rescue.progress)?;
+        let mut removed = Vec::new();
         for path in paths {
-            if old_root.find(store, path)?.is_none() && staged.find(store, path)?.is_none() {
-                return Err(no_such_path(path, from));
+            if old_root.find(store, path)?.is_some() {
+                continue;
             }
+            if staged.find(store, path)?.is_none() {
+                return Err(no_such_path(lock, path, from)?);
+            }
+            removed.push(path.clone());
         }
 
         // A trial in memory shows whether there is anything to do, and anything to save first.
         let scratch = Scratch::new(store);
         let trial = graft_paths(&scratch, &staged, &old_root, &restored_paths)?;
-        if trial == staged {
-            return Ok(false);
+        // Mtimes that an earlier `--touch` gave are no difference to another.
+        if trial == staged || (rescue.touches && !has_edits(work, &scratch, &trial, &staged)?) {
+            return Ok(Restored::default());
         }
-        let unedited = match &merging {
-            Some(merging) => merging.merged.clone(),
-            None => work.committed(),
-        };
-        if overwrites_edits(&scratch, unedited, staged.clone(), &trial)? {
-            rescue.set_aside(lock, &staged)?;
-        }
+        save_overwritten(lock, &scratch, &staged, &trial, rescue)?;
 
         let writer = store.writer();
-        let root = graft_paths(&writer, &staged, &old_root, &restored_paths)?;
+        let mut root = graft_paths(&writer, &staged, &old_root, &restored_paths)?;
+        if root != old_root {
+            root = without_idle_mtimes(lock, &writer, root)?;
+        }
         writer.flush()?;
         replace_tree(lock, &root, IfOpen::Warn, rescue.progress, |_| Ok(()))?;
-        Ok(true)
+        Ok(Restored { is_changed: true, removed })
     })
+}
+
+/// Empties `work/` of a branch that has no revision, after saving it. Says whether it had anything.
+pub(crate) fn discard_edits(lock: &BranchLock, rescue: &mut Rescue) -> Result<bool> {
+    rescue.run_update(lock, |rescue| {
+        let staged = stage(lock, rescue.progress)?;
+        let committed = lock.work.committed();
+        if !has_edits(lock.work, lock.work.store(), &committed, &staged)? {
+            return Ok(false);
+        }
+        rescue.set_aside(lock, &staged)?;
+        replace_tree(lock, &committed, IfOpen::Warn, rescue.progress, |_| Ok(true))
+    })
+}
+
+/// The head's root, if `root` differs from it only in the mtimes of directories. So a name that was
+/// removed and is brought back leaves no edit behind.
+pub(super) fn without_idle_mtimes(
+    lock: &BranchLock,
+    source: &dyn Source,
+    root: Entry,
+) -> Result<Entry> {
+    let committed = lock.work.committed();
+    let mut is_idle = true;
+    diff_trees(
+        source,
+        &TreePath::root(),
+        Some(committed.clone()),
+        Some(root.clone()),
+        &mut |change| {
+            is_idle &= change.new.as_ref().is_some_and(|new| new.as_dir().is_some())
+                && Impact::between(change.old.as_ref(), change.new.as_ref()) == Impact::Trivial;
+            Ok(is_idle)
+        },
+    )?;
+    Ok(if is_idle { committed } else { root })
+}
+
+/// Sets all of `staged` aside, if `next` lacks any of its edits.
+pub(super) fn save_overwritten(
+    lock: &BranchLock,
+    source: &dyn Source,
+    staged: &Entry,
+    next: &Entry,
+    rescue: &mut Rescue,
+) -> Result<()> {
+    let work = lock.work;
+    let unedited =
+        work.merging().map_or_else(|| work.committed(), |merging| merging.merged.clone());
+    if overwrites_edits(work, source, unedited, staged.clone(), next)? {
+        rescue.set_aside(lock, staged)?;
+    }
+    Ok(())
 }
 
 /// `paths`, and the copy that stands for each conflict in them: to take one side of a conflict is
@@ -93,6 +162,7 @@ fn graft_paths(
 
 /// Whether `restored` lacks any change from `unedited` to `edited`.
 fn overwrites_edits(
+    work: &Work,
     source: &dyn Source,
     unedited: Entry,
     edited: Entry,
@@ -105,7 +175,7 @@ fn overwrites_edits(
         if overwrites || restored_entry == edit.new {
             return Ok(false);
         }
-        overwrites = loses_edit(edit, restored_entry.as_ref());
+        overwrites = loses_edit(edit, restored_entry.as_ref()) && !is_incidental(work, edit)?;
         Ok(!overwrites)
     })?;
     Ok(overwrites)
@@ -123,7 +193,30 @@ fn loses_edit(edit: &Change, restored: Option<&Entry>) -> bool {
     differs(edit.old.as_ref()) && differs(restored)
 }
 
-fn no_such_path(path: &TreePath, from: &Revision) -> Error {
-    Error::not_found(format!("revision {} has no {path}", from.number))
-        .with_hint(format!("`revfs log -- {path}` lists the revisions that changed it"))
+fn no_such_path(lock: &BranchLock, path: &TreePath, from: &Revision) -> Result<Error> {
+    let history = &lock.work.history;
+    let line =
+        lock.head()?.map(|head| history.ancestry(head.number, Follow::AllParents)).transpose()?;
+    let mut hint = "no revision has had it; `revfs find` searches by name".to_owned();
+    for within in [None, line.as_deref()] {
+        let versions = path_versions(history, path, within)?;
+        if let Some(last) = versions.iter().rfind(|version| version.entry.is_some()) {
+            // A directory's last version is in the revision before the one that removed it.
+            let removal = versions.iter().find(|version| version.revision > last.revision);
+            let before = removal.map(|it| history.revision(it.revision)).transpose()?;
+            let before =
+                before.and_then(|it| it.parents.first().copied()).filter(|it| *it >= last.revision);
+            let has_it =
+                |number| history.root(&history.revision(number)?)?.find(&*history.store, path);
+            let number = match before {
+                Some(number) if has_it(number)?.is_some() => number,
+                _ => last.revision,
+            };
+            hint = format!(
+                "`revfs restore {number} {}` brings back its last version",
+                shell_words([path.as_bytes()])
+            );
+        }
+    }
+    Ok(Error::not_found(format!("revision {} has no {path}", from.number)).with_hint(hint))
 }

@@ -24,9 +24,9 @@ use crate::work::testing::{
     write_file,
 };
 use crate::work::{
-    BranchLock, Branches, CommitNote, IgnoreRules, MergeRequest, Merged, NodeId, Rescue, Stale,
-    Watcher, Work, abort_merge, conclude_merge, has_checkpoint, merge, ops, purge_path, restore,
-    snapshot,
+    BranchLock, Branches, CommitNote, Dropping, IgnoreRules, MergeRequest, Merged, NodeId, Rescue,
+    Stale, Watcher, Work, abort_merge, conclude_merge, has_checkpoint, merge, ops, purge_path,
+    restore, snapshot,
 };
 
 /// The branches `main` and `side`, both at revision 1, which has the files `a` and `b`.
@@ -71,7 +71,7 @@ impl TwoBranches {
 
     fn restore(&self, path: &str, rescue: &mut Rescue) -> Result<bool> {
         let paths = [TreePath::parse(path).unwrap()];
-        restore(&BranchLock::take(&self.main), &self.first, &paths, rescue)
+        Ok(restore(&BranchLock::take(&self.main), &self.first, &paths, rescue)?.is_changed)
     }
 
     fn merge(&self, theirs: &Revision, rescue: &mut Rescue) -> Result<Merged> {
@@ -150,13 +150,14 @@ fn a_restore_is_a_pending_edit_and_leaves_other_edits_pending() {
 }
 
 #[test]
-fn a_restore_commits_the_edit_that_it_overwrites() {
+fn a_restore_saves_the_edit_that_it_overwrites_on_no_branch() {
     let repo = TwoBranches::new();
+    let head = repo.head();
     write_file(&repo.main, "a", b"edited");
     let mut rescue = rescue();
     repo.restore("a", &mut rescue).unwrap();
     assert_eq!(repo.saved_files(&rescue), ["a=edited", "b=old"]);
-    assert_eq!(rescue.saved, [repo.head().number]);
+    assert_eq!(repo.head(), head);
     assert_eq!(files(&repo.main), ["a=old", "b=old"]);
 }
 
@@ -493,12 +494,12 @@ fn a_branch_is_not_deleted_while_it_has_so_much_as_an_ignored_file() {
     commit_file(&repo.side, IgnoreRules::FILE, b"*.o");
     write_file(&repo.side, "x.o", b"ignored");
     commit(&repo.side);
-    let error = repo.branches.delete(&side_name(), &NoProgress).unwrap_err();
+    let error = repo.branches.delete(&side_name(), Dropping::Nothing, &NoProgress).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::PendingEdits);
 
     remove_file(&repo.side, "x.o");
     commit(&repo.side);
-    repo.branches.delete(&side_name(), &NoProgress).unwrap();
+    repo.branches.delete(&side_name(), Dropping::Nothing, &NoProgress).unwrap();
     assert_eq!(repo.branches.history.head(&side_name()).unwrap(), None);
     assert!(!has_checkpoint(&repo.branches.store, &side_name()).unwrap());
 }
