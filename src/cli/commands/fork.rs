@@ -8,9 +8,10 @@ use crate::cli::output::refs::RefReport;
 use crate::cli::rescue::{TouchArgs, with_rescue};
 use crate::daemon::{self, Exit, Hosting, require_apart, require_vacant};
 use crate::error::{Context, Error, Result};
+use crate::fuse::open_device;
 use crate::history::RefName;
 use crate::paths::resolve;
-use crate::{fuse, repo};
+use crate::repo;
 
 /// Mount a new branch whose work/ is a copy of this one, with its pending edits and ignored files
 ///
@@ -40,7 +41,7 @@ impl CliCommand for Fork {
         let action = || format!("cannot mount at {}", self.point.display());
         require_apart(&repo.dir.path(), &point).context(action)?;
         require_vacant(&point, &launcher.terminal).context(action)?;
-        fuse::open_device()?;
+        open_device()?;
         let point_existed = point.exists();
         let args = launcher.args_with("--resolved-point", Some(&point));
         launcher.dispatch_with_args(repo, self.hosting(), args).inspect_err(|_| {
