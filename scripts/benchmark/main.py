@@ -10,6 +10,7 @@ import tempfile
 import copies
 import growth
 import histories
+import questions
 import reading
 import remote_costs
 import replication
@@ -32,6 +33,7 @@ GROUPS = [
     ("11", reading.large_read),
     ("13 14", histories.import_and_compact),
     ("15", histories.file_versions),
+    ("blame", questions.blame),
     ("build", writing.build),
     ("sqlite", writing.sqlite),
     ("checkout", copies.checkout_over_a_copy),
@@ -57,7 +59,7 @@ def parse_arguments():
     parser.add_argument("--quick", action="store_true", help="one round on small inputs, without the build and growth rows")
     parser.add_argument("--rounds", type=int, help="runs of each side (3, or 1 with --quick)")
     parser.add_argument("--history", type=path, metavar="GIT", help="a Git repository for rows 13 and 14")
-    parser.add_argument("--long-history", type=path, metavar="GIT", help="one for row 15 (default: the same)")
+    parser.add_argument("--long-history", type=path, metavar="GIT", help="one for rows 15 and blame (default: the same)")
     parser.add_argument("--scratch", type=path, metavar="DIR", help="keep inputs and results here, for later runs")
     parser.add_argument("--docs", action="store_true", help="write the table and chart into docs/")
     arguments = parser.parse_args()
@@ -83,7 +85,7 @@ def is_wanted(rows, arguments):
     is_left_out = Options.quick and rows[0] in ("build", "growth") and not arguments.rows
     if is_left_out or not set(rows) & set(arguments.rows or ROWS):
         return False
-    source = {"13": Options.history, "15": Options.long_history}.get(rows[0], "none needed")
+    source = {"13": Options.history, "15": Options.long_history, "blame": Options.long_history}.get(rows[0], "none needed")
     if source is None:
         print(f"Row {' and '.join(rows)}: not run, for want of --history", file=sys.stderr)
     return source is not None

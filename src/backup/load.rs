@@ -29,7 +29,8 @@ pub(crate) fn load_directory(
     // It compares each object that is stored already with the one that it is given.
     let writer = store.writer();
     let BuiltTree { root, problems, .. } =
-        TreeBuilder::new(sources, None, &scan.dirs, &writer, &mut cache, progress).build(&old)?;
+        TreeBuilder::new(sources, None, &scan.dirs, &writer, &mut cache, progress)
+            .build(&old, false)?;
     if let Some(first) = scan.problems.iter().chain(&problems).next() {
         return Err(Error::failed(format!("cannot read {}: {}", first.path, first.error)));
     }

@@ -16,6 +16,7 @@ mod checkout;
 mod guards;
 mod hard_links;
 mod held_file;
+mod imported;
 mod left_out;
 mod listing;
 mod load;

@@ -116,10 +116,13 @@ fn read_sources(
 ) -> Result<(Entry, Vec<ScannedDir>, SourceReport)> {
     let BackupJob { sources, selection, stream, note, .. } = job;
     let old_root = lock.work.committed();
-    let old_origin = match lock.head()? {
-        Some(head) => Origin::of(&sink.commit(head.id)?),
-        None => Origin::default(),
-    };
+    let old_commit = lock.head()?.map(|head| sink.commit(head.id)).transpose()?;
+    let old_origin = old_commit.as_ref().map(Origin::of).unwrap_or_default();
+    // Its files have no owner, and the backups after it leave the root so too.
+    let is_imported = old_commit.is_some_and(|commit| {
+        let is_of_one_dir = old_origin.sources.iter().any(|source| source.place.is_root());
+        commit.git_id().is_some() || (is_of_one_dir && commit.root_attrs.owner.is_none())
+    });
     let head = Taken { sources: &old_origin.sources, root: &old_root };
     warn_of_other_sources(&head, &sources.records, progress);
 
@@ -129,7 +132,7 @@ fn read_sources(
         cache.invalidate_all();
     }
     let builder = TreeBuilder::new(sources, stream, &scan.dirs, sink, cache, progress);
-    let BuiltTree { root, mut problems, bytes_read } = builder.build(&old_root)?;
+    let BuiltTree { root, mut problems, bytes_read } = builder.build(&old_root, is_imported)?;
     if !note.allow_empty {
         require_not_emptied(sink, &head, &Taken { sources: &sources.records, root: &root })?;
     }

@@ -10,6 +10,7 @@ use rustix::fs::FileType;
 
 use super::built::Built;
 use super::hard_links::SourceHardLinks;
+use super::imported::CheckoutHabits;
 use super::opener::DirOpener;
 use super::problem::Problem;
 use super::reader::{FileReading, ReadFailure, SourceReader};
@@ -53,6 +54,8 @@ pub(super) struct TreeBuilder<'a, 's> {
     reader: SourceReader<'a>,
     hard_links: SourceHardLinks,
     problems: Vec<Problem>,
+    /// Set if the head stems from an import.
+    checkout: Option<CheckoutHabits>,
 }
 
 impl<'a, 's> TreeBuilder<'a, 's> {
@@ -75,11 +78,12 @@ impl<'a, 's> TreeBuilder<'a, 's> {
             reader: SourceReader::new(sink, progress),
             hard_links: SourceHardLinks::new(dirs),
             problems: Vec::new(),
+            checkout: None,
         }
     }
 
     /// Stores the scanned tree. `old` is the root of the head.
-    pub fn build(mut self, old: &Entry) -> Result<BuiltTree> {
+    pub fn build(mut self, old: &Entry, is_imported: bool) -> Result<BuiltTree> {
         let old_dir = old.as_dir().unwrap_or_else(DirRef::empty);
         // Only a first snapshot knows beforehand how much it will read.
         let total_bytes =
@@ -96,8 +100,17 @@ impl<'a, 's> TreeBuilder<'a, 's> {
             }
             _ => self.way_entry(None, Some(old).filter(|_| old_dir.entries > 0)),
         };
+        self.checkout = is_imported.then(|| CheckoutHabits::of(root.attrs.mode));
         root.content = Content::Dir(self.build_contents(&self.dirs[0], old_dir)?.stored);
+        let root = self.settle(root, Some(old));
         Ok(BuiltTree { root, problems: self.problems, bytes_read: self.reader.bytes_read })
+    }
+
+    fn settle(&self, new: Entry, old: Option<&Entry>) -> Entry {
+        match self.checkout {
+            Some(habits) => habits.settle(new, old),
+            None => new,
+        }
     }
 
     fn scanned_bytes(&self) -> u64 {
@@ -240,9 +253,10 @@ impl<'a, 's> TreeBuilder<'a, 's> {
             }
             None => return Ok(None),
         };
-        let old = old.and_then(Entry::as_dir).unwrap_or_else(DirRef::empty);
-        let contents = with_stack(|| self.build_contents(dir, old))?;
+        let old_dir = old.and_then(Entry::as_dir).unwrap_or_else(DirRef::empty);
+        let contents = with_stack(|| self.build_contents(dir, old_dir))?;
         built.stored.content = Content::Dir(contents.stored);
+        built.stored = self.settle(built.stored, old);
         built.is_cacheable &= contents.is_cacheable;
         Ok(Some(built))
     }
@@ -259,7 +273,8 @@ impl<'a, 's> TreeBuilder<'a, 's> {
         }
         let mut built = self.reuse_unchanged(parent, scanned, old);
         if built.is_none() {
-            built = self.read_entry(parent, scanned, file_type)?;
+            let read = self.read_entry(parent, scanned, file_type)?;
+            built = read.map(|read| Built { stored: self.settle(read.stored, old), ..read });
         }
         match &mut built {
             Some(built) => self.hard_links.link_first_name(scanned, built, old),

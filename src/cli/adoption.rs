@@ -10,19 +10,19 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use nix::sys::signal::{SigSet, Signal};
 
 use super::launcher::{Launcher, NamedRepo};
 use crate::config::Config;
-use crate::daemon::{Hosting, require_apart, require_vacant};
+use crate::daemon::{ADOPTION_MARKER, Hosting, require_apart, require_vacant};
 use crate::error::{Context, Error, Result};
 use crate::fuse;
 use crate::mount_table::{MountRecord, any_mount_below};
 use crate::paths::resolve;
 use crate::store::{RepoDir, RepoId};
+use crate::text::{read_typed, shell_words};
 
-/// It holds the path of the directory, and is locked while a command is at work.
-const MARKER: &str = "adopting";
+const INTERRUPTIONS: [Signal; 3] = [Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM];
 
 /// All are absolute and free of symlinks.
 pub(super) struct Adoption {
@@ -42,40 +42,61 @@ impl Adoption {
     }
 
     pub fn is_under_way(&self) -> bool {
-        fs::read(self.repo.join(MARKER)).is_ok_and(|path| path == self.dir.as_os_str().as_bytes())
+        fs::read(self.repo.join(ADOPTION_MARKER))
+            .is_ok_and(|path| path == self.dir.as_os_str().as_bytes())
     }
 
     /// Makes every check that can be made before anything is written, and then the repository.
     pub fn begin(&self, settings: impl FnOnce() -> Result<String>) -> Result<()> {
         require_apart(&self.repo, &self.dir)?;
         self.require_movable()?;
+        if self.aside.symlink_metadata().is_ok() && RepoDir::exists_at(&self.repo) {
+            return Err(Error::failed("it has been adopted already")
+                .with_hint(format!("mount it with `{}`", self.mount_command())));
+        }
         if self.aside.symlink_metadata().is_ok() {
             return Err(Error::failed(format!("{} is in the way", self.aside.display()))
                 .with_hint("the original is to go there"));
         }
         fuse::open_device()?;
         let settings = settings()?;
+        // Until it has its marker, the repository would only be in the way of a second attempt.
+        let held_back = SigSet::from_iter(INTERRUPTIONS);
+        held_back.thread_block()?;
         let repo = RepoDir::create(&self.repo, RepoId::random()?).map_err(|error| {
-            error.with_hint("--repo-dir names another place for the repository")
+            error.with_hint(
+                "--repo-dir names another place for the repository; if an `adopt` that was killed has left this one, \
+                 delete it",
+            )
         })?;
         repo.replace(Config::FILE, settings.as_bytes())?;
-        repo.replace(MARKER, self.dir.as_os_str().as_bytes())
+        repo.replace(ADOPTION_MARKER, self.dir.as_os_str().as_bytes())?;
+        Ok(held_back.thread_unblock()?)
+    }
+
+    /// Changes a setting that `begin` has written.
+    pub fn change_setting(&self, name: &str, value: bool) -> Result<()> {
+        let old = read_typed(File::open(self.repo.join(Config::FILE))?)?;
+        let new = old.replace(&format!("{name} = {}", !value), &format!("{name} = {value}"));
+        RepoDir::open(&self.repo)?.replace(Config::FILE, new.as_bytes())
+    }
+
+    pub fn mount_command(&self) -> String {
+        let paths = [&self.repo, &self.dir].map(|path| path.as_os_str().as_bytes());
+        format!("revfs mount --root work {}", shell_words(paths))
     }
 
     /// Does whatever is still to be done.
     pub fn carry_out(&self, launcher: &Launcher) -> Result<()> {
-        let marker = File::open(self.repo.join(MARKER))?;
+        let marker = File::open(self.repo.join(ADOPTION_MARKER))?;
         marker.try_lock().map_err(|_| Error::failed("another command is adopting it"))?;
-        if MountRecord::at(&self.dir)?.is_none_or(|mount| mount.is_stale()) {
-            if !self.has_been_moved(launcher)? {
-                self.require_movable()?;
-                self.step(launcher, "copy", &self.dir)?;
-                // It opens the repository anew, so what it compares comes from the disk.
-                self.step(launcher, "check", &self.dir)?;
-            }
-            self.swap(launcher)?;
+        if !self.has_been_moved(launcher)? {
+            self.require_movable()?;
+            self.step(launcher, "copy", &self.dir)?;
+            // It opens the repository anew, so what it compares comes from the disk.
+            self.step(launcher, "check", &self.dir)?;
         }
-        RepoDir::open(&self.repo)?.remove(MARKER)
+        self.swap(launcher)
     }
 
     fn has_been_moved(&self, launcher: &Launcher) -> Result<bool> {
@@ -90,8 +111,8 @@ impl Adoption {
 
     /// The project is away for this long, so it is not left half done at Ctrl-C.
     fn swap(&self, launcher: &Launcher) -> Result<()> {
-        for signal in [SIGHUP, SIGINT, SIGTERM] {
-            signal_hook::flag::register(signal, Arc::default())?;
+        for signal in INTERRUPTIONS {
+            signal_hook::flag::register(signal as i32, Arc::default())?;
         }
         if !self.aside.exists() {
             fs::rename(&self.dir, &self.aside).context(|| "cannot move it aside")?;

@@ -20,6 +20,11 @@ pub(super) trait CliCommand {
         self.hosting() == Hosting::Here
     }
 
+    /// Whether its output goes through a pager, on a terminal.
+    fn is_paged(&self) -> bool {
+        false
+    }
+
     /// The part that runs in the user's process. For most commands it only finds the repository.
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
         launcher.dispatch(launcher.find_repo()?, self.hosting())

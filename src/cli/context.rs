@@ -12,7 +12,7 @@ use crate::config::login_author;
 use crate::daemon::{Client, Host, Invocation, Mount, MountPlan};
 use crate::error::Result;
 use crate::fuse::{AttachOptions, Ownership};
-use crate::history::{History, PathFilter, RefName, Revision};
+use crate::history::{History, RefName, Revision};
 use crate::object::{Author, TreePath};
 use crate::paths::normalize;
 use crate::progress::Progress;
@@ -102,10 +102,6 @@ impl<'a> CommandContext<'a> {
 
     pub fn tree_paths(&self, typed: &[PathBuf]) -> Result<Vec<TreePath>> {
         typed.iter().map(|path| self.tree_path(path)).collect()
-    }
-
-    pub fn path_filter(&self, typed: &[PathBuf]) -> Result<PathFilter> {
-        Ok(PathFilter(self.tree_paths(typed)?))
     }
 
     /// A note by the user: `REVFS_AUTHOR`, the setting `author`, or the login name at this host.

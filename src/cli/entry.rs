@@ -5,11 +5,13 @@ use std::io::Write;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use super::child::raise_open_file_limit;
 use super::commands::Commands;
 use super::context::CommandContext;
+use super::habits::{explain, with_count_spelled_out};
+use super::help::with_help;
 use super::launcher::{Launcher, Program};
 use super::mount_helper::{MOUNT_FAILURE, MountHelper};
 use super::output::text::printable;
@@ -41,6 +43,10 @@ struct Cli {
     #[arg(long, global = true)]
     json: bool,
 
+    /// Send no output through a pager
+    #[arg(long, global = true)]
+    no_pager: bool,
+
     #[command(subcommand)]
     command: Commands,
 }
@@ -70,15 +76,30 @@ fn start_for_mount(helper: MountHelper) -> u8 {
     }
 }
 
+/// All the commands and their arguments, with their help.
+pub(super) fn definition() -> clap::Command {
+    with_help(Cli::command())
+}
+
 /// Runs a command line in the user's process, and returns the exit status.
 fn start_command(args: Vec<OsString>) -> u8 {
-    let cli = Cli::parse_from(&args);
-    let program = Program { handler: run_command, definition: Cli::command };
+    let args = with_count_spelled_out(args);
+    let parsed = definition().try_get_matches_from(&args).and_then(|it| Cli::from_arg_matches(&it));
+    let cli = match parsed {
+        Ok(cli) => cli,
+        Err(error) => {
+            return explain(&args, &error).map_or_else(|| error.exit(), |it| report_failure(&it));
+        }
+    };
+    let program = Program { handler: run_command, definition };
     let launcher = Launcher::new(program, args, cli.repo, cli.json);
-    let outcome = cli.command.get().start(&launcher);
-    // This clears any progress bar, which must be gone before an error is printed.
-    drop(launcher);
-    match outcome {
+    let command = cli.command.get();
+    if command.is_paged() && !cli.no_pager && !cli.json {
+        launcher.terminal.use_pager();
+    }
+    let outcome = command.start(&launcher);
+    // Any progress bar or pager must be gone before an error is printed.
+    match launcher.terminal.finish().and(outcome) {
         Ok(exit) => exit as u8,
         Err(error) => report_failure(&error),
     }

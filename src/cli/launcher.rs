@@ -22,6 +22,7 @@ const PASSED_VARIABLES: [&str; 7] =
     ["REVFS_", "AWS_", "SSH_AUTH_SOCK", "TZ", "PATH", "HOME", "XDG_CACHE_HOME"];
 
 /// The whole program, of which each command is a part.
+#[derive(Clone, Copy)]
 pub(super) struct Program {
     /// Runs any command's second part.
     pub handler: Handler,
@@ -61,6 +62,14 @@ impl NamedRepo {
             IfDamaged::Open => RepoDir::open_for_repair(path)?,
         };
         Ok(Self { dir, mount: None, if_damaged })
+    }
+
+    /// Its mounts that this process sees.
+    pub fn mounts(&self) -> Result<Vec<MountRecord>> {
+        let mut mounts = MountRecord::all()?;
+        // A mount whose repository cannot be found is not known to be of this one.
+        mounts.retain(|mount| mount.current_repository().is_ok_and(|path| path == self.dir.path()));
+        Ok(mounts)
     }
 
     /// Refuses a path in the repository or in one of its mounts. This is asked in the user's
@@ -151,8 +160,18 @@ impl Launcher {
     /// What a command that only reads would print.
     pub fn ask(&self, words: &[&str]) -> Result<Vec<u8>> {
         let args = ["revfs"].iter().chain(words).map(OsString::from).collect();
+        self.output_of(self.find_repo()?, Hosting::Reading, args)
+    }
+
+    /// As `dispatch_with_args`, but returns what the command prints.
+    pub fn output_of(
+        &self,
+        repo: NamedRepo,
+        hosting: Hosting,
+        args: Vec<OsString>,
+    ) -> Result<Vec<u8>> {
         let client = CapturingClient { terminal: &self.terminal, output: Mutex::default() };
-        self.dispatch_to(&client, self.find_repo()?, Hosting::Reading, args)?;
+        self.dispatch_to(&client, repo, hosting, args)?;
         Ok(client.output.into_inner())
     }
 

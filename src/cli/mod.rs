@@ -5,9 +5,9 @@
 //!
 //! | Part | Files |
 //! |---|---|
-//! | From `main` to a command | `entry`, `mount_helper`, `command` |
+//! | From `main` to a command | `entry`, `mount_helper`, `command`; `help`, `habits`, `completion/` |
 //! | The commands | `commands/`, and `args/` for the arguments that several share |
-//! | In the user's process | `launcher`, `terminal`, `programs`; for `run`, `trial`, `cover` and `child`; `adoption` |
+//! | In the user's process | `launcher`, `terminal`, `pager`, `programs`; for `run`, `trial`, `cover` and `child`; `adoption` |
 //! | Where the repository is open | `context`, `user`, `pipe`, `remotes`, `rescue`, `output/` |
 
 mod adoption;
@@ -15,12 +15,16 @@ mod args;
 mod child;
 mod command;
 mod commands;
+mod completion;
 mod context;
 mod cover;
 mod entry;
+mod habits;
+mod help;
 mod launcher;
 mod mount_helper;
 mod output;
+mod pager;
 mod pipe;
 mod programs;
 mod remotes;

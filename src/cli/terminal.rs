@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use super::output::text::printable;
+use super::pager::Pager;
 use super::programs::{Producer, run_password_command, start_ssh};
 use crate::daemon::{Answer, Call, Client, announce_readiness};
 use crate::error::{Context, Error, ErrorKind, Result};
@@ -26,6 +27,7 @@ const BAR_DELAY: Duration = Duration::from_millis(300);
 #[derive(Default)]
 pub(super) struct Terminal {
     stage: Mutex<Option<Stage>>,
+    pager: Mutex<Option<Pager>>,
     pub producer: Producer,
 }
 
@@ -42,22 +44,47 @@ impl Drop for Stage {
 }
 
 impl Terminal {
+    /// From now on, output goes through the user's pager, if it would go to a terminal.
+    pub fn use_pager(&self) {
+        *self.pager.lock() = Pager::of_user().filter(|_| io::stdout().is_terminal());
+    }
+
+    /// Clears any progress bar, and waits for any pager.
+    pub fn finish(self) -> Result<()> {
+        drop(self.stage);
+        self.pager.into_inner().map_or(Ok(()), Pager::finish)
+    }
+
     /// Writes to standard output at once.
     pub fn print(&self, bytes: &[u8]) -> Result<()> {
+        if self.pager.lock().is_some() {
+            // The screen is the pager's from here on.
+            *self.stage.lock() = None;
+        }
+        if let Some(pager) = &mut *self.pager.lock() {
+            return pager.write(bytes).map_err(output_error);
+        }
         let mut stdout = io::stdout().lock();
         let written = self.above_bar(|| {
             stdout.write_all(bytes)?;
             stdout.flush()
         });
-        written.map_err(|error| match error.kind() {
-            io::ErrorKind::BrokenPipe => Error::new(ErrorKind::Abandoned, "the output was closed"),
-            _ => Error::from(error).during("cannot write the output"),
-        })
+        written.map_err(output_error)
+    }
+
+    fn is_paging(&self) -> bool {
+        self.pager.lock().as_ref().is_some_and(Pager::has_started)
     }
 
     fn tell(&self, line: &str) {
+        let line = printable(line.as_bytes())
+            + "
+";
+        if self.is_paging() && io::stderr().is_terminal() && self.print(line.as_bytes()).is_ok() {
+            return;
+        }
         // A command goes on even if nobody reads its remarks.
-        _ = self.above_bar(|| writeln!(io::stderr(), "{}", printable(line.as_bytes())));
+        _ = self.above_bar(|| io::stderr().write_all(line.as_bytes()));
     }
 
     fn above_bar<T>(&self, write: impl FnOnce() -> T) -> T {
@@ -68,6 +95,9 @@ impl Terminal {
     }
 
     fn begin_stage(&self, label: String, unit: Unit, total: Option<u64>) {
+        if self.is_paging() {
+            return;
+        }
         let bar = ProgressBar::hidden().with_style(bar_style(unit, total)).with_message(label);
         if let Some(total) = total {
             bar.set_length(total);
@@ -75,13 +105,17 @@ impl Terminal {
         *self.stage.lock() = Some(Stage { started: Instant::now(), bar });
     }
 
-    fn show_position(&self, position: u64) {
+    fn show_position(&self, position: u64) -> Result<()> {
+        if let Some(pager) = &mut *self.pager.lock() {
+            pager.require_reader().map_err(output_error)?;
+        }
         if let Some(Stage { started, bar }) = &*self.stage.lock() {
             if bar.is_hidden() && started.elapsed() > BAR_DELAY && io::stderr().is_terminal() {
                 bar.set_draw_target(ProgressDrawTarget::stderr());
             }
             bar.set_position(position);
         }
+        Ok(())
     }
 }
 
@@ -92,7 +126,7 @@ impl Client for Terminal {
             Call::Output(bytes) => self.print(&bytes)?,
             Call::Tell(line) => self.tell(&line),
             Call::Stage { label, unit, total } => self.begin_stage(label, unit, total),
-            Call::Position(position) => self.show_position(position),
+            Call::Position(position) => self.show_position(position)?,
             Call::Open { path, flags, mode } => {
                 answer.fd = Some(open(Path::new(&path), flags, mode)?.into());
             }
@@ -117,6 +151,13 @@ impl Client for Terminal {
             Call::Ready => announce_readiness()?,
         }
         Ok(answer)
+    }
+}
+
+fn output_error(error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => Error::new(ErrorKind::Abandoned, "the output was closed"),
+        _ => Error::from(error).during("cannot write the output"),
     }
 }
 

@@ -31,8 +31,12 @@ pub(super) struct Trial<'a> {
     launcher: &'a Launcher,
     command_line: &'a [OsString],
     place: Place<'a>,
-    /// The mount through which the repository was named.
+    /// The mount that the fork stands in for.
     project: Option<PathBuf>,
+    /// The repository's other mounts.
+    exposed: Vec<PathBuf>,
+    /// The number of the revision from which the command starts, if there is one.
+    since: String,
     lease: Lease,
 }
 
@@ -42,8 +46,9 @@ impl<'a> Trial<'a> {
         command_line: &'a [OsString],
         place: Place<'a>,
     ) -> Result<Self> {
-        let repo = launcher.find_repo()?;
+        let repo = repo_with_mount(launcher)?;
         let project = repo.mount.as_ref().map(|mount| mount.point.clone());
+        let exposed = Vec::from_iter(repo.mounts()?.into_iter().map(|mount| mount.point));
         match place {
             Place::Work if project.is_none() => {
                 return Err(Error::usage("`run` records what a command does in a mount")
@@ -52,8 +57,11 @@ impl<'a> Trial<'a> {
             Place::Work => {}
             Place::Fork(_) | Place::Throwaway(_) => _ = fuse::open_device()?,
         }
-        let trial = Self { launcher, command_line, place, project, lease: Lease::take()? };
-        launcher.dispatch_with_args(repo, Hosting::Daemon, trial.step("begin"))?;
+        let lease = Lease::take()?;
+        let mut trial =
+            Self { launcher, command_line, place, project, exposed, since: String::new(), lease };
+        let printed = launcher.output_of(repo, Hosting::Daemon, trial.step("begin"))?;
+        trial.since = String::from_utf8_lossy(printed.trim_ascii()).into_owned();
         Ok(trial)
     }
 
@@ -68,7 +76,9 @@ impl<'a> Trial<'a> {
         let in_fork = self.dir_in_fork(&fork, inside);
         if let Some(project) = &self.project {
             let mut command = self.command();
-            let start = if inside.is_some() { project.join(&in_fork) } else { cwd.clone() };
+            let start = project.join(&in_fork);
+            command.env("PWD", &start);
+            name_repo_as(&mut command, project);
             cover(&mut command, &fork, project, &start)?;
             match supervise(&mut command) {
                 Err(error) if is_refused(&error) => self.tell(format!(
@@ -79,15 +89,25 @@ impl<'a> Trial<'a> {
                 )),
                 outcome => return outcome,
             }
+        } else if let Some(mount) =
+            self.exposed.first().filter(|_| matches!(self.place, Place::Fork(_)))
+        {
+            self.tell(format!(
+                "The command runs in {}. Paths that start with {} still lead to the real files",
+                fork.display(),
+                mount.display()
+            ));
         }
         let start = fork.join(in_fork);
-        supervise(self.command().current_dir(&start).env("PWD", &start))
+        let mut command = self.command();
+        name_repo_as(&mut command, &fork);
+        supervise(command.current_dir(&start).env("PWD", &start))
     }
 
     /// Records what the command did and says so, and ends any fork.
     pub fn end(self) -> Result<()> {
         let repo = match self.place {
-            Place::Work => self.launcher.find_repo()?,
+            Place::Work => repo_with_mount(self.launcher)?,
             Place::Fork(_) | Place::Throwaway(_) => {
                 let fork = MountRecord::at(&fork_point(&self.lease.dir))?;
                 let fork = fork.ok_or_else(|| Error::failed("the fork has been unmounted"))?;
@@ -137,6 +157,7 @@ impl<'a> Trial<'a> {
                 flags.extend([format!("--at={at}"), "--fork".into(), "--discard".into()])
             }
         }
+        flags.extend((!self.since.is_empty()).then(|| format!("--since={}", self.since)));
         flags.extend(self.launcher.is_json.then(|| "--json".to_owned()));
         args.extend(flags.into_iter().map(OsString::from));
         args
@@ -145,5 +166,24 @@ impl<'a> Trial<'a> {
     fn tell(&self, note: String) {
         // A terminal takes any remark.
         _ = self.launcher.terminal.perform(Call::Tell(note));
+    }
+}
+
+/// If the repository is named by its own directory, the mount of it that holds the current one counts.
+fn repo_with_mount(launcher: &Launcher) -> Result<NamedRepo> {
+    let mut repo = launcher.find_repo()?;
+    if repo.mount.is_none()
+        && let Some(here) = MountRecord::holding(&std::env::current_dir()?)?
+        && repo.mounts()?.iter().any(|mount| mount.device == here.device)
+    {
+        repo.mount = Some(here);
+    }
+    Ok(repo)
+}
+
+/// Has a `revfs` that the command runs act on the fork, which it sees at `point`.
+fn name_repo_as(command: &mut Command, point: &Path) {
+    if std::env::var_os("REVFS_REPO").is_some() {
+        command.env("REVFS_REPO", point);
     }
 }

@@ -50,7 +50,7 @@ pub(crate) use logging::log_path;
 pub(crate) use mount::Mount;
 pub(crate) use mount_plan::MountPlan;
 pub(crate) use mount_point::{require_apart, require_vacant};
-pub(crate) use mounting::{MountWait, mount, prepare_remount, rejoin};
+pub(crate) use mounting::{ADOPTION_MARKER, MountWait, mount, prepare_remount, rejoin};
 pub(crate) use protocol::{Answer, Call, Client, Exit, Invocation, NamedMount};
 pub(crate) use readiness::announce_readiness;
 pub(crate) use restarting::{confirm_restart, restart};

@@ -196,8 +196,21 @@ pub(super) fn start(
         _ = client.perform(Call::Detach { point: point.clone().into(), lazy: true });
     })?;
     tracing::info!("mounted {} at {}", reservation.branch, point.display());
+    let dir = repo.store.dir();
+    if is_writable
+        && dir.path().join(ADOPTION_MARKER).exists()
+        && let Err(error) = dir.remove(ADOPTION_MARKER)
+    {
+        progress.warn(&format!(
+            "{error}; delete it, or another `adopt` would replace work/ with the original"
+        ));
+    }
     Ok(mount)
 }
+
+/// A file of the repository while `adopt` is under way. It holds the directory's path, and is locked while
+/// that command runs. Any writable mount removes it, since to carry on would then overwrite edits.
+pub(crate) const ADOPTION_MARKER: &str = "adopting";
 
 /// A mount that the kernel has made, and waits to hear from.
 struct Attached {

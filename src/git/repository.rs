@@ -1,8 +1,10 @@
 //! A Git repository on disk, through gix. Every object that is read is checked against its id.
 
 use std::collections::HashSet;
+use std::ffi::OsString;
 use std::fmt::Display;
-use std::path::Path;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
 
 use gix::objs::{Exists, Find, Kind};
 use gix::odb::pack::cache::lru::MemoryCappedHashmap;
@@ -15,11 +17,12 @@ use super::format::tag::GitTag;
 use super::gix_error::from_gix;
 use crate::error::{Context, Error, Result};
 use crate::object::{Id, quote};
+use crate::progress::Progress;
 
 /// Holds the objects that the next ones are likely to be deltas of.
 const PACK_CACHE_BYTES: usize = 96 << 20;
 
-pub(crate) struct GitRepository(gix::Repository);
+pub(super) struct GitRepository(gix::Repository);
 
 pub(super) enum GitHead {
     /// The full name of a branch, which may have no commit yet.
@@ -30,14 +33,13 @@ pub(super) enum GitHead {
 impl GitRepository {
     /// Opens a work tree or a bare repository, heeding no settings but its own.
     pub fn open(path: &Path) -> Result<Self> {
-        if path.join("reftable").is_dir() || path.join(".git/reftable").is_dir() {
+        let mut git = gix::open_opts(path, gix::open::Options::isolated()).map_err(|error| {
+            from_gix(error).with_hint("name the top of a work tree, or a bare repository")
+        })?;
+        if git.common_dir().join("reftable").is_dir() {
             return Err(Error::failed("its references are in the reftable format")
                 .with_hint("use a copy made with `git clone --mirror --ref-format=files`"));
         }
-        let mut git = gix::open_opts(path, gix::open::Options::isolated()).map_err(|error| {
-            from_gix(error)
-                .with_hint("name the top of a work tree, or a bare repository, that uses SHA-1")
-        })?;
         // A replacement from `refs/replace/` would not match the id that was asked for.
         git.objects.ignore_replacements = true;
         git.objects.set_pack_cache(|| Box::new(MemoryCappedHashmap::new(PACK_CACHE_BYTES)));
@@ -46,6 +48,12 @@ impl GitRepository {
 
     pub(super) fn git_dir(&self) -> &Path {
         self.0.git_dir()
+    }
+
+    /// Where Git LFS keeps its files.
+    pub(super) fn lfs_dir(&self) -> PathBuf {
+        let setting = self.0.config_snapshot().string("lfs.storage").map(|dir| dir.to_vec());
+        self.0.common_dir().join(OsString::from_vec(setting.unwrap_or_else(|| b"lfs".to_vec())))
     }
 
     pub(super) fn has_work_tree(&self) -> bool {
@@ -97,14 +105,24 @@ impl GitRepository {
         commits.iter().map(|id| from_gix_id(id)).collect()
     }
 
-    /// Every ref that is not symbolic.
-    pub(super) fn direct_refs(&self) -> Result<Vec<DirectRef>> {
+    /// Every ref that is not symbolic. As in Git, a broken one is passed over with a warning.
+    pub(super) fn direct_refs(&self, progress: &dyn Progress) -> Result<Vec<DirectRef>> {
+        let pass_over =
+            |why: &dyn Display| progress.warn(&format!("a broken reference is left out: {why}"));
         let mut found = Vec::new();
         for reference in self.0.references().map_err(from_gix)?.all().map_err(from_gix)? {
-            let reference = reference.map_err(from_gix)?;
-            if let Some(id) = reference.try_id() {
-                let name = reference.name().as_bstr().to_vec();
-                found.push(DirectRef { name, id: from_gix_id(&id)? });
+            let reference = match reference {
+                Ok(reference) => reference,
+                Err(error) => {
+                    pass_over(&from_gix(error));
+                    continue;
+                }
+            };
+            let name = reference.name().as_bstr().to_vec();
+            match reference.try_id() {
+                Some(id) if id.is_null() => pass_over(&quote(&name)),
+                Some(id) => found.push(DirectRef { name, id: from_gix_id(&id)? }),
+                None => {}
             }
         }
         Ok(found)

@@ -80,7 +80,7 @@ fn import_dir(branches: &Branches, dir: &Path) {
 }
 
 fn git_refs(dir: &Path) -> Vec<String> {
-    let refs = GitRepository::open(dir).unwrap().direct_refs().unwrap();
+    let refs = GitRepository::open(dir).unwrap().direct_refs(&NoProgress).unwrap();
     refs.iter().map(|tip| format!("{} {}", tip.id, String::from_utf8_lossy(&tip.name))).collect()
 }
 

@@ -10,7 +10,7 @@
 //! | `index/` | What makes queries quick: ancestries, timelines, dates and path events |
 //! | `tables` | [`History`], through which the tables are read |
 //! | `transaction` | [`Transaction`], through which they change |
-//! | `query/` | Revision names, the versions of a path, and search |
+//! | `query/` | Revision names, the versions of a path, blame and search |
 //! | `merge/` | Merge bases, and the three-way merge of trees |
 //! | `verify/` | What damage affects, and checking and rebuilding the indexes |
 //! | `rewrite/` | Taking things out of history: retention, forget and purge |
@@ -46,8 +46,11 @@ pub(crate) use merge::{
     Conflict, ConflictKind, MergedTree, OnConflict, Sides, merge_base, merge_trees,
 };
 pub(crate) use mounted_branches::MountedBranches;
-pub(crate) use origin::{Origin, SourceRecord, is_timed, timed_header};
+pub(crate) use origin::{
+    Origin, SourceRecord, before_try_header, is_before_try_of, is_timed, timed_header,
+};
 pub(crate) use patch::{LineCounts, PatchLine, Patcher, looks_binary};
+pub(crate) use query::blame::{Blame, LineOrigin};
 pub(crate) use query::follow::follow_renames;
 pub(crate) use query::grep::{Hit, Searcher};
 pub(crate) use query::names::{check_new_name, resolve_name};
@@ -55,8 +58,9 @@ pub(crate) use query::occurrences::{Occurrence, find_occurrences};
 pub(crate) use query::paths::{
     PathVersion, ever_had, names_ever_in, path_versions, revisions_touching,
 };
+pub(crate) use query::pickaxe::Pickaxe;
 pub(crate) use query::usage::{PathUsage, usage_by_path, usage_by_revision};
-pub(crate) use query::when::parse_when;
+pub(crate) use query::when::{parse_since, parse_until, parse_when};
 pub(crate) use refs::{RefKind, RefName, Tag};
 pub(crate) use revision::{RevNo, Revision};
 pub(crate) use rewrite::forget::forget_revisions;

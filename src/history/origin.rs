@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 
+use super::refs::RefName;
 use crate::object::{Commit, Header, TreePath, quote};
 
 const HOST: &str = "host";
@@ -14,6 +15,8 @@ const HOST: &str = "host";
 const SOURCE: &str = "source";
 /// It has no value.
 const TIMED: &str = "timed";
+/// Its value is the name of the branch whose pending edits the commit holds.
+const BEFORE_TRY: &str = "before-try";
 
 /// What a backup took. Both parts are empty for any other revision.
 #[derive(Clone, Default)]
@@ -80,4 +83,13 @@ pub(crate) fn timed_header() -> Header {
 
 pub(crate) fn is_timed(commit: &Commit) -> bool {
     commit.header(TIMED).is_some()
+}
+
+/// Marks a commit as the pending edits of `branch`, on top of which a command was tried.
+pub(crate) fn before_try_header(branch: &RefName) -> Header {
+    Header { key: BEFORE_TRY.into(), value: branch.key().to_vec().into() }
+}
+
+pub(crate) fn is_before_try_of(commit: &Commit, branch: &RefName) -> bool {
+    commit.header(BEFORE_TRY).is_some_and(|name| name == branch.key())
 }

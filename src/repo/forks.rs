@@ -78,7 +78,8 @@ pub(crate) fn clear_abandoned_forks(repo: &Repo, note: &CommitNote, progress: &d
         }
         let cleared = clear(repo, &name, note, progress).context(|| format!("cannot clear {name}"));
         if let Err(error) = cleared {
-            progress.warn(&error.to_string());
+            progress
+                .warn(&format!("{error}; `revfs branch -f -d {name}` drops what that run wrote"));
         }
     }
 }

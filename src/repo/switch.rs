@@ -31,6 +31,10 @@ pub(crate) fn switch(
 ) -> Result<bool> {
     let _mounts = repo.mounts.lock();
     let work = repo.work_of(caller.mount)?;
+    if work.branch().is_temporary() {
+        return Err(Error::failed("a command that is being tried cannot switch branches")
+            .with_hint("`revfs run --at BRANCH` tries it on another"));
+    }
     match to {
         SwitchTo::New { .. } => check_new_name(&repo.history, target)?,
         SwitchTo::Existing if work.branch() == *target => return Ok(false),
@@ -57,7 +61,7 @@ pub(crate) fn switch(
 }
 
 /// Makes `branch` the current one after a first import, unless that could surprise anybody: a
-/// mount is pinned, or the caller's branch has a revision or edits.
+/// mount is pinned, or the caller's branch has edits or a revision that was not imported.
 pub(crate) fn adopt_branch(
     repo: &Repo,
     caller: &Caller,
@@ -67,7 +71,10 @@ pub(crate) fn adopt_branch(
     let _mounts = repo.mounts.lock();
     let work = repo.work_of(caller.mount)?;
     let is_any_pinned = repo.mounts.all().iter().any(|mount| mount.is_pinned());
-    if is_any_pinned || repo.history.head(&work.branch())?.is_some() {
+    let head =
+        repo.history.head(&work.branch())?.map(|head| repo.history.commit(&head)).transpose()?;
+    let has_own_revision = head.is_some_and(|commit| commit.git_id().is_none());
+    if is_any_pinned || has_own_revision || work.branch() == *branch {
         return Ok(());
     }
     let edits = require_no_edits(&BranchLock::take(&work), caller.progress);

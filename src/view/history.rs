@@ -81,7 +81,11 @@ impl Folder for PathHistory {
         // If the head cannot be read, the index may still know the path.
         let now = history.root(&head).and_then(|root| root.find(&*scope.repo.store, &child));
         let is_known = matches!(now, Ok(Some(_)))
-            || ever_had(history, &child, &*history.ancestry(head.number, Follow::AllParents)?)?;
+            || ever_had(
+                history,
+                &child,
+                Some(&*history.ancestry(head.number, Follow::AllParents)?),
+            )?;
         Ok(is_known.then(|| ViewNode::folder(Self(child))))
     }
 

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use nix::unistd::{getegid, geteuid};
 use rustc_hash::FxHashMap;
-use tar::{Builder, EntryType, Header};
+use tar::{EntryType, Header};
 
 use super::download::as_attachment;
 use super::http::response::Response;
@@ -13,8 +13,10 @@ use crate::error::Result;
 use crate::history::walk_tree;
 use crate::object::{Content, Entry, Name, Owner, Source, TreePath};
 
-/// The room in a header for the target of a link.
-const LINK_FIELD_BYTES: usize = 100;
+const BLOCK_BYTES: usize = 512;
+/// The room in a header for a name, and for the target of a link.
+const FIELD_BYTES: usize = 100;
+const LONG_TEXT_NAME: &[u8] = b"././@LongLink";
 /// This much of the repository's name goes into the name of a whole revision's archive.
 const MAX_NAME_CHARS: usize = 48;
 
@@ -32,6 +34,8 @@ pub(super) fn respond<'a>(viewer: &'a Viewer, target: &RevisionPath) -> Result<R
 }
 
 /// Writes `top` under the name `top_name`, and all that is below it.
+///
+/// `tar` takes an archive that ends between two entries for a whole one. So after a failure it ends inside one.
 fn write_archive(
     source: &dyn Source,
     top_name: &Name,
@@ -39,35 +43,81 @@ fn write_archive(
     out: &mut dyn Write,
 ) -> Result<()> {
     let mut archive =
-        TarWriter { source, tar: Builder::new(out), first_paths: FxHashMap::default() };
-    walk_tree(source, &TreePath::root().join(top_name), top, &mut |path, entry| {
+        TarWriter { source, out, first_paths: FxHashMap::default(), is_in_entry: false };
+    let walked = walk_tree(source, &TreePath::root().join(top_name), top, &mut |path, entry| {
         archive.add(path, entry)?;
         Ok(true)
-    })?;
-    Ok(archive.tar.finish()?)
+    });
+    if walked.is_ok() {
+        return Ok(archive.out.write_all(&[0; 2 * BLOCK_BYTES])?);
+    }
+    if !archive.is_in_entry {
+        // If this fails too, the client has gone.
+        _ = archive.begin_entry(
+            long_text_header(EntryType::GNULongName),
+            LONG_TEXT_NAME,
+            BLOCK_BYTES as u64,
+        );
+    }
+    walked
 }
 
 struct TarWriter<'a> {
     source: &'a dyn Source,
-    tar: Builder<&'a mut dyn Write>,
+    out: &'a mut dyn Write,
     /// The first path of each file that has hard links.
     first_paths: FxHashMap<Entry, TreePath>,
+    /// Whether the last header has promised more than has been written.
+    is_in_entry: bool,
 }
 
 impl TarWriter<'_> {
+    /// Names and targets are kept byte for byte, where the library's own way would read them as paths.
     fn add(&mut self, path: &TreePath, entry: &Entry) -> Result<()> {
         let Some(mut header) = header_for(entry)? else { return Ok(()) };
+        let mut file = None;
         if let Some(first) = self.earlier_path(path, entry) {
             header.set_entry_type(EntryType::Link);
             self.set_link_target(&mut header, first.as_bytes())?;
         } else if let Content::Symlink(target) = &entry.content {
             self.set_link_target(&mut header, target)?;
-        } else if let Some(file) = entry.as_file() {
-            header.set_size(file.size);
-            self.tar.append_data(&mut header, path.as_path(), file.reader(self.source))?;
+        } else {
+            file = entry.as_file();
+        }
+        self.add_if_long(EntryType::GNULongName, path.as_bytes())?;
+        let size = file.map_or(0, |file| file.size);
+        self.begin_entry(header, path.as_bytes(), size)?;
+        if let Some(file) = file {
+            io::copy(&mut file.reader(self.source), self.out)?;
+        }
+        self.end_entry(size)
+    }
+
+    fn begin_entry(&mut self, mut header: Header, name: &[u8], size: u64) -> Result<()> {
+        let name = &name[..name.len().min(FIELD_BYTES)];
+        header.as_old_mut().name[..name.len()].copy_from_slice(name);
+        header.set_size(size);
+        header.set_cksum();
+        self.is_in_entry = true;
+        Ok(self.out.write_all(header.as_bytes())?)
+    }
+
+    fn end_entry(&mut self, size: u64) -> Result<()> {
+        let padding = size.next_multiple_of(BLOCK_BYTES as u64) - size;
+        self.out.write_all(&[0; BLOCK_BYTES][..padding as usize])?;
+        self.is_in_entry = false;
+        Ok(())
+    }
+
+    /// GNU tar takes a long name or target from an entry of its own, just before the header.
+    fn add_if_long(&mut self, kind: EntryType, text: &[u8]) -> Result<()> {
+        if text.len() <= FIELD_BYTES {
             return Ok(());
         }
-        Ok(self.tar.append_data(&mut header, path.as_path(), io::empty())?)
+        let terminated = [text, b"\0"].concat();
+        self.begin_entry(long_text_header(kind), LONG_TEXT_NAME, terminated.len() as u64)?;
+        self.out.write_all(&terminated)?;
+        self.end_entry(terminated.len() as u64)
     }
 
     /// Where the archive has this file already, if `path` is a hard link to it.
@@ -83,18 +133,16 @@ impl TarWriter<'_> {
         None
     }
 
-    /// Keeps the target byte for byte, where the library's own way would normalise it as a path.
     fn set_link_target(&mut self, header: &mut Header, target: &[u8]) -> Result<()> {
-        if target.len() > LINK_FIELD_BYTES {
-            // GNU tar takes a long target from a record of its own, just before the header.
-            let terminated = [target, b"\0"].concat();
-            let mut long = Header::new_gnu();
-            long.set_entry_type(EntryType::GNULongLink);
-            long.set_size(terminated.len() as u64);
-            self.tar.append_data(&mut long, "@LongLink", terminated.as_slice())?;
-        }
-        Ok(header.set_link_name_literal(&target[..target.len().min(LINK_FIELD_BYTES)])?)
+        self.add_if_long(EntryType::GNULongLink, target)?;
+        Ok(header.set_link_name_literal(&target[..target.len().min(FIELD_BYTES)])?)
     }
+}
+
+fn long_text_header(kind: EntryType) -> Header {
+    let mut header = Header::new_gnu();
+    header.set_entry_type(kind);
+    header
 }
 
 /// A header with no path and no data. Tar has none for a socket.
@@ -121,6 +169,26 @@ fn header_for(entry: &Entry) -> Result<Option<Header>> {
     header.set_mode(attrs.mode.into());
     // The field has no room for a time before 1970.
     header.set_mtime(attrs.mtime.secs.try_into().unwrap_or(0));
-    header.set_size(0);
     Ok(Some(header))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::object::{DirId, DirRef, Id, Time};
+    use crate::work::testing::new_branches;
+
+    #[test]
+    fn an_archive_that_fails_between_two_entries_ends_inside_one() {
+        let (branches, _scratch) = new_branches();
+        let missing = DirRef { id: DirId(Id([7; 20])), entries: 1, ..DirRef::empty() };
+        let top = Entry::new(Content::Dir(missing), 0o755, Time::default());
+        let mut bytes = Vec::new();
+        write_archive(&*branches.store, &Name::new("top").unwrap(), top, &mut bytes).unwrap_err();
+        assert_eq!(bytes.len(), 2 * BLOCK_BYTES);
+        assert_eq!(
+            Header::from_byte_slice(&bytes[BLOCK_BYTES..]).size().unwrap(),
+            BLOCK_BYTES as u64
+        );
+    }
 }

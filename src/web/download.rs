@@ -9,7 +9,7 @@ use super::http::status::HttpStatus;
 use super::urls::encode;
 use super::viewer::{RevisionPath, Viewer};
 use crate::error::{Error, Result};
-use crate::history::looks_binary;
+use crate::history::{looks_binary, path_versions};
 use crate::object::{FileRef, Source, TreePath};
 
 /// A file is read and sent this much at a time.
@@ -25,14 +25,28 @@ pub(super) fn respond_with_attachment<'a>(
     viewer: &'a Viewer,
     request: &Request,
     target: &RevisionPath,
+    revision_name: &str,
 ) -> Result<Response<'a>> {
     let path = &target.path;
     let Some(file) = viewer.entry(target)?.as_file() else {
         return Err(Error::not_found(format!("{path} is not a file")));
     };
+    // What the client has may then be of another version, and the two must not be joined.
+    let may_mix_versions = is_blind_resumption(request)
+        && viewer.is_moving_name(revision_name)?
+        && path_versions(&viewer.history, path, None)?.iter().any(|version| {
+            version.entry.as_ref().is_some_and(|entry| entry.as_file() != Some(file))
+        });
+    let request = if may_mix_versions { &Request::default() } else { request };
     let response = respond_with_file(&*viewer.history.store, request, path, file)?;
     let name = path.as_path().file_name().unwrap_or_default();
     Ok(as_attachment(response, name.as_encoded_bytes()))
+}
+
+/// Whether the request is for the rest of a file, and does not say of which version, as from `curl -C -`.
+fn is_blind_resumption(request: &Request) -> bool {
+    let is_for_the_rest = |range: &str| range.trim_end().ends_with('-') && range != "bytes=0-";
+    request.header("range").is_some_and(is_for_the_rest) && request.header("if-range").is_none()
 }
 
 /// Has the browser save the response under this name.

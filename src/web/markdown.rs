@@ -1,18 +1,24 @@
 //! Markdown as HTML, with its links rewritten to where the files are served.
 
-use maud::{Markup, PreEscaped};
-use pulldown_cmark::html::push_html;
+use std::collections::VecDeque;
+use std::fmt;
+
+use maud::{Markup, PreEscaped, html};
+use pulldown_cmark::html::write_html_fmt;
 use pulldown_cmark::{CodeBlockKind, Event, LinkType, Options, Parser, Tag, TagEnd};
 use rustc_hash::FxHashMap;
 
 use super::urls::decode;
 use crate::object::{Name, TreePath};
+use crate::text::decode_typed;
 
 /// A larger document is not rendered.
 pub(super) const MAX_MARKDOWN_BYTES: u64 = 4 << 20;
 
 const SAFE_SCHEMES: [&str; 3] = ["http", "https", "mailto"];
-const BYTE_ORDER_MARK: char = '\u{feff}';
+/// The HTML may be this many times as large as the document, and `SPARE_BYTES` more.
+const MAX_GROWTH: usize = 8;
+const SPARE_BYTES: usize = 256 << 10;
 
 /// What becomes of HTML in a document.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,24 +40,29 @@ pub(super) struct MarkdownRenderer<'a> {
 }
 
 impl MarkdownRenderer<'_> {
+    /// A document that would grow past all proportion, as one of many links to long URLs can, is shown as
+    /// it is written.
     pub fn render(&self, document: &[u8]) -> Markup {
         let options = Options::ENABLE_TABLES
             | Options::ENABLE_STRIKETHROUGH
             | Options::ENABLE_TASKLISTS
             | Options::ENABLE_FOOTNOTES;
-        let text = String::from_utf8_lossy(document);
-        let mut events = Vec::new();
-        for mut event in Parser::new_ext(text.trim_start_matches(BYTE_ORDER_MARK), options) {
+        let text = decode_typed(document)
+            .unwrap_or_else(|_| String::from_utf8_lossy(document).into_owned());
+        let events = Parser::new_ext(&text, options).map(|event| match self.html {
+            EmbeddedHtml::Keep => event,
+            EmbeddedHtml::ShowAsCode => html_as_code(event),
+        });
+        let events = with_heading_ids(events).map(|mut event| {
             self.rewrite_destination(&mut event);
-            events.push(match self.html {
-                EmbeddedHtml::Keep => event,
-                EmbeddedHtml::ShowAsCode => html_as_code(event),
-            });
+            event
+        });
+        let mut out =
+            BoundedText { text: String::new(), max_bytes: MAX_GROWTH * text.len() + SPARE_BYTES };
+        match write_html_fmt(&mut out, events) {
+            Ok(()) => PreEscaped(out.text),
+            Err(fmt::Error) => html! { pre { (text) } },
         }
-        give_headings_ids(&mut events);
-        let mut html = String::new();
-        push_html(&mut html, events.into_iter());
-        PreEscaped(html)
     }
 
     fn rewrite_destination(&self, event: &mut Event) {
@@ -111,17 +122,45 @@ fn html_as_code(event: Event) -> Event {
 
 /// Gives each heading an id made of its words, so that a link to `#some-words` finds it.
 /// Later headings with the same words get `-1`, `-2` and so on.
-fn give_headings_ids(events: &mut [Event]) {
+fn with_heading_ids<'a>(
+    mut events: impl Iterator<Item = Event<'a>>,
+) -> impl Iterator<Item = Event<'a>> {
     let mut earlier_uses = FxHashMap::<String, usize>::default();
-    for position in 0..events.len() {
-        let [Event::Start(Tag::Heading { id, .. }), rest @ ..] = &mut events[position..] else {
-            continue;
-        };
-        let slug = heading_slug(rest);
-        let earlier = earlier_uses.entry(slug.clone()).or_default();
-        let unique = if *earlier == 0 { slug } else { format!("{slug}-{earlier}") };
-        *id = Some(unique.into());
-        *earlier += 1;
+    // The rest of a heading, which has been read for its words.
+    let mut read_ahead = VecDeque::new();
+    std::iter::from_fn(move || {
+        let mut event = read_ahead.pop_front().or_else(|| events.next())?;
+        if let Event::Start(Tag::Heading { id, .. }) = &mut event {
+            for next in events.by_ref() {
+                let is_last = matches!(next, Event::End(TagEnd::Heading(_)));
+                read_ahead.push_back(next);
+                if is_last {
+                    break;
+                }
+            }
+            let slug = heading_slug(read_ahead.make_contiguous());
+            let earlier = earlier_uses.entry(slug.clone()).or_default();
+            let unique = if *earlier == 0 { slug } else { format!("{slug}-{earlier}") };
+            *id = Some(unique.into());
+            *earlier += 1;
+        }
+        Some(event)
+    })
+}
+
+/// It refuses to grow past a size.
+struct BoundedText {
+    text: String,
+    max_bytes: usize,
+}
+
+impl fmt::Write for BoundedText {
+    fn write_str(&mut self, more: &str) -> fmt::Result {
+        if self.text.len() + more.len() > self.max_bytes {
+            return Err(fmt::Error);
+        }
+        self.text.push_str(more);
+        Ok(())
     }
 }
 

@@ -6,13 +6,17 @@ use super::access::is_direct_host;
 use super::http::request::Request;
 use super::http::response::Response;
 use super::http::status::HttpStatus;
+use super::pages::blame::blame_page;
+use super::pages::deleted::deleted_page;
 use super::pages::diff::diff_page;
+use super::pages::forms::{compare_page, jump};
 use super::pages::layout::error_page;
 use super::pages::page::Page;
 use super::pages::refs::refs_page;
+use super::pages::search::search_page;
 use super::pages::timeline::{TimelineHead, timeline_page};
 use super::pages::tree::tree_page;
-use super::urls::{PathView, REFS_PAGE, decode_text};
+use super::urls::{COMPARE_PAGE, JUMP_PAGE, PathView, REFS_PAGE, SEARCH_PAGE, decode_text};
 use super::viewer::Viewer;
 use super::{archive, download, site};
 use crate::error::{Error, ErrorKind, Result};
@@ -39,7 +43,7 @@ pub(super) fn respond<'a>(viewer: &'a Viewer, request: &Request) -> Response<'a>
     Response::refusal(HttpStatus::FORBIDDEN, "Use the URL that `revfs serve` printed.")
 }
 
-/// `route` is what follows the token: nothing, `refs`, or `VIEW/REVISION/PATH`.
+/// `route` is what follows the token: nothing, the name of a page, or `VIEW/REVISION/PATH`.
 fn respond_with_token<'a>(
     viewer: &'a Viewer,
     request: &Request,
@@ -47,11 +51,13 @@ fn respond_with_token<'a>(
 ) -> Result<Response<'a>> {
     let page = Page { viewer, request };
     let (first, rest) = split_segment(route);
-    if first.is_empty() {
-        return timeline_page(page, None);
-    }
-    if first == REFS_PAGE {
-        return refs_page(page);
+    match first {
+        "" => return timeline_page(page, None),
+        REFS_PAGE => return refs_page(page),
+        SEARCH_PAGE => return search_page(page),
+        JUMP_PAGE => return jump(page),
+        COMPARE_PAGE => return compare_page(page),
+        _ => {}
     }
     let view = PathView::parse(first).ok_or_else(|| Error::not_found("there is no such page"))?;
     let (name, path) = split_segment(rest);
@@ -59,11 +65,13 @@ fn respond_with_token<'a>(
     let number = target.revision.number;
     match view {
         PathView::Timeline => {
-            timeline_page(page, Some(TimelineHead { name: &decode_text(name), number }))
+            timeline_page(page, Some(TimelineHead { name: &decode_text(name), target: &target }))
         }
         PathView::Tree => tree_page(page, &target),
         PathView::Diff => diff_page(page, &target),
-        PathView::Raw => download::respond_with_attachment(viewer, request, &target),
+        PathView::Blame => blame_page(page, &target),
+        PathView::Deleted => deleted_page(page, &target),
+        PathView::Raw => download::respond_with_attachment(viewer, request, &target, name),
         PathView::Tar => archive::respond(viewer, &target),
         PathView::Site => Ok(Response::redirect(&viewer.urls().in_site(number, &target.path))),
     }

@@ -15,6 +15,10 @@ const RESERVED_IN_PATHS: &AsciiSet = &RESERVED.remove(b'/');
 
 /// Follows the token in the URL of the list of branches and tags.
 pub(super) const REFS_PAGE: &str = "refs";
+/// These take the fields of forms.
+pub(super) const SEARCH_PAGE: &str = "search";
+pub(super) const JUMP_PAGE: &str = "go";
+pub(super) const COMPARE_PAGE: &str = "compare";
 
 /// A way to look at a path in a revision.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,14 +26,24 @@ pub(super) enum PathView {
     Timeline,
     Tree,
     Diff,
+    Blame,
+    Deleted,
     Raw,
     Tar,
     Site,
 }
 
 impl PathView {
-    const ALL: [Self; 6] =
-        [Self::Timeline, Self::Tree, Self::Diff, Self::Raw, Self::Tar, Self::Site];
+    const ALL: [Self; 8] = [
+        Self::Timeline,
+        Self::Tree,
+        Self::Diff,
+        Self::Blame,
+        Self::Deleted,
+        Self::Raw,
+        Self::Tar,
+        Self::Site,
+    ];
 
     pub fn parse(segment: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|view| view.segment() == segment)
@@ -41,6 +55,8 @@ impl PathView {
             Self::Timeline => "timeline",
             Self::Tree => "tree",
             Self::Diff => "diff",
+            Self::Blame => "blame",
+            Self::Deleted => "deleted",
             Self::Raw => "raw",
             Self::Tar => "tar",
             Self::Site => "site",
@@ -59,8 +75,9 @@ impl Urls<'_> {
         format!("/{}/", self.token.as_str())
     }
 
-    pub fn refs(self) -> String {
-        self.home() + REFS_PAGE
+    /// One of the pages that are about no revision.
+    pub fn page(self, name: &str) -> String {
+        self.home() + name
     }
 
     /// `revision` is any name of one.

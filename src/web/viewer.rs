@@ -8,7 +8,7 @@ use jiff::{Timestamp, ZonedDateTime};
 use super::access::Secret;
 use super::urls::{Urls, decode, decode_text};
 use crate::error::{Error, Result};
-use crate::history::{History, RefName, Revision, resolve_name};
+use crate::history::{History, RefName, Revision, parse_when, resolve_name};
 use crate::object::{Entry, TreePath};
 use crate::publish::ModuleName;
 
@@ -41,8 +41,25 @@ impl Viewer {
 
     /// The revision that a percent-encoded name means.
     pub(super) fn resolve(&self, name: &str) -> Result<Revision> {
+        self.resolve_typed(&decode_text(name))
+    }
+
+    pub(super) fn resolve_typed(&self, name: &str) -> Result<Revision> {
         let now = ZonedDateTime::new(Timestamp::now(), self.zone.clone());
-        resolve_name(&self.history, &decode_text(name), &self.branch, &now)
+        resolve_name(&self.history, name, &self.branch, &now)
+    }
+
+    pub(super) fn is_moment(&self, text: &str) -> bool {
+        parse_when(text, &ZonedDateTime::now()).is_ok()
+    }
+
+    /// Whether a percent-encoded name may mean another revision after a snapshot.
+    pub(super) fn is_moving_name(&self, name: &str) -> Result<bool> {
+        let name = decode_text(name);
+        let base = name.split(['~', '^']).next().unwrap_or_default();
+        let is_branch =
+            RefName::new(base).map_or(Ok(None), |branch| self.history.head(&branch))?.is_some();
+        Ok(is_branch || ["latest", "HEAD"].contains(&base) || base.starts_with('@'))
     }
 
     /// Both are percent-encoded.

@@ -3,13 +3,15 @@
 //! Every edit takes the same three steps: lock `state`, call [`Work::prepare`] for the nodes that
 //! it touches, and pass its operations to [`LayerState::change`].
 
-use std::sync::{Arc, Weak};
+use std::collections::BTreeSet;
+use std::sync::{Arc, OnceLock, Weak};
 
 use super::held_stores::log_held_stores;
 use super::log::checkpoint::write_checkpoint;
 use super::log::cleaning::clean_log;
 use super::log::op::{Action, Binding, Op};
 use super::log::recovery::{Interruption, recover};
+use super::snapshot::ignoring::Ignoring;
 use super::state::LayerState;
 use super::tree::node::{NodeId, Stat};
 use super::tree::nodes::Dentry;
@@ -83,6 +85,8 @@ pub(crate) struct Work {
     watchers: Watchers,
     followers: Watchers,
     pub(super) honours_gitignore: GitignoreSetting,
+    /// Paths that no `.gitignore` keeps out although no revision has them yet, and those above them.
+    pub(super) also_tracked: OnceLock<Arc<BTreeSet<TreePath>>>,
 }
 
 /// Says whether `.gitignore` files count, by the settings as they are at that moment.
@@ -109,6 +113,7 @@ impl Work {
             watchers: Watchers::default(),
             followers: Watchers::default(),
             honours_gitignore: |_| Ok(false),
+            also_tracked: OnceLock::new(),
         })
     }
 
@@ -146,6 +151,19 @@ impl Work {
     }
 
     /// The merge that is waiting for the user, if there is one.
+    /// Has these paths committed whatever a `.gitignore` says. It can be done once while the layer is open.
+    pub fn track_also(&self, paths: Vec<TreePath>) {
+        let with_those_above =
+            |path| std::iter::successors(Some(path), |it: &TreePath| Some(it.split_last()?.0));
+        self.also_tracked
+            .get_or_init(|| Arc::new(paths.into_iter().flat_map(with_those_above).collect()));
+    }
+
+    /// Whether there are any rules for what to ignore, even such as cannot be read.
+    pub fn ignores_anything(&self) -> bool {
+        !Ignoring::of(self).is_ok_and(|ignoring| ignoring.is_empty())
+    }
+
     pub fn merging(&self) -> Option<Arc<Merging>> {
         self.state.lock().merging.clone()
     }

@@ -49,3 +49,31 @@ fn it_moves_nothing_unless_it_can_finish_and_carries_on_when_run_again() {
     // As if it had been killed just after the move.
     sandbox.sh("rm p/.revfsignore; diff -r src p; mv p p.before-revfs; revfs adopt p --repo-dir small/repo; diff -r src p; diff -r src p/.revfs/revs/1");
 }
+
+#[test]
+fn what_git_tracks_is_committed_although_gitignore_matches_it() {
+    let sandbox = Sandbox::new().with("unset REVFS_REPO");
+    sandbox.sh("git init -q p; cd p; mkdir out; echo out > .gitignore; touch out/{kept,built}; git add -f out/kept");
+    sandbox.sh("revfs adopt --gitignore p");
+    assert_eq!(sandbox.sh("ls p/.revfs/revs/1/out; ls p/out | xargs"), "kept\nbuilt kept\n");
+}
+
+#[test]
+fn it_does_not_carry_on_over_later_work() {
+    let sandbox = Sandbox::new().with("unset REVFS_REPO");
+    sandbox.sh("mkdir p; echo old > p/a; echo '[z-a]' > p/.revfsignore; touch p/x.o; echo '*.o' > p/.gitignore");
+    sandbox.sh("exits 1 revfs adopt --no-gitignore p; exits 1 revfs adopt --gitignore p; grep -x 'gitignore = true' p.revfs/config.toml");
+    // As if it had been killed just after the move, and the user had mounted it by hand.
+    sandbox.sh("mv p p.before-revfs; revfs mount --root work p.revfs p; rm p/.revfsignore; echo new | tee p/a > p/x.o; revfs unmount p");
+    sandbox.refuses("revfs adopt p", 1, "mount it with `revfs mount --root work");
+    assert_eq!(sandbox.sh("revfs mount --root work p.revfs p; cat p/a p/x.o"), "new\nnew\n");
+}
+
+#[test]
+fn the_line_for_login_mounts_unless_the_mount_works() {
+    let sandbox = Sandbox::new().with("unset REVFS_REPO");
+    sandbox
+        .sh("mkdir p; touch p/a; revfs adopt --json p | jq -r .at_login > login; chmod +x login");
+    sandbox.sh("./login; revfs unmount p; ./login; test -e p/a
+        kill -9 $(revfs -R p status --json | jq .keeper_pid,.daemon_pid); exits 1 stat -f p; ./login; test -e p/a");
+}

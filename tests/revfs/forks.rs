@@ -47,3 +47,18 @@ fn many_forks_work_side_by_side_through_a_crash_and_a_compact() {
         count("FORKS", 50)
     ));
 }
+
+#[test]
+fn a_switch_to_a_fork_keeps_the_ignored_directory_that_both_have() {
+    let sandbox = Sandbox::mounted();
+    sandbox.sh(
+        "cd mnt/work; echo build > .revfsignore; mkdir build; echo built > build/x; revfs snapshot",
+    );
+    sandbox.sh(
+        "revfs -R mnt fork side other; revfs unmount other; revfs switch side; revfs switch main",
+    );
+    assert_eq!(
+        sandbox.sh("revfs snapshot > /dev/null; cat mnt/work/build/x; ls -A mnt/latest/"),
+        "built\n.revfsignore\n"
+    );
+}

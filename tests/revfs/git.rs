@@ -4,7 +4,7 @@ use crate::sandbox::Sandbox;
 
 /// Shell functions for every script here. `commit` moves a fixed clock on by a day, and
 /// `same_id REPO NAME REPO NAME` compares what two names stand for.
-const TOOLS: &str = r#"
+pub const TOOLS: &str = r#"
     export GIT_AUTHOR_NAME=Author GIT_AUTHOR_EMAIL=author@example.org USER=test
     export GIT_COMMITTER_NAME=Committer GIT_COMMITTER_EMAIL=committer@example.org
     tick() {
@@ -80,7 +80,7 @@ fn assert_has(text: &str, parts: &[&str]) {
     }
 }
 
-fn with_source() -> Sandbox {
+pub fn with_source() -> Sandbox {
     let sandbox = Sandbox::mounted().with(TOOLS);
     sandbox.sh(ORDINARY);
     sandbox
@@ -351,33 +351,6 @@ fn a_bad_stream_is_refused_and_a_killed_import_resumes() {
     sandbox.refuses(&change("D a/../b"), 1, "in the path `a/../b`: an entry is named `..`");
     sandbox.refuses("head stream | sed 's/$/\\r/' | revfs import -", 1, "ends in CRLF");
     assert_has(&sandbox.sh("head -10 stream | revfs import - 2>&1"), &["may be truncated"]);
-}
-
-#[test]
-fn a_fossil_repository_matches_fossil_open() {
-    let sandbox = Sandbox::mounted().with(TOOLS);
-    let script = r#"
-        fossil init src.fossil; fossil settings allow-symlinks on -R src.fossil
-        mkdir tree; cd tree; fossil open ../src.fossil
-        save() { fossil addremove; fossil commit --no-warnings -m "$@"; }
-        mkdir dir; echo 1 > dir/file; echo q > '"quoted'; echo s > 'with space'; echo a > a; echo g > gone
-        echo run > tool; chmod +x tool; ln -s tool link; save first --tag first
-        echo side > side; rm gone; fossil mv --hard 'with space' renamed; save side --branch topic --tag side
-        fossil update trunk; rm a; fossil rm a; mkdir a; echo b > a/b; chmod -x tool; save swap --tag swap
-        fossil merge topic; save merged --tag merged
-        fossil rm --hard dir/file; rm -rf dir; echo d > dir; save last --tag last; cd ..
-        revfs import src.fossil
-        for name in first side swap merged last; do
-            mkdir $name; (cd $name; fossil open ../src.fossil $name; rm .fslckout)
-            same_files $name mnt/tags/$name/
-        done
-        same_files last mnt/work; revfs show --json merged | jq '.parents | length' | grep -x 2"#;
-    sandbox.sh(script);
-    assert_eq!(sandbox.sh("revfs import src.fossil"), "Nothing new to import\n");
-    let alone = "revfs=$(command -v revfs); PATH=/nowhere $revfs import src.fossil";
-    sandbox.refuses(alone, 1, "the `fossil` program is missing");
-    sandbox.sh("sqlite3 other.db 'create table t(x)'");
-    sandbox.refuses("revfs import other.db", 1, "`fossil export` failed");
 }
 
 #[test]

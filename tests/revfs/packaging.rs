@@ -49,7 +49,7 @@ fn assert_installed(machine: &Sandbox, prefix: &str) {
         $ man revfs-snapshot | grep -o -e --one-file-system | uniq
         --one-file-system
         $ . {prefix}/share/bash-completion/completions/revfs
-        $ COMP_WORDS=(revfs snapshot --fr) COMP_CWORD=2; _revfs revfs --fr snapshot; echo $COMPREPLY
+        $ compopt() {{ :; }}; COMP_LINE='revfs snapshot --fr' COMP_POINT=19; _revfs revfs --fr snapshot; echo $COMPREPLY
         --from
         "
     ));
@@ -68,7 +68,10 @@ fn both_packages_install_and_run_the_first_minute() {
         same $(readlink /proc/$(revfs -R up status --json | jq .daemon_pid)/exe) /usr/bin/revfs
         mount -o remount,ro up; exits 1 touch up/work/new; mount -o remount,rw up; grep still up/work/open; umount up");
 
-    machine.sh("dpkg --no-triggers --purge revfs; exits 1 command -v revfs");
+    let located = "updatedb -U /tmp --prunepaths '' -o /tmp/db; plocate -d /tmp/db -c";
+    machine.sh(&format!("mount up; touch indexed; {located} /tmp/indexed; exits 1 plocate -d /tmp/db /tmp/up/revs; umount up"));
+
+    machine.sh("dpkg --no-triggers --purge revfs; exits 1 command -v revfs; exits 1 grep revfs /etc/updatedb.conf");
     let page = include_str!("../../docs/install.md");
     let from_tar_on = page.split("`sudo ").find(|text| text.starts_with("tar ")).unwrap();
     machine.sh(from_tar_on.split('`').next().unwrap());

@@ -51,7 +51,7 @@ fn a_try_sees_the_same_path_and_can_be_kept_over_pending_edits() {
         built
         $ tail -3 $top/said; cat f x.o | xargs; readlink ../.revfs/latest; revfs branch; ls $TMPDIR
         Keep:  revfs merge 3
-        Drop:  revfs forget 3
+        Drop:  revfs forget 3 2
         3 …
         1 two 3 4 5 built
         revs/1
@@ -63,6 +63,62 @@ fn a_try_sees_the_same_path_and_can_be_kept_over_pending_edits() {
         1 2 3 4 5
         ",
     );
+}
+
+#[test]
+fn keeping_a_try_applies_what_it_listed_whatever_came_between() {
+    project().transcript(
+        "
+        $ try() { revfs run --try -- \"$@\" 2>&1 | tail -1 | cut -d' ' -f1; }
+        $ touch junk; echo teh > new; echo DEBUG >> d/f
+        $ first=$(try rm junk); second=$(try sed -i '/DEBUG/d; s/teh/the/' d/f new)
+        $ touch more; revfs merge $first > /dev/null; revfs merge $second > /dev/null; ls | xargs; cat new d/f | xargs
+        d more new
+        the 1 2 3 4 5
+        $ touch given-up; third=$(try rm more); revfs restore latest > /dev/null; revfs merge $third > /dev/null; ls | xargs
+        d new
+        ",
+    );
+}
+
+#[test]
+fn a_try_stays_in_its_fork_however_the_repository_is_named() {
+    let sandbox = project();
+    script(
+        &sandbox,
+        "snapshots",
+        "echo z > z; revfs snapshot > /dev/null; echo y > y; revfs snapshot > /dev/null",
+    );
+    sandbox.transcript(
+        "
+        $ export REVFS_REPO=$top/repo; revfs run --try -- rm $PWD/d/f 2>&1 | sed -n 1,2p; revfs run -- true
+        0 files new, 0 changed, 1 removed
+          removed d/f
+        $ revfs run --try -- $top/snapshots 2>&1 | sed -n 4,6p
+        Show:  revfs diff 1 4
+        Keep:  revfs merge 4
+        Drop:  revfs forget 4 3
+        $ revfs branch other; exits 1 revfs run --try -- revfs switch other
+        $ cd ..; touch mine; exits 1 revfs -R mnt run --try -- rm mine; ls mine mnt/d/f; readlink mnt/.revfs/latest
+        mine
+        mnt/d/f
+        revs/1
+        ",
+    );
+    sandbox.warns("cd ..; revfs -R repo run --try true", "/mnt still lead to the real files");
+    sandbox.refuses("revfs undo", 1, "would remove all its files");
+}
+
+#[test]
+fn a_try_that_fills_the_disk_can_be_dropped() {
+    let sandbox = Sandbox::new().with("export TMPDIR=$PWD; unset REVFS_REPO");
+    sandbox.sh("mkdir disk; mount -t tmpfs -o size=40m none disk; revfs mount --init --root work disk/repo mnt; echo a > mnt/a");
+    sandbox.refuses(
+        "cd mnt; revfs run --try -- dd if=/dev/urandom of=big bs=1M count=25",
+        1,
+        "branch -f -d revfs-run-",
+    );
+    sandbox.sh("cd mnt; revfs branch -f -d $(revfs branch | grep -o 'revfs-run-.*'); revfs compact; head -c 5M /dev/urandom > b; revfs snapshot");
 }
 
 #[test]

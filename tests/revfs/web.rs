@@ -10,14 +10,14 @@ use crate::support::browser::Browser;
 use crate::support::damage::{flip, noise};
 
 /// A running `revfs serve`.
-struct Served<'a> {
+pub struct Served<'a> {
     sandbox: &'a Sandbox,
     process: Child,
-    url: String,
+    pub url: String,
 }
 
 impl<'a> Served<'a> {
-    fn new(sandbox: &'a Sandbox) -> Self {
+    pub fn new(sandbox: &'a Sandbox) -> Self {
         let mut process =
             sandbox.command("revfs").arg("serve").stdout(Stdio::piped()).spawn().unwrap();
         let url = BufReader::new(process.stdout.take().unwrap()).lines().next().unwrap().unwrap();
@@ -26,17 +26,17 @@ impl<'a> Served<'a> {
 
     /// Runs a script in which `$url` is the printed URL and `get` is curl.
     #[track_caller]
-    fn sh(&self, script: &str) -> String {
+    pub fn sh(&self, script: &str) -> String {
         let url = &self.url;
         self.sandbox.sh(&format!("url={url}; get() {{ curl -sSL --path-as-is \"$@\"; }}\n{script}"))
     }
 
     #[track_caller]
-    fn get(&self, route: &str) -> String {
+    pub fn get(&self, route: &str) -> String {
         self.sh(&format!("get --fail \"$url\"'{route}'"))
     }
 
-    fn status(&self, arguments: &str) -> String {
+    pub fn status(&self, arguments: &str) -> String {
         self.sh(&format!("get -o /dev/null -w '%{{http_code}}' {arguments}"))
     }
 

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use crate::cli::context::CommandContext;
 use crate::cli::output::changes::{ChangeFormat, Comparison};
 use crate::error::Result;
-use crate::history::{Patcher, file_changes, find_renames};
-use crate::object::{Entry, Source};
+use crate::history::{Patcher, PathFilter, file_changes, find_renames};
+use crate::object::{Entry, Source, TreePath};
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct ChangeOptions {
@@ -32,7 +32,7 @@ pub(in crate::cli) struct ChangeOptions {
 
     /// Compare only these files and directories
     #[arg(last = true, value_name = "PATH")]
-    paths: Vec<PathBuf>,
+    pub paths: Vec<PathBuf>,
 }
 
 impl ChangeOptions {
@@ -43,9 +43,10 @@ impl ChangeOptions {
         source: &'a dyn Source,
         old: Option<Entry>,
         new: Entry,
+        paths: Vec<TreePath>,
     ) -> Result<Comparison<'a>> {
         let progress = cx.progress();
-        let filter = cx.path_filter(&self.paths)?;
+        let filter = PathFilter(paths);
         let mut changes = file_changes(source, (old, new), &filter, progress)?;
         if !self.no_renames {
             changes = find_renames(source, changes, progress)?;

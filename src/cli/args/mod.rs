@@ -5,8 +5,10 @@
 pub(super) mod changes;
 pub(super) mod exclusions;
 pub(super) mod mount;
+pub(super) mod operands;
 pub(super) mod password;
 pub(super) mod place;
 pub(super) mod refs;
+pub(super) mod revision_filter;
 pub(super) mod search;
 pub(super) mod verify_remote;

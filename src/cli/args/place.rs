@@ -6,7 +6,7 @@ use std::path::Path;
 
 use crate::cli::context::CommandContext;
 use crate::error::{Error, ErrorKind, Result};
-use crate::history::RevNo;
+use crate::history::{RevNo, Revision};
 use crate::object::{Entry, TreePath};
 
 pub(in crate::cli) struct Place {
@@ -19,24 +19,16 @@ impl Place {
     /// root, and with no REV the revision is `latest`.
     pub fn find(cx: &CommandContext, typed: &OsStr) -> Result<Self> {
         let bytes = typed.as_bytes();
-        // Both a time and a file's name may have colons, so each one is tried.
-        let colons = (0..bytes.len()).filter(|at| bytes[*at] == b':');
         let mut unknown_revision = None;
         let mut missing_path = None;
-        for end in colons.chain([bytes.len()]) {
-            let name = String::from_utf8_lossy(&bytes[..end]);
-            let revision = match cx.resolve(if name.is_empty() { "latest" } else { &name }) {
-                Ok(revision) => revision,
+        for reading in readings_of_place(cx, typed) {
+            let PlaceReading { revision, path } = match reading {
+                Ok(reading) => reading,
                 Err(error) if error.kind() == ErrorKind::NotFound => {
                     unknown_revision.get_or_insert(error);
                     continue;
                 }
                 Err(error) => return Err(error),
-            };
-            let path = bytes.get(end + 1..).unwrap_or_default();
-            let path = match path.starts_with(b"./") || path.starts_with(b"../") {
-                true => cx.tree_path(Path::new(OsStr::from_bytes(path)))?,
-                false => TreePath::parse(path)?,
             };
             match cx.history().root(&revision)?.find(cx.store(), &path)? {
                 Some(entry) => return Ok(Self { path, entry }),
@@ -50,6 +42,31 @@ impl Place {
         }
         Err(error.with_hint(format!("for a path, write latest:{}", typed.display())))
     }
+}
+
+/// One way to read `REV:PATH`. The revision need not have the path.
+pub(in crate::cli) struct PlaceReading {
+    pub revision: Revision,
+    pub path: TreePath,
+}
+
+/// Both a time and a file's name may have colons, so each one is tried, and then the end.
+pub(in crate::cli) fn readings_of_place(
+    cx: &CommandContext,
+    typed: &OsStr,
+) -> impl Iterator<Item = Result<PlaceReading>> {
+    let bytes = typed.as_bytes();
+    let colons = (0..bytes.len()).filter(|at| bytes[*at] == b':');
+    colons.chain([bytes.len()]).map(|end| {
+        let name = String::from_utf8_lossy(&bytes[..end]);
+        let revision = cx.resolve(if name.is_empty() { "latest" } else { &name })?;
+        let path = bytes.get(end + 1..).unwrap_or_default();
+        let path = match path.starts_with(b"./") || path.starts_with(b"../") {
+            true => cx.tree_path(Path::new(OsStr::from_bytes(path)))?,
+            false => TreePath::parse(path)?,
+        };
+        Ok(PlaceReading { revision, path })
+    })
 }
 
 pub(in crate::cli) fn no_such_path(revision: RevNo, path: &TreePath) -> Error {

@@ -1,10 +1,12 @@
 //! The arguments of `find` and `grep` that say where to search.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
+use super::operands::OperandReader;
 use crate::cli::context::CommandContext;
 use crate::error::Result;
-use crate::history::{Follow, Occurrence, find_occurrences};
+use crate::history::{Follow, Occurrence, PathFilter, find_occurrences};
 use crate::object::TreePath;
 use crate::progress::Unit;
 
@@ -21,10 +23,11 @@ pub(in crate::cli) struct SearchArea {
 }
 
 impl SearchArea {
-    /// Each version of each path that is `wanted`.
+    /// Each version of each path that is `wanted`. `words` are paths that have no `--` before them.
     pub fn occurrences(
         &self,
         cx: &CommandContext,
+        words: &[OsString],
         wanted: &dyn Fn(&TreePath) -> bool,
     ) -> Result<Vec<Occurrence>> {
         let within = match &self.rev {
@@ -33,7 +36,7 @@ impl SearchArea {
             }
             None => None,
         };
-        let filter = cx.path_filter(&self.paths)?;
+        let filter = PathFilter(OperandReader::new(cx, None).read(words, 0, &self.paths)?.paths);
         cx.progress().stage("Listing versions", Unit::Items, None);
         find_occurrences(cx.history(), &filter, within.as_deref(), wanted, cx.progress())
     }

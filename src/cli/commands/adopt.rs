@@ -11,6 +11,7 @@ use crate::cli::launcher::Launcher;
 use crate::daemon::{Call, Client, Exit};
 use crate::error::{Context, Error, Result};
 use crate::fuse::users_of;
+use crate::git::tracked_paths;
 use crate::publish::set_bytes;
 use crate::repo;
 use crate::text::shell_words;
@@ -54,6 +55,8 @@ impl CliCommand for Adopt {
         let adoption = Adoption::new(&self.dir, self.repo_dir.as_deref())?;
         if !adoption.is_under_way() {
             adoption.begin(|| self.settings(launcher, &adoption)).context(action)?;
+        } else if self.gitignore || self.no_gitignore {
+            adoption.change_setting("gitignore", self.gitignore).context(action)?;
         }
         adoption.carry_out(launcher).context(action)?;
         report(launcher, &adoption)?;
@@ -70,6 +73,14 @@ impl CliCommand for Adopt {
                 .with_hint("nothing has been moved; stop what writes to it, and run this again"));
         }
         if step == Step::Commit {
+            if self.dir.join(".git").exists() && cx.repo().config()?.gitignore {
+                match tracked_paths(&self.dir, cx.user.env("PATH")) {
+                    Ok(paths) => cx.work()?.track_also(paths),
+                    Err(error) => cx.progress().warn(&format!(
+                        "files that Git tracks although .gitignore matches them will be in no revision: {error}"
+                    )),
+                }
+            }
             let note = CommitNote { is_deliberate: true, ..cx.note("Adopt") };
             repo::snapshot(&*cx.work()?, note, cx.progress())?;
         }
@@ -99,10 +110,12 @@ impl Adopt {
     }
 }
 
-fn report(launcher: &Launcher, Adoption { dir, repo, aside }: &Adoption) -> Result<()> {
+fn report(launcher: &Launcher, adoption: &Adoption) -> Result<()> {
+    let Adoption { dir, repo, aside } = adoption;
     let word = |path: &Path| shell_words([path.as_os_str().as_bytes()]);
+    // Unlike `mountpoint`, this fails on a mount whose daemon has gone.
     let at_login =
-        format!("mountpoint -q {0} || revfs mount --root work {1} {0}", word(dir), word(repo));
+        format!("stat -f {}/.revfs >/dev/null 2>&1 || {}", word(dir), adoption.mount_command());
     // This process is among them if it was started there, and then so is the user's shell.
     let own = format!("(pid {})", std::process::id());
     let users = Vec::from_iter(users_of(aside).into_iter().filter(|user| !user.ends_with(&own)));
@@ -112,6 +125,10 @@ fn report(launcher: &Launcher, Adoption { dir, repo, aside }: &Adoption) -> Resu
             users.join(", "),
             word(dir)
         )))?;
+    }
+    if aside.join(".git").is_dir() {
+        let note = "Revisions hold .git too, so a whole restore also takes Git back. To avoid that, put /.git into .revfsignore";
+        launcher.terminal.perform(Call::Tell(note.to_owned()))?;
     }
     let text = if launcher.is_json {
         let mut value = json!({ "at_login": at_login });

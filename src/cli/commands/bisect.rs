@@ -61,7 +61,7 @@ impl CliCommand for Bisect {
         };
         // A command that always passes or always fails would lead to one end of the range.
         if !verdicts.contains(&Verdict::Bad)
-            && self.test(launcher, &last.to_string())? == Verdict::Good
+            && self.test(launcher, &last.to_string())? != Verdict::Bad
         {
             return Err(Error::failed(format!("the command does not fail in revision {last}")));
         }

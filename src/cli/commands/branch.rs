@@ -41,11 +41,13 @@ impl CliCommand for Branch {
             RefAction::Create(name, revision) => create(cx, &name, &revision)?,
             RefAction::Delete(names) => {
                 for name in &names {
-                    delete(
-                        cx,
-                        name,
-                        if self.force { Dropping::IgnoredFiles } else { Dropping::Nothing },
-                    )?;
+                    let dropping = match self.force {
+                        // What a try has written may be too much to commit.
+                        true if name.is_temporary() => Dropping::All,
+                        true => Dropping::IgnoredFiles,
+                        false => Dropping::Nothing,
+                    };
+                    delete(cx, name, dropping)?;
                 }
             }
         }

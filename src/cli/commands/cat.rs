@@ -30,27 +30,33 @@ impl CliCommand for Cat {
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
-        // All are found first, so that a mistake in one prints nothing.
-        let mut files = Vec::new();
-        for typed in &self.files {
-            let place = Place::find(cx, typed)?;
-            files.push((regular_file(&place)?, place.path));
-        }
-        for (file, path) in files {
-            if cx.console.is_json() {
-                if file.size > MAX_JSON_BYTES {
-                    return Err(Error::failed(format!("{path} is over 64 MiB"))
-                        .with_hint("leave out --json"));
-                }
-                let mut value = with_path(json!({ "size": file.size }), &path);
-                set_bytes(&mut value, "content", &file.read(cx.store(), 0, file.size as usize)?);
-                cx.console.line(value)?;
-            } else {
-                print(cx, file).map_err(|error| error.during(&path))?;
-            }
-        }
-        Ok(Exit::Done)
+        print_files(cx, &self.files)
     }
+}
+
+/// Each place is a `REV:PATH`.
+pub(super) fn print_files(cx: &CommandContext, places: &[OsString]) -> Result<Exit> {
+    // All are found first, so that a mistake in one prints nothing.
+    let mut files = Vec::new();
+    for typed in places {
+        let place = Place::find(cx, typed)?;
+        files.push((regular_file(&place)?, place.path));
+    }
+    for (file, path) in files {
+        if cx.console.is_json() {
+            if file.size > MAX_JSON_BYTES {
+                return Err(
+                    Error::failed(format!("{path} is over 64 MiB")).with_hint("leave out --json")
+                );
+            }
+            let mut value = with_path(json!({ "size": file.size }), &path);
+            set_bytes(&mut value, "content", &file.read(cx.store(), 0, file.size as usize)?);
+            cx.console.line(value)?;
+        } else {
+            print(cx, file).map_err(|error| error.during(&path))?;
+        }
+    }
+    Ok(Exit::Done)
 }
 
 fn regular_file(Place { path, entry }: &Place) -> Result<FileRef> {

@@ -1,3 +1,4 @@
+use std::ffi::OsString;
 use std::fs::File;
 use std::path::PathBuf;
 
@@ -6,21 +7,23 @@ use nix::errno::Errno;
 use serde_json::{Value, json};
 
 use crate::backup::{Action, CheckedOut, CheckoutRequest, IfPresent};
-use crate::cli::args::place::no_such_path;
+use crate::cli::args::place::{PlaceReading, no_such_path, readings_of_place};
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::launcher::Launcher;
 use crate::cli::output::problems::{problems_json, tell_problems, warn_of_lesser_rights};
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context, Result};
+use crate::object::TreePath;
 use crate::publish::{revision_json, with_path};
 use crate::repo;
 
 /// Write a revision out as ordinary files, with all their metadata
 #[derive(clap::Args)]
 pub(in crate::cli) struct Checkout {
-    /// The revision
-    rev: String,
+    /// The revision, or REV:PATH for one path of it
+    #[arg(value_name = "REV")]
+    rev: OsString,
 
     /// A new or empty directory, or any with --overwrite
     dir: PathBuf,
@@ -59,9 +62,15 @@ impl CliCommand for Checkout {
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
-        let revision = cx.resolve(&self.rev)?;
+        let name = self.rev.to_string_lossy();
+        let PlaceReading { revision, path } = match cx.resolve(&name) {
+            Ok(revision) => PlaceReading { revision, path: TreePath::root() },
+            // If no reading fits, the error for the whole word says the most.
+            Err(error) => readings_of_place(cx, &self.rev).find_map(Result::ok).ok_or(error)?,
+        };
         let commit = cx.history().commit(&revision)?;
-        let only = cx.tree_paths(&self.paths)?;
+        let mut only = cx.tree_paths(&self.paths)?;
+        only.extend(Some(path).filter(|path| !path.is_root()));
         for path in &only {
             if commit.root().find(cx.store(), path)?.is_none() {
                 return Err(no_such_path(revision.number, path));

@@ -7,7 +7,7 @@ use crate::cli::launcher::Launcher;
 use crate::cli::output::text::counted_history;
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context, Error, Result};
-use crate::git::stream::{Encodings, export_stream};
+use crate::git::stream::{Encodings, FAILURE_MARK, export_stream};
 use crate::git::{ExportReport, export_git};
 use crate::paths::path_to;
 
@@ -38,9 +38,10 @@ impl CliCommand for Export {
     }
 
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
-        let repo = launcher.find_repo()?;
         if let Some(dir) = &self.git {
+            let repo = launcher.find_repo()?;
             repo.require_outside(dir, "choose another directory").context(|| action(dir))?;
+            return launcher.dispatch(repo, self.hosting());
         } else if launcher.is_json {
             return Err(Error::usage("a stream cannot be written as JSON"));
         } else if std::io::stdout().is_terminal() {
@@ -48,7 +49,12 @@ impl CliCommand for Export {
             return Err(Error::usage("a stream is binary, and standard output is a terminal")
                 .with_hint(hint));
         }
-        launcher.dispatch(repo, self.hosting())
+        let outcome = launcher.find_repo().and_then(|repo| launcher.dispatch(repo, self.hosting()));
+        if outcome.is_err() {
+            // Even no output at all would pass for a stream. If this fails too, the reader has gone.
+            _ = launcher.terminal.print(FAILURE_MARK);
+        }
+        outcome
     }
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {

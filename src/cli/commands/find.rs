@@ -1,3 +1,5 @@
+use std::ffi::OsString;
+
 use globset::{GlobBuilder, GlobSet};
 
 use crate::cli::args::search::SearchArea;
@@ -14,6 +16,10 @@ pub(in crate::cli) struct Find {
     /// A pattern for the name, such as '*.txt', or with a slash for the whole path: 'src/**/*.rs'
     glob: String,
 
+    /// Search only these; after `--`, no revision need have them
+    #[arg(value_name = "PATH")]
+    words: Vec<OsString>,
+
     /// Ignore the case of ASCII letters
     #[arg(short, long)]
     ignore_case: bool,
@@ -27,6 +33,10 @@ impl CliCommand for Find {
         Hosting::Reading
     }
 
+    fn is_paged(&self) -> bool {
+        true
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let glob = self.matcher()?;
         let is_for_names = !self.glob.contains('/');
@@ -34,7 +44,7 @@ impl CliCommand for Find {
             Some(name) if is_for_names => glob.is_match(name),
             _ => glob.is_match(path.as_path()),
         };
-        for found in self.area.occurrences(cx, &matches)? {
+        for found in self.area.occurrences(cx, &self.words, &matches)? {
             if cx.console.is_json() {
                 let mut value = occurrence_json(&found);
                 value["kind"] = kind_name(&found.content).into();

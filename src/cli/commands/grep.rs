@@ -1,3 +1,5 @@
+use std::ffi::OsString;
+
 use regex::bytes::{Regex, RegexBuilder};
 
 use crate::cli::args::search::SearchArea;
@@ -17,6 +19,10 @@ pub(in crate::cli) struct Grep {
     /// A regular expression, much as for `grep -E`
     #[arg(required_unless_present = "regexp")]
     pattern: Option<String>,
+
+    /// Search only these; after `--`, no revision need have them
+    #[arg(value_name = "PATH")]
+    words: Vec<OsString>,
 
     /// The pattern, which may begin with a hyphen; give several to match any
     #[arg(short = 'e', long, value_name = "PATTERN", allow_hyphen_values = true)]
@@ -47,10 +53,14 @@ impl CliCommand for Grep {
         Hosting::Reading
     }
 
+    fn is_paged(&self) -> bool {
+        true
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let searcher =
             Searcher::new(cx.store(), cx.progress(), self.regex()?, self.files_with_matches);
-        let occurrences = self.area.occurrences(cx, &|_| true)?;
+        let occurrences = self.area.occurrences(cx, &self.words, &|_| true)?;
         cx.progress().stage("Searching", Unit::Bytes, Some(data_bytes(&occurrences)));
         let mut has_match = false;
         let mut has_damage = false;

@@ -14,10 +14,10 @@ use crate::cli::user::User;
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context, Error, Result};
 use crate::git::stream::{import_fossil, import_stream};
-use crate::git::{GitRepository, ImportOptions, ImportReport, import_git};
+use crate::git::{BUNDLE_MAGICS, GitImporter, ImportOptions, ImportReport};
 use crate::paths::path_to;
 use crate::progress::Progress;
-use crate::repo;
+use crate::repo::{self, CompactMode};
 
 const READ_BUFFER_BYTES: usize = 1 << 20;
 /// A Fossil repository is an SQLite database, and each of those begins like this.
@@ -29,7 +29,7 @@ const SQLITE_MAGIC: &[u8] = b"SQLite format 3\0";
 /// it is, and the source's arrives as imported/NAME.
 #[derive(clap::Args)]
 pub(in crate::cli) struct Import {
-    /// A Git repository, a Fossil repository file, a file that holds a stream, or - for standard input
+    /// A Git repository or bundle, a Fossil repository file, a file that holds a stream, or - for standard input
     source: PathBuf,
 
     /// Import remote-tracking branches too, with names such as origin/main
@@ -64,6 +64,12 @@ impl CliCommand for Import {
                 repo::adopt_branch(cx.repo(), &cx.caller(), head, rescue)
             })?;
         }
+        if is_first_import && report.revisions > 0 {
+            // It puts the versions of each file together. The import is whole without that.
+            if let Err(error) = repo::compact(cx.repo(), CompactMode::Usual, cx.progress()) {
+                cx.console.warn(&format!("the history is imported, but `compact` failed: {error}"));
+            }
+        }
         print_report(cx, &report)?;
         Ok(Exit::Done)
     }
@@ -88,13 +94,14 @@ impl Import {
         user.open(&self.source, OFlag::O_RDONLY).map_err(|error| error.with_hint(hint))
     }
 
-    /// Imports the source as what it looks like: a Git repository, a Fossil one, or a stream.
+    /// Imports the source as what it looks like: a Git repository or bundle, a Fossil repository, or a stream.
     fn import(&self, cx: &CommandContext, source: &File) -> Result<ImportReport> {
         let branches = &cx.repo().branches;
         let options = ImportOptions { remotes: self.remotes };
+        let search_path = cx.user.env("PATH");
+        let git = GitImporter { branches, options, search_path, progress: cx.progress() };
         if source.metadata()?.is_dir() {
-            let git = GitRepository::open(&path_to(source))?;
-            return import_git(branches, &git, options, cx.progress());
+            return git.import_dir(&path_to(source));
         }
         let mut stream = BufReader::with_capacity(READ_BUFFER_BYTES, source);
         let start = stream.fill_buf()?;
@@ -102,8 +109,19 @@ impl Import {
             return Err(Error::failed("it is empty")
                 .with_hint("check the command that was to write the stream"));
         }
-        if start.starts_with(SQLITE_MAGIC) {
-            return import_fossil(branches, &path_to(source), cx.user.env("PATH"), cx.progress());
+        let is_fossil = start.starts_with(SQLITE_MAGIC);
+        let is_bundle = BUNDLE_MAGICS.iter().any(|magic| start.starts_with(magic));
+        if (is_fossil || is_bundle) && !source.metadata()?.is_file() {
+            return Err(Error::failed(
+                "a Git bundle or a Fossil repository cannot come through a pipe",
+            )
+            .with_hint("save it, and name the file"));
+        }
+        if is_fossil {
+            return import_fossil(branches, &path_to(source), search_path, cx.progress());
+        }
+        if is_bundle {
+            return git.import_bundle(&path_to(source));
         }
         import_stream(branches, &mut stream, options, cx.progress())
     }

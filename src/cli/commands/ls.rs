@@ -34,6 +34,10 @@ impl CliCommand for Ls {
         Hosting::Reading
     }
 
+    fn is_paged(&self) -> bool {
+        true
+    }
+
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let Place { path: top, entry } = Place::find(cx, &self.place)?;
         let zone = cx.user.zone();

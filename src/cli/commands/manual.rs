@@ -73,6 +73,11 @@ fn section(command: &clap::Command) -> String {
     }
     let is_own = |arg: &&Arg| !arg.is_global_set() && !arg.is_hide_set() && arg.get_id() != "help";
     text += &argument_table(command.get_arguments().filter(is_own));
+    if let Some(examples) = command.get_after_help().filter(|_| !command.has_subcommands()) {
+        let examples = examples.to_string();
+        let lines = Vec::from_iter(examples.lines().skip(1).map(str::trim));
+        text += &format!("\n```sh\n{}\n```\n", lines.join("\n"));
+    }
     for subcommand in visible_subcommands(command) {
         text += &section(subcommand);
     }

@@ -5,6 +5,7 @@
 
 mod adopt;
 mod bisect;
+mod blame;
 mod branch;
 mod bundle;
 mod cat;
@@ -12,6 +13,7 @@ mod catalog;
 mod checkout;
 mod clone;
 mod compact;
+mod complete;
 mod completions;
 mod daemon;
 mod device;
@@ -72,7 +74,7 @@ macro_rules! commands {
     };
 }
 
-// In the order in which `--help` lists them.
+// In the order in which the manual lists them.
 commands! {
     init::Init,
     adopt::Adopt,
@@ -98,6 +100,7 @@ commands! {
     log::Log,
     show::Show,
     diff::Diff,
+    blame::Blame,
     ls::Ls,
     cat::Cat,
     find::Find,
@@ -118,6 +121,7 @@ commands! {
     serve::Serve,
     completions::Completions,
     manual::Manual,
+    complete::Complete,
     trial::Trial,
     keeper::Keeper,
     daemon::Daemon,

@@ -1,8 +1,10 @@
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use serde_json::json;
 
+use crate::cli::args::operands::{OperandReader, Operands};
 use crate::cli::command::CliCommand;
 use crate::cli::context::CommandContext;
 use crate::cli::output::revisions::read_revision_json;
@@ -24,9 +26,9 @@ use crate::work::Restored;
 /// no branch. To write ordinary files, use `revfs checkout`.
 #[derive(clap::Args)]
 pub(in crate::cli) struct Restore {
-    /// The revision to take them from
+    /// The revision to take them from, or REV:PATH. If this is a path, they come from latest
     #[arg(value_name = "REV")]
-    revision: String,
+    first: OsString,
 
     /// The files and directories to restore [default: the whole tree]
     #[arg(value_name = "PATH")]
@@ -38,13 +40,26 @@ pub(in crate::cli) struct Restore {
 
 impl CliCommand for Restore {
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
-        let paths = if self.paths.is_empty() {
-            vec![TreePath::root()]
-        } else {
-            cx.tree_paths(&self.paths)?
+        let Operands { revisions, mut paths, has_place } = match self.first == "latest" {
+            // The branch may have no revision yet.
+            true => Operands::default(),
+            false => {
+                OperandReader::new(cx, None).read(std::slice::from_ref(&self.first), 1, &[])?
+            }
         };
-        let occasion = format!("restoring from {}", self.revision);
-        if self.revision == "latest" && self.paths.is_empty() {
+        let name = revisions.first().map_or("latest", String::as_str);
+        let mut typed = Vec::from_iter(self.paths.iter().map(|path| path.as_os_str().as_bytes()));
+        if !paths.is_empty() && !has_place {
+            typed.insert(0, self.first.as_bytes());
+        }
+        let place = paths.first().filter(|_| has_place).cloned();
+        paths.extend(cx.tree_paths(&self.paths)?);
+        let is_whole = paths.is_empty();
+        if is_whole {
+            paths.push(TreePath::root());
+        }
+        let occasion = format!("restoring from {name}");
+        if name == "latest" && is_whole {
             let work = cx.work()?;
             let discarded = with_rescue(cx, &occasion, &self.touch, |rescue| {
                 repo::discard_first_edits(&work, rescue)
@@ -56,7 +71,7 @@ impl CliCommand for Restore {
             }
         }
         let restored = with_rescue(cx, &occasion, &self.touch, |rescue| {
-            repo::restore(cx.repo(), &cx.caller(), &self.revision, &paths, rescue)
+            repo::restore(cx.repo(), &cx.caller(), name, &paths, rescue)
         })?;
         let (from, Restored { is_changed, removed }) = restored.value;
 
@@ -70,15 +85,16 @@ impl CliCommand for Restore {
             false => format!("Nothing differs from revision {number}"),
         })?;
         if let Some(saved) = restored.saved.last() {
-            let typed = self.paths.iter().map(|path| path.as_os_str().as_bytes());
-            let command = format!("revfs restore {saved} {}", shell_words(typed));
-            cx.console
-                .tell(format_args!("`{}` brings back what was overwritten", command.trim_end()))?;
+            let mut first = saved.to_string().into_bytes();
+            first.extend(place.iter().flat_map(|path| [b":", path.as_bytes()].concat()));
+            typed.insert(0, &first);
+            let command = format!("revfs restore {}", shell_words(typed));
+            cx.console.tell(format_args!("`{}` brings back what was overwritten", command))?;
         }
         let branch = cx.branch()?;
         let is_mounted = cx.host.mounts().iter().any(|mount| mount.work().branch() == branch);
-        if is_changed && !is_mounted && self.revision != "latest" {
-            let only = if self.paths.is_empty() {
+        if is_changed && !is_mounted && name != "latest" {
+            let only = if is_whole {
                 String::new()
             } else {
                 format!(" -- {}", shell_words(paths.iter().map(TreePath::as_bytes)))

@@ -6,7 +6,7 @@ use crate::cli::output::conflicts::{conflict_json, conflict_line};
 use crate::cli::output::revisions::read_revision_json;
 use crate::cli::rescue::{Rescued, TouchArgs, with_rescue};
 use crate::daemon::Exit;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::repo;
 use crate::work::Undone;
 
@@ -16,9 +16,9 @@ use crate::work::Undone;
 #[derive(clap::Args)]
 #[command(visible_alias = "revert")]
 pub(in crate::cli) struct Undo {
-    /// The revision whose changes are to go
-    #[arg(value_name = "REV", default_value = "latest")]
-    revision: String,
+    /// The revision whose changes are to go [default: latest]
+    #[arg(value_name = "REV")]
+    revision: Option<String>,
 
     #[command(flatten)]
     touch: TouchArgs,
@@ -26,9 +26,18 @@ pub(in crate::cli) struct Undo {
 
 impl CliCommand for Undo {
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
-        let occasion = format!("undoing {}", self.revision);
+        let name = self.revision.as_deref().unwrap_or("latest");
+        if self.revision.is_none() && cx.resolve(name)?.parents.is_empty() {
+            return Err(Error::failed(
+                "the branch has only one revision, and to undo that would remove all its files",
+            )
+            .with_hint(
+                "`revfs restore latest` takes back pending edits; `revfs undo latest` goes ahead",
+            ));
+        }
+        let occasion = format!("undoing {name}");
         let Rescued { value, saved } = with_rescue(cx, &occasion, &self.touch, |rescue| {
-            repo::undo(cx.repo(), &cx.caller(), &self.revision, rescue)
+            repo::undo(cx.repo(), &cx.caller(), name, rescue)
         })?;
         let (revision, Undone { is_changed, conflicts }) = value;
 

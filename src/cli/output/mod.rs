@@ -9,6 +9,7 @@ mod diffstat;
 pub(super) mod entries;
 pub(super) mod exchange;
 pub(super) mod findings;
+pub(super) mod log;
 pub(super) mod mounts;
 pub(super) mod problems;
 pub(super) mod refs;

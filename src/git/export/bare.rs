@@ -52,7 +52,7 @@ pub(crate) fn export_git(
     let BareExport { renderer, ids, shallow_commits, .. } = export;
     renderer.sink.finish()?;
     extend_shallow_file(&git, shallow_commits)?;
-    let refused = update_refs(history, &git, &ids, tips)?;
+    let refused = update_refs(history, &git, &ids, tips, progress)?;
 
     renderer.losses.warn(progress);
     let cause = "`forget` or `purge` has changed the history that their ids covered";
@@ -173,9 +173,10 @@ fn update_refs(
     git: &GitRepository,
     ids: &ExportedIds,
     tips: Vec<(&ExportRef, Id)>,
+    progress: &dyn Progress,
 ) -> Result<Vec<String>> {
     let existing: HashMap<Vec<u8>, Id> =
-        git.direct_refs()?.into_iter().map(|direct| (direct.name, direct.id)).collect();
+        git.direct_refs(progress)?.into_iter().map(|direct| (direct.name, direct.id)).collect();
     let numbers = ids.numbers_by_id();
     let mut refused = Vec::new();
     for (tip, new) in tips {

@@ -13,12 +13,13 @@ use tempfile::NamedTempFile;
 
 use crate::error::{Error, Result};
 use crate::git::format::delta::encode_delta;
+use crate::git::format::lfs::LfsPointer;
 use crate::git::format::object::GitKind;
 use crate::git::format::pack::GitPackFile;
 use crate::git::format::pack_index::{PackIndexEntry, write_pack_index};
 use crate::git::mapping::sink::{GitBody, GitObject, GitSink, copy_file};
 use crate::git::repository::GitRepository;
-use crate::object::{Id, TreePath};
+use crate::object::{FileRef, Id, Source, TreePath};
 use crate::progress::NoProgress;
 use crate::store::Cache;
 
@@ -112,6 +113,17 @@ impl GitSink for GitPackWriter<'_> {
         }
         self.index.insert(id, PackIndexEntry { offset, crc: self.pack.last_crc() });
         Ok(())
+    }
+
+    fn put_lfs(&mut self, pointer: &LfsPointer, file: FileRef, source: &dyn Source) -> Result<()> {
+        let path = pointer.path_in(&self.git.lfs_dir());
+        let is_there = path.metadata().is_ok_and(|found| found.len() == file.size);
+        let Some(dir) = path.parent().filter(|_| !is_there) else { return Ok(()) };
+        fs::create_dir_all(dir)?;
+        let mut copy = temporary_file(&self.pack_dir)?;
+        copy_file(source, file, &mut copy, &NoProgress)?;
+        sync_and_rename(copy, &path)?;
+        Ok(File::open(dir)?.sync_all()?)
     }
 }
 

@@ -7,6 +7,7 @@ pub(super) mod commit;
 pub(super) mod delta;
 mod fields;
 pub(super) mod ident;
+pub(super) mod lfs;
 pub(super) mod mode;
 pub(super) mod object;
 pub(super) mod pack;

@@ -23,7 +23,7 @@ use crate::store::Writer;
 use crate::work::Branches;
 
 /// Adds the commits, branches and tags of `git` that the repository does not have yet.
-pub(crate) fn import_git(
+pub(in crate::git) fn import_git(
     branches: &Branches,
     git: &GitRepository,
     options: ImportOptions,
@@ -49,6 +49,7 @@ pub(crate) fn import_git(
         import.add(id).context(|| format!("commit {id}"))?;
         progress.advance(1)?;
     }
+    import.trees.left_behind.warn(progress);
     let revisions = import.batcher.finish()?;
     RefUpdater { branches, progress, options }.update_all(refs, Some(&head), revisions)
 }

@@ -6,6 +6,8 @@
 pub(super) mod batch;
 pub(super) mod commits;
 mod graph;
+pub(super) mod left_behind;
+mod lfs;
 pub(super) mod mtimes;
 pub(super) mod ref_updates;
 mod source_refs;

@@ -9,7 +9,7 @@ use crate::git::format::mode::GitMode;
 use crate::git::mapping::anomalies::TreeAnomalies;
 use crate::git::mapping::render::GitRenderer;
 use crate::git::mapping::sink::Discard;
-use crate::object::{Content, DirRef, Entry, Name, Sink, Source, Time, with_stack};
+use crate::object::{Attrs, Content, DirRef, Entry, Name, Sink, Source, Time, with_stack};
 
 pub(in crate::git) struct MtimeAssigner<'a, 'p> {
     pub renderer: &'a mut GitRenderer<'p, Discard>,
@@ -30,7 +30,8 @@ impl MtimeAssigner<'_, '_> {
             }
         }
         let Some(dir) = entry.as_dir() else {
-            return Ok(Entry::new(entry.content.clone(), entry.attrs.mode, self.time));
+            let attrs = Attrs { mtime: self.time, ..entry.attrs.clone() };
+            return Ok(Entry { attrs, ..entry.clone() });
         };
         let parent_dirs: Vec<DirRef> = parents.iter().filter_map(Entry::as_dir).collect();
         // What equals the first parent's entry, mtime and all, is final already.
@@ -54,7 +55,9 @@ impl MtimeAssigner<'_, '_> {
 
     fn are_same_in_git(&mut self, a: &Entry, b: &Entry) -> Result<bool> {
         let Some((a_dir, b_dir)) = a.as_dir().zip(b.as_dir()) else {
-            return Ok(a.attrs.mode == b.attrs.mode && a.content == b.content);
+            return Ok(a.attrs.mode == b.attrs.mode
+                && a.attrs.xattrs == b.attrs.xattrs
+                && a.content == b.content);
         };
         if a_dir.entries != b_dir.entries {
             return Ok(false);

@@ -1,5 +1,6 @@
 //! Choosing which refs of a Git repository are imported.
 
+use super::left_behind::warn_of_unwanted_refs;
 use super::ref_updates::{DETACHED_BRANCH, ImportOptions};
 use crate::error::Result;
 use crate::git::format::refs::{BRANCH_PREFIX, DirectRef, PeeledRef, REMOTE_PREFIX};
@@ -19,9 +20,12 @@ pub(super) fn select_refs(
     options: ImportOptions,
     progress: &dyn Progress,
 ) -> Result<SourceRefs> {
-    let (mut wanted, others): (Vec<_>, Vec<_>) =
-        git.direct_refs()?.into_iter().partition(|direct| options.classify(&direct.name).is_some());
+    let (mut wanted, others): (Vec<_>, Vec<_>) = git
+        .direct_refs(progress)?
+        .into_iter()
+        .partition(|direct| options.classify(&direct.name).is_some());
     warn_of_remote_branches(&wanted, &others, progress);
+    warn_of_unwanted_refs(&Vec::from_iter(others.iter().map(|it| &it.name[..])), progress);
     let head = match git.head()? {
         GitHead::Branch(name) => name,
         GitHead::Detached(id) => branch_for_detached_head(&mut wanted, id),

@@ -3,18 +3,23 @@
 //! An entry that a parent has unchanged at the same path is taken from the first such parent,
 //! mtime and all. Every other entry gets the time of the commit. `mtimes.rs` must agree.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::left_behind::{LeftBehind, Omission};
+use super::lfs::store_lfs_content;
 use crate::error::{Context, Error, Result};
+use crate::git::format::lfs::{LFS_XATTR, LfsPointer};
 use crate::git::format::mode::GitMode;
 use crate::git::format::object::GitKind;
 use crate::git::format::tree::{GitTree, GitTreeEntry, MAX_DEPTH, checked_name, is_dot_git};
 use crate::git::mapping::anomalies::TreeAnomalies;
 use crate::git::repository::GitRepository;
 use crate::object::{
-    Content, DirRef, Entry, FileRef, Id, Name, Sink, Time, TreePath, quote, with_stack, write_bytes,
+    Content, DirRef, Entry, FileRef, Id, Name, Sink, Time, TreePath, Xattrs, quote, with_stack,
+    write_bytes,
 };
 use crate::progress::Progress;
 use crate::store::Cache;
@@ -42,7 +47,16 @@ pub(super) struct TreeConverter<'a> {
     sink: &'a dyn Sink,
     progress: &'a dyn Progress,
     trees: Cache<Id, Arc<GitTree>>,
-    blobs: Cache<Id, FileRef>,
+    blobs: Cache<Id, ConvertedBlob>,
+    lfs_dir: PathBuf,
+    pub left_behind: LeftBehind,
+}
+
+/// What a blob becomes as a regular file.
+#[derive(Clone)]
+struct ConvertedBlob {
+    file: FileRef,
+    xattrs: Xattrs,
 }
 
 /// One parent's version of the directory that is being converted, in both forms.
@@ -71,6 +85,8 @@ impl<'a> TreeConverter<'a> {
             progress,
             trees: Cache::new(TREE_CACHE_BYTES),
             blobs: Cache::new(BLOB_CACHE_BYTES),
+            lfs_dir: git.lfs_dir(),
+            left_behind: LeftBehind::default(),
         }
     }
 
@@ -119,13 +135,33 @@ impl<'a> TreeConverter<'a> {
         Ok(tree)
     }
 
-    fn store_blob(&self, id: Id) -> Result<FileRef> {
-        if let Some(file) = self.blobs.get(&id) {
-            return Ok(file);
+    fn store_blob(&self, id: Id, path: &TreePath) -> Result<ConvertedBlob> {
+        if let Some(converted) = self.blobs.get(&id) {
+            return Ok(converted);
         }
-        let file = write_bytes(self.sink, &self.git.read(GitKind::Blob, id)?)?;
-        self.blobs.insert(id, file, BYTES_PER_CACHED_BLOB);
-        Ok(file)
+        let blob = self.git.read(GitKind::Blob, id)?;
+        let converted = match self.store_lfs_file(&blob, path)? {
+            Some(converted) => converted,
+            None => {
+                ConvertedBlob { file: write_bytes(self.sink, &blob)?, xattrs: Xattrs::default() }
+            }
+        };
+        self.blobs.insert(id, converted.clone(), BYTES_PER_CACHED_BLOB);
+        Ok(converted)
+    }
+
+    /// `None` unless `blob` is a Git LFS pointer whose content is at hand.
+    fn store_lfs_file(&self, blob: &[u8], path: &TreePath) -> Result<Option<ConvertedBlob>> {
+        let Some(pointer) = LfsPointer::parse(blob) else { return Ok(None) };
+        let Some(file) = store_lfs_content(self.sink, &self.lfs_dir, &pointer, self.progress)?
+        else {
+            self.left_behind.note(Omission::LfsMissing, path);
+            return Ok(None);
+        };
+        let is_usual = blob == pointer.usual_blob() && file.size > 0;
+        let mut xattrs = Xattrs::default();
+        let fits = xattrs.set(LFS_XATTR, if is_usual { b"" } else { blob });
+        Ok(fits.then_some(ConvertedBlob { file, xattrs }))
     }
 
     /// `None` if Linux cannot have a symlink whose target is this blob.
@@ -205,12 +241,21 @@ impl TreeConversion<'_> {
         let mode = GitMode::parse(git.octal)
             .ok_or_else(|| Error::failed(format!("the mode {} is unknown", quote(git.octal))))?;
         let content = match mode {
-            GitMode::File | GitMode::Executable => Content::File(converter.store_blob(git.id)?),
-            GitMode::Submodule => Content::Submodule(git.id),
+            GitMode::File | GitMode::Executable => {
+                let ConvertedBlob { file, xattrs } = converter.store_blob(git.id, &self.path)?;
+                let mut entry = mode.entry(Content::File(file), self.time);
+                entry.attrs.xattrs = xattrs;
+                return Ok(entry);
+            }
+            GitMode::Submodule => {
+                converter.left_behind.note(Omission::Submodule, &self.path);
+                Content::Submodule(git.id)
+            }
             GitMode::Symlink => {
                 let Some(symlink) = converter.symlink(git.id)? else {
                     // It becomes a file that holds the target. Its mode is then an anomaly.
-                    let file = Content::File(converter.store_blob(git.id)?);
+                    let target = converter.git.read(GitKind::Blob, git.id)?;
+                    let file = Content::File(write_bytes(converter.sink, &target)?);
                     return Ok(GitMode::File.entry(file, self.time));
                 };
                 symlink

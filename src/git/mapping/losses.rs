@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::git::format::lfs::LFS_XATTR;
 use crate::git::format::mode::GitMode;
 use crate::git::format::tree::is_dot_git;
 use crate::object::{Entry, Name, TreePath};
@@ -31,7 +32,7 @@ impl Losses {
         if entry.attrs.owner.is_some() {
             self.note("owners and file times", path);
         }
-        if !entry.attrs.xattrs.is_empty() {
+        if entry.attrs.xattrs.iter().any(|(name, _)| name != LFS_XATTR) {
             self.note("xattrs and ACLs", path);
         }
         if entry.link.is_some() {

@@ -3,12 +3,14 @@
 //! Their Git ids are remembered, so a commit costs only as much as it changed.
 
 use bytes::Bytes;
+use ring::digest::{self, SHA256};
 use rustc_hash::FxHashMap;
 
 use super::anomalies::TreeAnomalies;
 use super::losses::Losses;
 use super::sink::{Discard, GitBody, GitObject, GitSink, copy_file};
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::git::format::lfs::{LFS_XATTR, LfsPointer};
 use crate::git::format::mode::GitMode;
 use crate::git::format::object::{GitHasher, GitKind};
 use crate::git::format::tree::{GitTreeEntry, is_dot_git, tree_body};
@@ -29,6 +31,7 @@ pub(in crate::git) struct GitRenderer<'a, S> {
     /// Whether entries named `.git` stay in.
     keeps_dot_git: bool,
     blob_ids: FxHashMap<FileId, Id>,
+    lfs_pointers: FxHashMap<FileId, LfsPointer>,
     /// Only canonical trees are here. `None` if Git can hold nothing of the directory.
     tree_ids: FxHashMap<DirId, Option<Id>>,
 }
@@ -66,6 +69,7 @@ impl<'a, S: GitSink> GitRenderer<'a, S> {
             progress,
             keeps_dot_git: false,
             blob_ids: FxHashMap::default(),
+            lfs_pointers: FxHashMap::default(),
             tree_ids: FxHashMap::default(),
         }
     }
@@ -91,7 +95,13 @@ impl<'a, S: GitSink> GitRenderer<'a, S> {
         path: &TreePath,
     ) -> Result<Option<Id>> {
         Ok(Some(match &entry.content {
-            Content::File(file) => self.blob(source, *file, path)?,
+            Content::File(file) => match entry.attrs.xattrs.get(LFS_XATTR) {
+                // Git LFS leaves an empty file as it is.
+                Some(spelling) if file.size > 0 || !spelling.is_empty() => {
+                    self.lfs_pointer(source, *file, spelling, path)?
+                }
+                _ => self.blob(source, *file, path)?,
+            },
             Content::Symlink(target) => self.sink.put_bytes(GitKind::Blob, path, target.clone())?,
             Content::Submodule(commit) => *commit,
             _ => return Ok(None),
@@ -116,6 +126,29 @@ impl<'a, S: GitSink> GitRenderer<'a, S> {
         };
         self.blob_ids.insert(file.id, id);
         Ok(id)
+    }
+
+    /// `spelling` is that of the imported pointer, which counts unless the file has been edited since.
+    fn lfs_pointer(
+        &mut self,
+        source: &dyn Source,
+        file: FileRef,
+        spelling: &[u8],
+        path: &TreePath,
+    ) -> Result<Id> {
+        let pointer = match self.lfs_pointers.get(&file.id) {
+            Some(known) => *known,
+            None => {
+                let sha256 = sha256_of(source, file, self.progress)?;
+                let pointer = LfsPointer { sha256, size: file.size, is_transformed: false };
+                self.sink.put_lfs(&pointer, file, source)?;
+                self.lfs_pointers.insert(file.id, pointer);
+                pointer
+            }
+        };
+        let still_fits = LfsPointer::parse(spelling) == Some(pointer);
+        let blob = if still_fits { spelling.to_vec() } else { pointer.usual_blob() };
+        self.sink.put_bytes(GitKind::Blob, path, blob.into())
     }
 
     fn empty_tree(&mut self) -> Result<Id> {
@@ -186,4 +219,13 @@ impl<'a, S: GitSink> GitRenderer<'a, S> {
         }
         Ok(rendered)
     }
+}
+
+fn sha256_of(source: &dyn Source, file: FileRef, progress: &dyn Progress) -> Result<[u8; 32]> {
+    let mut hash = digest::Context::new(&SHA256);
+    for offset in (0..file.size).step_by(MAX_IN_MEMORY_BYTES as usize) {
+        hash.update(&file.read(source, offset, MAX_IN_MEMORY_BYTES as usize)?);
+        progress.advance(0)?;
+    }
+    hash.finish().as_ref().try_into().map_err(Error::failed)
 }

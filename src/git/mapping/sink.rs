@@ -5,6 +5,7 @@ use std::io::Write;
 use bytes::Bytes;
 
 use crate::error::Result;
+use crate::git::format::lfs::LfsPointer;
 use crate::git::format::object::GitKind;
 use crate::object::{FileRef, Id, Source, TreePath};
 use crate::progress::Progress;
@@ -30,6 +31,9 @@ pub(in crate::git) enum GitBody<'a> {
 pub(in crate::git) trait GitSink {
     fn put(&mut self, object: GitObject) -> Result<()>;
 
+    /// Takes the content that a Git LFS pointer stands for.
+    fn put_lfs(&mut self, pointer: &LfsPointer, file: FileRef, source: &dyn Source) -> Result<()>;
+
     /// Puts an object that is in memory, and returns its id.
     fn put_bytes(&mut self, kind: GitKind, path: &TreePath, body: Bytes) -> Result<Id> {
         let id = kind.id_of(&body);
@@ -43,6 +47,10 @@ pub(in crate::git) struct Discard;
 
 impl GitSink for Discard {
     fn put(&mut self, _: GitObject) -> Result<()> {
+        Ok(())
+    }
+
+    fn put_lfs(&mut self, _: &LfsPointer, _: FileRef, _: &dyn Source) -> Result<()> {
         Ok(())
     }
 }

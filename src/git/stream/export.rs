@@ -19,6 +19,9 @@ use crate::history::{History, RefName, Revision, diff_trees};
 use crate::object::{Entry, Id, TreePath};
 use crate::progress::{Progress, Unit};
 
+/// Ends the output of an export that has failed, since Fossil does not wait for `done`. It is no command.
+pub(crate) const FAILURE_MARK: &[u8] = b"\nrevfs export failed here\n";
+
 /// What becomes of a commit's declared encoding. Fossil refuses a stream that has one.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Encodings {
@@ -35,6 +38,8 @@ pub(crate) fn export_stream(
     progress: &dyn Progress,
 ) -> Result<ExportReport> {
     let plan = ExportPlan::new(history, current, progress)?;
+    // Git refuses the stream unless `done` ends it.
+    writeln!(out, "feature done")?;
     let renderer = GitRenderer::new(StreamWriter::new(out, progress), progress);
     let mut export = StreamExport { history, encodings, renderer, ids: ExportedIds::default() };
     progress.stage("Exporting commits", Unit::Items, Some(plan.revisions.len() as u64));
@@ -48,6 +53,7 @@ pub(crate) fn export_stream(
     for tip in &plan.refs {
         export.write_ref(tip)?;
     }
+    export.renderer.sink.finish()?;
     export.renderer.losses.warn(progress);
     let cause = "a stream leaves out signatures, encodings (but see --keep-encodings), malformed \
                  objects and the edges of shallow clones, all of which `export --git` keeps";

@@ -7,17 +7,18 @@ use std::io::BufRead;
 use bytes::Bytes;
 
 use super::command::{CommitCommand, DataRef, FileCommand, ObjectSpec, StreamCommand, TagCommand};
-use super::dialect::Dialect;
 use super::input::{StoredBlob, StreamInput, excerpt};
 use super::parser::StreamParser;
 use super::pending_tree::PendingTree;
 use crate::error::{Context, Error, Result};
 use crate::git::format::commit::GitCommit;
+use crate::git::format::lfs::LfsPointer;
 use crate::git::format::mode::GitMode;
 use crate::git::format::object::GitKind;
 use crate::git::format::refs::{BRANCH_PREFIX, PeeledRef, TAG_PREFIX};
 use crate::git::format::tag::GitTag;
 use crate::git::import::batch::RevisionBatcher;
+use crate::git::import::left_behind::{LeftBehind, Omission};
 use crate::git::import::mtimes::MtimeAssigner;
 use crate::git::import::ref_updates::{DETACHED_BRANCH, ImportOptions, ImportReport, RefUpdater};
 use crate::git::mapping::anomalies::TreeAnomalies;
@@ -25,7 +26,7 @@ use crate::git::mapping::commit::from_git_commit;
 use crate::git::mapping::render::GitRenderer;
 use crate::git::mapping::sink::Discard;
 use crate::history::{History, Imported, RefName};
-use crate::object::{CommitId, Content, Entry, FileRef, Id, Scratch, Time, quote};
+use crate::object::{CommitId, Content, Entry, FileRef, Id, Name, Scratch, Time, TreePath, quote};
 use crate::progress::{Progress, Unit};
 use crate::store::Writer;
 use crate::work::Branches;
@@ -40,20 +41,21 @@ pub(crate) fn import_stream(
     options: ImportOptions,
     progress: &dyn Progress,
 ) -> Result<ImportReport> {
-    let imported = import_commits(branches, stream, Dialect::Git, progress)?;
-    imported.update_refs(branches, options, progress)
+    import_commits(branches, stream, progress)?.update_refs(branches, None, options, progress)
 }
 
 /// A stream whose commits are all revisions, and whose refs are not set yet.
-pub(super) struct ImportedStream {
+pub(in crate::git) struct ImportedStream {
     refs: Vec<PeeledRef>,
     revisions_added: u64,
 }
 
 impl ImportedStream {
+    /// `head` is the full name of the branch that the source has checked out, if that is known.
     pub fn update_refs(
         self,
         branches: &Branches,
+        head: Option<&[u8]>,
         options: ImportOptions,
         progress: &dyn Progress,
     ) -> Result<ImportReport> {
@@ -65,15 +67,14 @@ impl ImportedStream {
                 "references that are neither branches nor tags are left out: {count}, such as {name}"
             ));
         }
-        RefUpdater { branches, progress, options }.update_all(self.refs, None, self.revisions_added)
+        RefUpdater { branches, progress, options }.update_all(self.refs, head, self.revisions_added)
     }
 }
 
 /// Reads a stream to its end, and makes its commits revisions. No ref moves.
-pub(super) fn import_commits(
+pub(in crate::git) fn import_commits(
     branches: &Branches,
     stream: &mut dyn BufRead,
-    dialect: Dialect,
     progress: &dyn Progress,
 ) -> Result<ImportedStream> {
     let history = &*branches.history;
@@ -81,8 +82,8 @@ pub(super) fn import_commits(
     let writer = branches.store.writer();
     progress.stage("Importing", Unit::Bytes, None);
     let mut import = StreamImport {
-        parser: StreamParser::new(StreamInput::new(stream, progress), &writer, dialect),
-        dialect,
+        parser: StreamParser::new(StreamInput::new(stream, progress), &writer),
+        left_behind: LeftBehind::default(),
         history,
         writer: &writer,
         progress,
@@ -94,12 +95,13 @@ pub(super) fn import_commits(
         refs: BTreeMap::new(),
     };
     import.run().context(|| format!("at byte {} of the stream", import.parser.line_start()))?;
-    if import.parser.seems_truncated() && dialect == Dialect::Git {
+    if import.parser.seems_truncated() {
         progress.warn(
             "the last commit may be truncated: no empty line ends it, as one does the others; \
              `git fast-export --use-done-feature` removes the doubt",
         );
     }
+    import.left_behind.warn(progress);
     let mut refs = Vec::with_capacity(import.refs.len());
     for (name, tip) in import.refs {
         refs.push(PeeledRef { name, commit: tip.id, annotations: tip.annotations });
@@ -131,7 +133,7 @@ struct KnownCommit {
 
 struct StreamImport<'a> {
     parser: StreamParser<'a>,
-    dialect: Dialect,
+    left_behind: LeftBehind,
     history: &'a History,
     writer: &'a Writer<'a>,
     progress: &'a dyn Progress,
@@ -186,7 +188,8 @@ impl StreamImport<'_> {
         let CommitCommand { ref_name, mark, author, committer, fields, message, from, merges } =
             command;
         let ref_name = full_name(&ref_name);
-        let from = from.or_else(|| self.implied_from(&ref_name));
+        // A commit with no `from` goes on from the tip of its ref.
+        let from = from.or_else(|| self.refs.get(&ref_name).map(|tip| ObjectSpec::Id(tip.id)));
         let first = self.resolve_from(from.as_ref())?;
         // With `merge` and no `from`, a commit has a parent but starts from an empty tree.
         let base = first.as_ref().map(|first| first.root.clone());
@@ -209,14 +212,6 @@ impl StreamImport<'_> {
         self.refs.insert(ref_name, PeeledObject::untagged(git_id));
         self.set_mark(mark, PeeledObject::untagged(git_id));
         Ok(())
-    }
-
-    /// What a commit with no `from` goes on from: the tip of its ref. From Fossil, it is a root.
-    fn implied_from(&self, ref_name: &[u8]) -> Option<ObjectSpec> {
-        match self.dialect {
-            Dialect::Git => self.refs.get(ref_name).map(|tip| ObjectSpec::Id(tip.id)),
-            Dialect::Fossil => None,
-        }
     }
 
     /// Makes `git` a revision, unless this or an earlier import has done so. Returns its Git id.
@@ -247,30 +242,37 @@ impl StreamImport<'_> {
         // Pages stay in memory until they have their final mtimes. Only those are stored.
         let scratch = Scratch::new(self.writer);
         let mut tree = PendingTree::new(&scratch, base, time);
-        let mut deferred = Vec::new();
         while let Some(command) = self.parser.next_file_command()? {
             match command {
                 FileCommand::Modify { mode, data, path } => {
-                    let entry = mode.entry(self.content(mode, data)?, time);
-                    match self.dialect {
-                        Dialect::Git => tree.insert(path, entry)?,
-                        // A deletion that is listed later may be of what this entry replaces.
-                        Dialect::Fossil => deferred.push((path, entry)),
-                    }
+                    let content = self.content(mode, data)?;
+                    self.note_if_left_behind(&path, &content)?;
+                    tree.insert(path, mode.entry(content, time))?;
                 }
                 FileCommand::Delete(path) => tree.remove(path)?,
                 FileCommand::Copy { from, to } => tree.copy(&from, to)?,
                 FileCommand::Rename { from, to } => tree.rename(from, to)?,
             }
         }
-        for (path, entry) in deferred {
-            tree.insert(path, entry)?;
-        }
         let root = tree.finish()?;
         let parent_roots: Vec<Entry> = parents.iter().map(|parent| parent.root.clone()).collect();
         let renderer = &mut self.renderer;
         let mut mtimes = MtimeAssigner { renderer, source: &scratch, sink: self.writer, time };
         mtimes.assign(&root, &parent_roots)
+    }
+
+    fn note_if_left_behind(&self, names: &[Name], content: &Content) -> Result<()> {
+        let path = || names.iter().fold(TreePath::root(), |path, name| path.join(name));
+        match content {
+            Content::Submodule(_) => self.left_behind.note(Omission::Submodule, &path()),
+            Content::File(file) if LfsPointer::SIZES.contains(&file.size) => {
+                if LfsPointer::parse(&file.read(self.writer, 0, file.size as usize)?).is_some() {
+                    self.left_behind.note(Omission::LfsInStream, &path());
+                }
+            }
+            _ => {}
+        }
+        Ok(())
     }
 
     fn content(&mut self, mode: GitMode, data: DataRef) -> Result<Content> {

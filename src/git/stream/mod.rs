@@ -4,7 +4,6 @@
 //! `import` carries those out. git-fast-import(1) has the grammar.
 
 mod command;
-mod dialect;
 mod export;
 mod fossil;
 mod import;
@@ -16,6 +15,7 @@ mod pending_tree;
 mod tests;
 mod writer;
 
-pub(crate) use export::{Encodings, export_stream};
+pub(crate) use export::{Encodings, FAILURE_MARK, export_stream};
 pub(crate) use fossil::import_fossil;
+pub(super) use import::import_commits;
 pub(crate) use import::import_stream;

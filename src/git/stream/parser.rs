@@ -4,7 +4,6 @@ use bytes::Bytes;
 use gix::bstr::ByteSlice;
 
 use super::command::{CommitCommand, DataRef, FileCommand, ObjectSpec, StreamCommand, TagCommand};
-use super::dialect::Dialect;
 use super::input::{StreamInput, excerpt, parse_number, truncated};
 use super::path::{StreamPath, parse_path, parse_path_pair};
 use crate::error::{Error, Result};
@@ -18,11 +17,13 @@ use crate::object::Sink;
 const SIGNATURES: [(&str, &str); 2] =
     [("gpgsig sha1", "gpgsig "), ("gpgsig sha256", "gpgsig-sha256 ")];
 
+const SHA1_DIGITS: usize = 40;
+const SHA256_DIGITS: usize = 64;
+
 pub(super) struct StreamParser<'a> {
     input: StreamInput<'a>,
     /// Where the contents of files go.
     sink: &'a dyn Sink,
-    dialect: Dialect,
     /// Whether the stream has promised to end with `done`.
     awaits_done: bool,
     /// Whether any commit has ended with the optional empty line.
@@ -31,11 +32,10 @@ pub(super) struct StreamParser<'a> {
 }
 
 impl<'a> StreamParser<'a> {
-    pub fn new(input: StreamInput<'a>, sink: &'a dyn Sink, dialect: Dialect) -> Self {
+    pub fn new(input: StreamInput<'a>, sink: &'a dyn Sink) -> Self {
         Self {
             input,
             sink,
-            dialect,
             awaits_done: false,
             ends_commits_with_empty_line: false,
             seems_truncated: false,
@@ -87,7 +87,7 @@ impl<'a> StreamParser<'a> {
             return self.modify(&rest).map(Some);
         }
         if let Some(rest) = self.input.take("D ")? {
-            return Ok(Some(FileCommand::Delete(parse_path(&rest, self.dialect)?)));
+            return Ok(Some(FileCommand::Delete(parse_path(&rest)?)));
         }
         if let Some(rest) = self.input.take("C ")? {
             let (from, to) = parse_path_pair(&rest)?;
@@ -189,9 +189,13 @@ impl<'a> StreamParser<'a> {
             return Err(Error::failed(format!("`M` needs a mode, data and a path, not {found}")));
         };
         let mode = parse_mode(mode)?;
-        let path = parse_path(path, self.dialect)?;
+        let path = parse_path(path)?;
         let data = match data {
             b"inline" => DataRef::Inline(self.input.store_blob(self.sink)?),
+            // Only its start can be kept of a submodule's SHA-256 id.
+            _ if mode == GitMode::Submodule && data.len() == SHA256_DIGITS => {
+                DataRef::Earlier(parse_object_spec(&data[..SHA1_DIGITS])?)
+            }
             _ => DataRef::Earlier(parse_object_spec(data)?),
         };
         Ok(FileCommand::Modify { mode, data, path })

@@ -2,7 +2,6 @@
 
 use gix::bstr::ByteSlice;
 
-use super::dialect::Dialect;
 use super::input::excerpt;
 use crate::error::{Context, Error, Result};
 use crate::git::format::tree::{MAX_DEPTH, checked_name};
@@ -12,8 +11,8 @@ use crate::object::Name;
 pub(super) type StreamPath = Vec<Name>;
 
 /// The path that is all of `text`.
-pub(super) fn parse_path(text: &[u8], dialect: Dialect) -> Result<StreamPath> {
-    if dialect == Dialect::Fossil || !text.starts_with(b"\"") {
+pub(super) fn parse_path(text: &[u8]) -> Result<StreamPath> {
+    if !text.starts_with(b"\"") {
         return split_names(text);
     }
     let (path, rest) = take_quoted(text)?;
@@ -33,7 +32,7 @@ pub(super) fn parse_path_pair(text: &[u8]) -> Result<(StreamPath, StreamPath)> {
     };
     let second =
         rest.strip_prefix(b" ").ok_or_else(|| Error::failed("the second path is missing"))?;
-    Ok((first, parse_path(second, Dialect::Git)?))
+    Ok((first, parse_path(second)?))
 }
 
 /// Quotes a path only if it must be, and escapes no more than Fossil can read back.
@@ -102,7 +101,7 @@ mod tests {
     }
 
     fn parsed(text: &[u8]) -> Result<Vec<u8>> {
-        parse_path(text, Dialect::Git).map(|path| joined(&path))
+        parse_path(text).map(|path| joined(&path))
     }
 
     #[test]
@@ -123,7 +122,6 @@ mod tests {
     fn every_escape_is_read_except_from_fossil() {
         let text = br#""\a\b\f\n\r\t\v\\\"\303\251""#;
         assert_eq!(parsed(text).unwrap(), b"\x07\x08\x0c\n\r\t\x0b\\\"\xc3\xa9");
-        assert_eq!(joined(&parse_path(text, Dialect::Fossil).unwrap()), text);
     }
 
     #[test]

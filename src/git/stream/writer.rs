@@ -6,23 +6,42 @@ use std::io::Write;
 use super::path::quote_path;
 use crate::error::Result;
 use crate::git::format::commit::GitCommit;
+use crate::git::format::lfs::LfsPointer;
 use crate::git::format::mode::GitMode;
 use crate::git::format::object::GitKind;
 use crate::git::format::tag::GitTag;
 use crate::git::mapping::sink::{GitBody, GitObject, GitSink, copy_file};
-use crate::object::{Id, TreePath};
+use crate::object::{FileRef, Id, Source, TreePath};
 use crate::progress::Progress;
+
+/// `fossil import` reads no more of a line at a time.
+const FOSSIL_LINE_BYTES: usize = 999;
 
 /// Objects are passed by their Git ids, and named in the stream by marks.
 pub(super) struct StreamWriter<'a> {
     out: &'a mut dyn Write,
     progress: &'a dyn Progress,
     marks: HashMap<Id, usize>,
+    has_met_lfs: bool,
 }
 
 impl<'a> StreamWriter<'a> {
     pub fn new(out: &'a mut dyn Write, progress: &'a dyn Progress) -> Self {
-        Self { out, progress, marks: HashMap::new() }
+        Self { out, progress, marks: HashMap::new(), has_met_lfs: false }
+    }
+
+    pub fn finish(&mut self) -> Result<()> {
+        if self.has_met_lfs {
+            self.progress.warn(
+                "a stream has only the pointers of Git LFS files; `export --git` writes their contents too",
+            );
+        }
+        // Git must see `done`, which Fossil refuses. Fossil takes the rest of a long comment for a line of
+        // its own, and so is told to finish, and then that the last line is data.
+        for command in ["checkpoint", "data 5"] {
+            writeln!(self.out, "{:FOSSIL_LINE_BYTES$}{command}", "# For Fossil:")?;
+        }
+        Ok(writeln!(self.out, "done")?)
     }
 
     /// Writes the commit `id`. Its parents, and the blobs of `file_commands`, must come first.
@@ -104,6 +123,11 @@ impl GitSink for StreamWriter<'_> {
         let mark = self.mark(object.id);
         writeln!(self.out, "blob\nmark :{mark}")?;
         self.write_data(object.body)
+    }
+
+    fn put_lfs(&mut self, _: &LfsPointer, _: FileRef, _: &dyn Source) -> Result<()> {
+        self.has_met_lfs = true;
+        Ok(())
     }
 }
 

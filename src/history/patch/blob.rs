@@ -8,7 +8,7 @@ use crate::object::{Content, Entry, FileRef, Id, Source};
 use crate::progress::Progress;
 
 /// A larger file is treated as binary, and is never held in memory.
-const MAX_TEXT_BYTES: u64 = 16 << 20;
+pub(crate) const MAX_TEXT_BYTES: u64 = 16 << 20;
 /// How much of a file Git looks at to tell whether it is binary.
 const SNIFFED_BYTES: usize = 8000;
 /// How much of a binary file is read at a time.

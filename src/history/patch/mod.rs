@@ -9,7 +9,7 @@ mod patcher;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use blob::looks_binary;
+pub(crate) use blob::{MAX_TEXT_BYTES, looks_binary};
 pub(crate) use hunks::LineCounts;
 pub(crate) use output::PatchLine;
 pub(crate) use patcher::Patcher;

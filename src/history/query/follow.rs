@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::paths::{path_versions, revisions_touching};
 use crate::error::Result;
 use crate::history::index::ancestry::{Ancestry, Follow};
-use crate::history::revision::RevNo;
+use crate::history::revision::{RevNo, Revision};
 use crate::history::tables::History;
 use crate::history::tree::changes::{FileChange, Impact, PathFilter, file_changes};
 use crate::history::tree::renames::find_renames;
@@ -71,13 +71,25 @@ fn renamed_from(
 ) -> Result<Option<Whereabouts>> {
     let revision = history.revision(number)?;
     let Some(&parent) = revision.parents.first() else { return Ok(None) };
-    let roots = history.roots_before_and_after(&revision)?;
+    let former = renamed_between(history, parent, &revision, path, progress)?;
+    Ok(former.map(|path| Whereabouts { revision: parent, path }))
+}
+
+/// The path in `parent` of the file that `child` has renamed to `path`.
+pub(super) fn renamed_between(
+    history: &History,
+    parent: RevNo,
+    child: &Revision,
+    path: &TreePath,
+    progress: &dyn Progress,
+) -> Result<Option<TreePath>> {
+    let roots = (Some(history.root(&history.revision(parent)?)?), history.root(child)?);
     let mut changes = file_changes(&*history.store, roots, &PathFilter::default(), progress)?;
     // With one added file to pair, even a large revision stays within the limits of the search.
     changes.retain(|change| change.after().is_none_or(|new| new.path == *path));
     for change in find_renames(&*history.store, changes, progress)? {
         if let FileChange::Renamed(old, ..) = change {
-            return Ok(Some(Whereabouts { revision: parent, path: old.path }));
+            return Ok(Some(old.path));
         }
     }
     Ok(None)

@@ -3,6 +3,8 @@
 //! A name is a base, and then any number of `~N`, each of which goes back N first parents. The
 //! base is tried as a number, `latest`, a tag, a branch, the start of an id and `@WHEN`, in that
 //! order. [`check_new_name`] keeps a new branch or tag from being taken for one of the others.
+//!
+//! Only if none of those fits are `r42`, `HEAD` and Git's `^` tried, since a tag may have such a name.
 
 use std::ops::RangeInclusive;
 
@@ -30,15 +32,27 @@ pub(crate) fn resolve_name(
     branch: &RefName,
     now: &ZonedDateTime,
 ) -> Result<Revision> {
-    let mut parts = name.split('~');
-    let base = parts.next().unwrap_or(name);
-    let mut revision = resolve_base(history, base, branch, now)?;
-    for part in parts {
-        let steps: u32 =
-            if part.is_empty() { 1 } else { part.parse().map_err(|_| unknown(name))? };
-        for _ in 0..steps {
-            revision = history.first_parent(&revision)?.ok_or_else(|| too_far_back(name))?;
+    let (base, steps) = name.split_at(name.find('~').unwrap_or(name.len()));
+    let (mut revision, mut steps) = match resolve_base(history, base, branch, now) {
+        Err(error) if error.kind() == ErrorKind::NotFound && base.contains('^') => {
+            let (base, steps) = name.split_at(name.find('^').unwrap_or(name.len()));
+            (resolve_base(history, base, branch, now)?, steps)
         }
+        resolved => (resolved?, steps),
+    };
+    while let Some((sign, rest)) = steps.split_at_checked(1) {
+        let (digits, later) = rest.split_at(rest.find(['~', '^']).unwrap_or(rest.len()));
+        let count: usize =
+            if digits.is_empty() { 1 } else { digits.parse().map_err(|_| unknown(name))? };
+        if sign == "~" {
+            for _ in 0..count {
+                revision = history.first_parent(&revision)?.ok_or_else(|| too_far_back(name))?;
+            }
+        } else if count > 0 {
+            revision = history
+                .revision(*revision.parents.get(count - 1).ok_or_else(|| too_far_back(name))?)?;
+        }
+        steps = later;
     }
     Ok(revision)
 }
@@ -73,6 +87,14 @@ fn resolve_base(
         if let Some(number) = find_by_id_prefix(history, table, name)? {
             return surviving_revision(history, number);
         }
+    }
+    if name == "HEAD" {
+        return require_head(history, branch);
+    }
+    if let Some(number) = name.strip_prefix('r').and_then(RevNo::parse)
+        && (history.find(number)?.is_some() || history.find_forgotten(number)?.is_some())
+    {
+        return surviving_revision(history, number);
     }
     let when = name.strip_prefix('@').ok_or_else(|| unknown(name))?;
     let head = require_head(history, branch)?;

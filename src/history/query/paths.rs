@@ -79,15 +79,19 @@ pub(crate) fn revisions_touching(
 }
 
 /// Whether any revision of `within` has `path`.
-pub(crate) fn ever_had(history: &History, path: &TreePath, within: &Ancestry) -> Result<bool> {
+pub(crate) fn ever_had(
+    history: &History,
+    path: &TreePath,
+    within: Option<&Ancestry>,
+) -> Result<bool> {
     for row in history.store.scan(Table::Paths, &prefix_of(path)) {
         let (key, _) = row?;
         // Even its removal shows that a parent had it.
-        if within.contains(RevNo::from_key(&key)?) {
+        if is_within(within, RevNo::from_key(&key)?) {
             return Ok(true);
         }
     }
-    Ok(!versions_from_above(history, path, Some(within))?.is_empty())
+    Ok(!versions_from_above(history, path, within)?.is_empty())
 }
 
 /// Every name that the directory `dir` held in any revision of `within`.

@@ -131,7 +131,7 @@ fn assert_index_agrees(test: &TestHistory, walked: &[Walked], head: RevNo) {
         assert_eq!(touching, expected.collect(), "touching {path} in {head}");
 
         let expected = present().any(|it| it.path == path);
-        assert_eq!(ever_had(history, &path, &within).unwrap(), expected, "{path} in {head}");
+        assert_eq!(ever_had(history, &path, Some(&within)).unwrap(), expected, "{path} in {head}");
 
         let children = present().filter_map(|it| it.path.split_last());
         let expected = children.filter(|(dir, _)| *dir == path).map(|(_, name)| name);

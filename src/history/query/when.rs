@@ -11,32 +11,63 @@ use crate::object::{Time, quote};
 /// Times without an offset are in the zone of `now`. A date means the end of that day, and a time
 /// in whole seconds the end of that second, so a time that `log` prints names that revision.
 pub(crate) fn parse_when(text: &str, now: &ZonedDateTime) -> Result<Time> {
+    parse_edge(text, now, Edge::End)
+}
+
+/// Reads the start of a period, so a date means the start of that day. Git's `2.weeks` is a moment too.
+pub(crate) fn parse_since(text: &str, now: &ZonedDateTime) -> Result<Time> {
+    parse_bound(text, now, Edge::Start)
+}
+
+/// As `parse_since`, for the end of a period.
+pub(crate) fn parse_until(text: &str, now: &ZonedDateTime) -> Result<Time> {
+    parse_bound(text, now, Edge::End)
+}
+
+/// Which end of a day or a second is meant.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Edge {
+    Start,
+    End,
+}
+
+fn parse_bound(text: &str, now: &ZonedDateTime, edge: Edge) -> Result<Time> {
+    parse_edge(text, now, edge).or_else(|error| {
+        let span = text.trim().trim_end_matches("ago").replace('.', " ");
+        parse_edge(&format!("{} ago", span.trim()), now, edge).map_err(|_| error)
+    })
+}
+
+fn parse_edge(text: &str, now: &ZonedDateTime, edge: Edge) -> Result<Time> {
     // The parser's own error would speak of only one form, so the hint shows them all instead.
-    let moment = parse_moment(text.trim(), now).map_err(|_| {
+    let moment = parse_moment(text.trim(), now, edge).map_err(|_| {
         Error::not_found(format!("{} is not a date or time", quote(text.as_bytes())))
             .with_hint("write it like 2026-12-01, 2026-12-01T14:00, yesterday or `3 hours ago`")
     })?;
     Ok(moment.into())
 }
 
-fn parse_moment(text: &str, now: &ZonedDateTime) -> Result<Timestamp, jiff::Error> {
-    let end_of_day = |day: Date| now.time_zone().to_timestamp(day.to_datetime(civil::Time::MAX));
+fn parse_moment(text: &str, now: &ZonedDateTime, edge: Edge) -> Result<Timestamp, jiff::Error> {
+    let time_of_day = if edge == Edge::End { civil::Time::MAX } else { civil::Time::MIN };
+    let edge_of_day = |day: Date| now.time_zone().to_timestamp(day.to_datetime(time_of_day));
     match text {
         "now" => Ok(now.timestamp()),
-        "today" => end_of_day(now.date()),
-        "yesterday" => end_of_day(now.date().yesterday()?),
+        "today" => edge_of_day(now.date()),
+        "yesterday" => edge_of_day(now.date().yesterday()?),
         // "ago" makes the span negative.
         span if span.ends_with("ago") => Ok(now.checked_add(span.parse::<Span>()?)?.timestamp()),
-        date if !date.contains(['T', 't', ' ']) => end_of_day(date.parse()?),
+        date if !date.contains(['T', 't', ' ']) => edge_of_day(date.parse()?),
         time => match time.parse::<Timestamp>() {
-            Ok(with_offset) => end_of_second(with_offset),
-            Err(_) => end_of_second(now.time_zone().to_timestamp(time.parse::<DateTime>()?)?),
+            Ok(with_offset) => edge_of_second(with_offset, edge),
+            Err(_) => {
+                edge_of_second(now.time_zone().to_timestamp(time.parse::<DateTime>()?)?, edge)
+            }
         },
     }
 }
 
-fn end_of_second(moment: Timestamp) -> Result<Timestamp, jiff::Error> {
-    if moment.subsec_nanosecond() != 0 {
+fn edge_of_second(moment: Timestamp, edge: Edge) -> Result<Timestamp, jiff::Error> {
+    if edge == Edge::Start || moment.subsec_nanosecond() != 0 {
         return Ok(moment);
     }
     moment.checked_add(Span::new().nanoseconds(999_999_999))

@@ -34,7 +34,7 @@ impl ContentPolicy {
         match self {
             Self::Viewer => {
                 "default-src 'none'; style-src 'unsafe-inline'; img-src 'self' data:; \
-                 base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+                 base-uri 'none'; form-action 'self'; frame-ancestors 'none'"
             }
             Self::Sandboxed => {
                 "sandbox allow-downloads; default-src 'none'; style-src 'self' 'unsafe-inline'; \

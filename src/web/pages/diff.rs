@@ -13,7 +13,7 @@ use crate::object::{Commit, TreePath};
 use crate::progress::NoProgress;
 use crate::web::download::is_image;
 use crate::web::http::response::Response;
-use crate::web::urls::PathView;
+use crate::web::urls::{COMPARE_PAGE, PathView};
 use crate::web::viewer::RevisionPath;
 
 const FILES_PER_PAGE: usize = 50;
@@ -75,7 +75,10 @@ fn commit_card(page: Page, revision: &Revision, commit: &Commit) -> Result<Marku
     Ok(html! {
         div.heading {
             h1 { (subject) (badges_at(page, &ref_lists, number)) }
-            div.actions { a.button href=(urls.to_root(PathView::Tree, number)) { "Browse files" } }
+            div.actions {
+                a.button href={ (urls.page(COMPARE_PAGE)) "?to=" (number) } { "Compare with…" }
+                a.button href=(urls.to_root(PathView::Tree, number)) { "Browse files" }
+            }
         }
         section.card {
             @if !details.is_empty() { p.message { (details) } }
@@ -89,6 +92,7 @@ fn commit_card(page: Page, revision: &Revision, commit: &Commit) -> Result<Marku
                 }
                 code.muted title=(revision.id) { (format!("{:.10}", revision.id)) }
             }
+            @if let Some(id) = commit.git_id() { div.row.muted.git { "Git commit " code { (id) } } }
         }
     })
 }

@@ -2,6 +2,7 @@
 
 use maud::{Markup, html};
 
+use super::colours::coloured_lines;
 use super::content::{rendered_markdown, summary};
 use super::layout::{local_time, path_heading, revision_bar, subject};
 use super::page::Page;
@@ -34,6 +35,7 @@ pub(super) fn file_content(page: Page, target: &RevisionPath, entry: &Entry) -> 
         @else if is_markdown { a.button href="?" { "Rendered" } }
         a.button href=(urls.to(PathView::Diff, changed_in, path)) { "Diff" }
         @if entry.as_file().is_some() {
+            a.button href=(urls.to(PathView::Blame, revision.number, path)) { "Blame" }
             a.button href=(urls.to(PathView::Raw, revision.number, path)) { "Download" }
         }
     };
@@ -71,23 +73,23 @@ fn preview(page: Page, target: &RevisionPath, file: FileRef, is_rendered: bool) 
     if looks_binary(&bytes) {
         return Ok(html! { p.note.muted { "This is a binary file." } });
     }
-    numbered_lines(page, &String::from_utf8_lossy(&bytes))
+    numbered_lines(page, path, &String::from_utf8_lossy(&bytes))
 }
 
-fn numbered_lines(page: Page, text: &str) -> Result<Markup> {
+fn numbered_lines(page: Page, path: &TreePath, text: &str) -> Result<Markup> {
     let paging = Paging::new(page, "page", LINES_PER_PAGE)?;
-    let lines: Vec<&str> = text.lines().collect();
+    let lines = coloured_lines(path, text, paging.range());
     let first_number = paging.range().start + 1;
     Ok(html! {
         table.code {
-            @for (number, line) in (first_number..).zip(paging.slice(&lines)) {
+            @for (number, line) in (first_number..).zip(lines) {
                 tr id={ "L" (number) } {
                     th { a href={ "#L" (number) } { (number) } }
                     td { (line) }
                 }
             }
         }
-        (paging.links(lines.len()))
+        (paging.links(text.lines().count()))
     })
 }
 

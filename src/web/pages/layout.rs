@@ -9,11 +9,13 @@ use crate::history::Revision;
 use crate::object::{Commit, Time, TreePath};
 use crate::web::http::response::{ContentPolicy, HTML, Response};
 use crate::web::http::status::HttpStatus;
-use crate::web::urls::PathView;
+use crate::web::urls::{COMPARE_PAGE, PathView, REFS_PAGE, SEARCH_PAGE};
 use crate::web::viewer::RevisionPath;
 
 const STYLE: &str = include_str!("style.css");
 const MAX_SUBJECT_CHARS: usize = 200;
+/// Each link to a directory holds its whole path, so only the last few have one.
+const MAX_CRUMBS: usize = 16;
 
 /// A whole HTML document, in the viewer's style. It has no links of its own.
 pub(in crate::web) fn document(title: &str, body: Markup) -> String {
@@ -45,7 +47,13 @@ pub(super) fn framed(page: Page, title: &str, content: Markup) -> Response<'stat
                 nav {
                     a href=(urls.home()) { "Timeline" }
                     a href=(urls.to_root(PathView::Tree, "latest")) { "Files" }
-                    a href=(urls.refs()) { "Branches and tags" }
+                    a href=(urls.page(REFS_PAGE)) { "Branches and tags" }
+                    a href=(urls.page(COMPARE_PAGE)) { "Compare" }
+                }
+                form action=(urls.page(SEARCH_PAGE)) {
+                    input type="search" name="q" value=(page.field("q")) placeholder="Search history" aria-label="Search history";
+                    @let area = page.field("in");
+                    @if !area.is_empty() { input type="hidden" name="in" value=(area); }
                 }
             }
         }
@@ -95,9 +103,14 @@ pub(super) fn path_heading(page: Page, target: &RevisionPath, actions: Markup) -
     let number = target.revision.number;
     let mut crumbs = Vec::new();
     let mut path = TreePath::root();
-    for name in target.path.names() {
+    let skipped = target.path.names().count().saturating_sub(MAX_CRUMBS);
+    for (depth, name) in target.path.names().enumerate() {
         path.push(&name);
-        crumbs.push(html! { a href=(urls.to(PathView::Tree, number, &path)) { (name) } });
+        if depth >= skipped {
+            crumbs.push(html! { a href=(urls.to(PathView::Tree, number, &path)) { (name) } });
+        } else if depth == 0 {
+            crumbs.push(html! { "…" });
+        }
     }
     html! {
         div.heading {
@@ -119,6 +132,7 @@ pub(super) fn revision_bar(page: Page, revision: &Revision, commit: &Commit) -> 
             a.number href=(url) { "r" (revision.number) }
             a.subject href=(url) { (subject(commit)) }
             span.muted { (author) " · " (local_time(page, revision.time)) }
+            @if let Some(id) = commit.git_id() { code.muted title=(id) { "Git " (format!("{id:.10}")) } }
         }
     }
 }

@@ -4,7 +4,7 @@ use crate::error::{Error, Result};
 use crate::history::History;
 use crate::object::Source;
 use crate::web::http::request::Request;
-use crate::web::urls::Urls;
+use crate::web::urls::{Urls, decode_text};
 use crate::web::viewer::Viewer;
 
 /// One request for a page, from somebody who has the token.
@@ -25,6 +25,13 @@ impl<'a> Page<'a> {
 
     pub fn urls(self) -> Urls<'a> {
         self.viewer.urls()
+    }
+
+    /// What was typed into a form's field, without the spaces around it. Empty if there is no such field.
+    pub fn field(self, name: &str) -> String {
+        decode_text(&self.request.parameter(name).unwrap_or_default().replace('+', " "))
+            .trim()
+            .to_owned()
     }
 
     /// A parameter of the query that must be a number from 1 up, if it is there.

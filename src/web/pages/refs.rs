@@ -10,7 +10,7 @@ use super::paging::Paging;
 use crate::error::Result;
 use crate::history::{History, RefName, RevNo};
 use crate::web::http::response::Response;
-use crate::web::urls::PathView;
+use crate::web::urls::{PathView, REFS_PAGE};
 
 const REFS_PER_PAGE: usize = 100;
 const REFS_IN_SIDEBAR: usize = 8;
@@ -100,7 +100,7 @@ pub(super) fn ref_sidebar(page: Page, list: &RefList) -> Markup {
                     }
                 }
                 @if list.refs.len() > REFS_IN_SIDEBAR {
-                    a.row href=(urls.refs()) { "Show all" }
+                    a.row href=(urls.page(REFS_PAGE)) { "Show all" }
                 }
             }
         }
@@ -122,7 +122,7 @@ pub(super) fn badges_at(page: Page, lists: &[RefList], number: RevNo) -> Markup 
     }
     html! {
         @for badge in badges { (badge) }
-        @if left_out > 0 { a.badge href=(page.urls().refs()) { "+" (left_out) } }
+        @if left_out > 0 { a.badge href=(page.urls().page(REFS_PAGE)) { "+" (left_out) } }
     }
 }
 

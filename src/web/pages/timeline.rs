@@ -2,14 +2,17 @@
 
 use maud::{Markup, html};
 
+use super::forms::jump_form;
 use super::graph::TimelineGraph;
 use super::layout::{framed, local_time, subject};
 use super::page::Page;
 use super::refs::{RefList, badges_at, read_ref_lists, ref_sidebar};
 use crate::error::Result;
-use crate::history::{Follow, History, RevNo, Revision};
+use crate::history::{Follow, History, RevNo, Revision, revisions_touching};
+use crate::object::TreePath;
 use crate::web::http::response::Response;
 use crate::web::urls::PathView;
+use crate::web::viewer::RevisionPath;
 
 const REVISIONS_PER_PAGE: usize = 50;
 
@@ -18,7 +21,8 @@ const REVISIONS_PER_PAGE: usize = 50;
 pub(in crate::web) struct TimelineHead<'a> {
     /// What the URL calls it.
     pub name: &'a str,
-    pub number: RevNo,
+    /// Unless the path is the root, only the revisions that changed it are listed.
+    pub target: &'a RevisionPath,
 }
 
 pub(in crate::web) fn timeline_page(
@@ -26,7 +30,8 @@ pub(in crate::web) fn timeline_page(
     head: Option<TimelineHead>,
 ) -> Result<Response<'static>> {
     let title = match head {
-        Some(head) => format!("Timeline of {}", head.name),
+        Some(head) if head.target.path.is_root() => format!("Timeline of {}", head.name),
+        Some(head) => format!("History of {} up to {}", head.target.path, head.name),
         None => "Timeline".to_owned(),
     };
     let start = page.number_parameter("start")?.map(RevNo);
@@ -37,12 +42,18 @@ pub(in crate::web) fn timeline_page(
     let ref_lists = read_ref_lists(page.history())?;
     // All rows are drawn first, since each is as wide as the widest.
     let mut graph = TimelineGraph::default();
+    let path = head.map(|head| head.target.path.clone()).unwrap_or_default();
     let mut drawings = Vec::new();
     for revision in &revisions {
-        drawings.push(graph.draw_row(revision));
+        // The history of a path has gaps, which a graph would not bridge.
+        drawings.push(if path.is_root() {
+            graph.draw_row(revision)
+        } else {
+            html! {}
+        });
     }
     let content = html! {
-        h1 { (title) }
+        div.heading { h1 { (title) } (jump_form(page)) }
         div.columns {
             div {
                 section.card.timeline {
@@ -50,7 +61,7 @@ pub(in crate::web) fn timeline_page(
                     @for (revision, drawing) in revisions.iter().zip(drawings) {
                         div.row {
                             svg width=(graph.width()) aria-hidden="true" { (drawing) }
-                            (revision_entry(page, revision, &ref_lists))
+                            (revision_entry(page, revision, &path, &ref_lists))
                         }
                     }
                 }
@@ -76,13 +87,24 @@ fn read_revisions(
     let Some(head) = head else {
         return history.revisions_back_from(start).take(REVISIONS_PER_PAGE + 1).collect();
     };
-    let ancestry = history.ancestry(head.number, Follow::AllParents)?;
-    let numbers = ancestry.numbers().skip_while(|number| *number > start);
+    let RevisionPath { revision, path } = head.target;
+    let ancestry = history.ancestry(revision.number, Follow::AllParents)?;
+    let numbers: Box<dyn Iterator<Item = RevNo>> = match path.is_root() {
+        true => Box::new(ancestry.numbers()),
+        false => Box::new(revisions_touching(history, path, Some(&ancestry))?.into_iter().rev()),
+    };
+    let numbers = numbers.skip_while(|number| *number > start);
     let revisions = numbers.filter_map(|number| history.find(number).transpose());
     revisions.take(REVISIONS_PER_PAGE + 1).collect()
 }
 
-fn revision_entry(page: Page, revision: &Revision, ref_lists: &[RefList]) -> Markup {
+/// Its links lead to `path` in the revision.
+pub(super) fn revision_entry(
+    page: Page,
+    revision: &Revision,
+    path: &TreePath,
+    ref_lists: &[RefList],
+) -> Markup {
     let urls = page.urls();
     let number = revision.number;
     let (subject, author) = match page.history().commit(revision) {
@@ -92,7 +114,7 @@ fn revision_entry(page: Page, revision: &Revision, ref_lists: &[RefList]) -> Mar
     };
     html! {
         span.subject {
-            a href=(urls.to_root(PathView::Diff, number)) { (subject) }
+            a href=(urls.to(PathView::Diff, number, path)) { (subject) }
             (badges_at(page, ref_lists, number))
         }
         span.muted.author { (author) }

@@ -36,6 +36,8 @@ fn directory_content(page: Page, target: &RevisionPath, dir: DirRef) -> Result<M
     let url = |view| page.urls().to(view, revision.number, path);
     let actions = html! {
         a.button href=(url(PathView::Diff)) { "Changes" }
+        a.button href=(url(PathView::Timeline)) { "History" }
+        a.button href=(url(PathView::Deleted)) { "Deleted files" }
         a.button href=(url(PathView::Site)) { "View as site" }
         a.button href=(url(PathView::Tar)) { "Download tar" }
     };

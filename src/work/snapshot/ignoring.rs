@@ -4,7 +4,9 @@
 //! As in Git, they do not apply to what the head has, or to anything in a `.git`.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
@@ -17,15 +19,20 @@ use crate::work::layer::Work;
 const GIT_FILE: &str = ".gitignore";
 
 /// What one snapshot goes by.
-pub(super) struct Ignoring {
+pub(in crate::work) struct Ignoring {
     own: IgnoreRules,
     /// The roots whose paths no `.gitignore` keeps out. There are none unless those files count.
     tracked: Vec<Entry>,
+    also_tracked: Arc<BTreeSet<TreePath>>,
 }
 
 impl Ignoring {
     pub fn nothing() -> Result<Self> {
-        Ok(Self { own: IgnoreRules::parse(&[])?, tracked: Vec::new() })
+        Ok(Self {
+            own: IgnoreRules::parse(&[])?,
+            tracked: Vec::new(),
+            also_tracked: Arc::default(),
+        })
     }
 
     /// By what `work/` shows now, whether that is committed or not.
@@ -35,7 +42,8 @@ impl Ignoring {
             tracked.push(work.committed());
             tracked.extend(work.merging().map(|merging| merging.merged.clone()));
         }
-        Ok(Self { own: IgnoreRules::read(&TreeReader::live(work)?)?, tracked })
+        let also_tracked = work.also_tracked.get().cloned().unwrap_or_default();
+        Ok(Self { own: IgnoreRules::read(&TreeReader::live(work)?)?, tracked, also_tracked })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -43,7 +51,7 @@ impl Ignoring {
     }
 
     /// `tree` has the `.gitignore` files.
-    pub fn over<'a>(&'a self, tree: TreeReader<'a>) -> Judge<'a> {
+    pub(super) fn over<'a>(&'a self, tree: TreeReader<'a>) -> Judge<'a> {
         Judge { ignoring: self, tree, dirs: RefCell::default() }
     }
 }
@@ -68,11 +76,11 @@ enum GitDir {
 impl Judge<'_> {
     /// Whether `path` is ignored, given that the directories above it are not.
     pub fn ignores(&self, path: &TreePath, is_dir: bool) -> Result<bool> {
-        let Ignoring { own, tracked } = self.ignoring;
+        let Ignoring { own, tracked, also_tracked } = self.ignoring;
         if let Some(verdict) = own.verdict(path, is_dir) {
             return Ok(verdict);
         }
-        if tracked.is_empty() || !self.git_matches(path, is_dir)? {
+        if tracked.is_empty() || also_tracked.contains(path) || !self.git_matches(path, is_dir)? {
             return Ok(false);
         }
         for root in tracked {

@@ -14,7 +14,7 @@ pub(super) mod commit;
 mod freeze;
 pub(super) mod ignore_rules;
 pub(super) mod ignored_files;
-mod ignoring;
+pub(super) mod ignoring;
 pub(super) mod incidental;
 pub(super) mod note;
 mod publish;

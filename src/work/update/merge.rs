@@ -7,7 +7,9 @@ use super::merging::Merging;
 use super::rescue::Rescue;
 use super::writers::IfOpen;
 use crate::error::{ErrorKind, Result};
-use crate::history::{MergedTree, OnConflict, Revision, Sides, merge_base, merge_trees};
+use crate::history::{
+    Follow, MergedTree, OnConflict, Revision, Sides, is_before_try_of, merge_base, merge_trees,
+};
 use crate::progress::Progress;
 use crate::work::branch_lock::BranchLock;
 use crate::work::snapshot::commit::{snapshot, stage, write_commit};
@@ -49,14 +51,26 @@ pub(crate) fn merge(
         return Ok(Merged::UpToDate(head));
     }
     rescue.run_update(lock, |rescue| {
-        catch_up_with_trial(lock, theirs, rescue.progress)?;
+        let mut start_of_try = start_of_try(lock, theirs)?;
+        if let Some(start) = &start_of_try
+            && catch_up_with(lock, start, rescue.progress)?
+        {
+            start_of_try = None;
+        }
         rescue.commit(lock)?;
         // The head is read again, since that may have moved it. A branch with none just moves up.
         if let Some(ours) = lock.head()? {
-            let fast_forwards =
-                request.may_fast_forward && history.is_ancestor(ours.number, theirs.number)?;
+            let fast_forwards = request.may_fast_forward
+                && start_of_try.is_none()
+                && history.is_ancestor(ours.number, theirs.number)?;
             if !fast_forwards {
-                return merge_three_way(lock, &ours, request, rescue.progress);
+                return merge_three_way(
+                    lock,
+                    &ours,
+                    start_of_try.as_ref(),
+                    request,
+                    rescue.progress,
+                );
             }
         }
         move_to(lock, theirs, IfOpen::Warn, rescue.progress)?;
@@ -64,27 +78,46 @@ pub(crate) fn merge(
     })
 }
 
-/// `run --try` commits the pending edits on its fork, and then the command's. If they are still just as
-/// they were, that first revision serves here too. A second one like it would conflict with the command's.
-fn catch_up_with_trial(
-    lock: &BranchLock,
-    theirs: &Revision,
-    progress: &dyn Progress,
-) -> Result<()> {
-    let work = lock.work;
-    let head = Vec::from_iter(lock.head()?.map(|head| head.number));
-    let Some(parent) = work.history.first_parent(theirs)?.filter(|it| it.parents == head) else {
-        return Ok(());
-    };
-    if has_edits(work, work.store(), &work.history.root(&parent)?, &stage(lock, progress)?)? {
-        return Ok(());
+/// `run --try` commits the branch's pending edits on its fork, and then the command's. This finds the first
+/// of those, if `theirs` is such a try and no branch has taken it up. Only what came after it is to be merged.
+fn start_of_try(lock: &BranchLock, theirs: &Revision) -> Result<Option<Revision>> {
+    let history = &lock.work.history;
+    let ours =
+        lock.head()?.map(|head| history.ancestry(head.number, Follow::AllParents)).transpose()?;
+    let mut oldest = theirs.clone();
+    while let Some(parent) = history.first_parent(&oldest)?
+        && !ours.as_ref().is_some_and(|ours| ours.contains(parent.number))
+    {
+        oldest = parent;
     }
-    move_to(lock, &parent, IfOpen::Warn, progress)
+    if oldest == *theirs || !is_before_try_of(&history.commit(&oldest)?, &lock.work.branch()) {
+        return Ok(None);
+    }
+    for row in history.branches("") {
+        let (name, head) = row?;
+        if !name.is_temporary() && history.is_ancestor(oldest.number, head)? {
+            return Ok(None);
+        }
+    }
+    Ok(Some(oldest))
 }
 
+/// Moves the branch up to `start`, if that is just what a snapshot would commit now. Says whether it did.
+fn catch_up_with(lock: &BranchLock, start: &Revision, progress: &dyn Progress) -> Result<bool> {
+    let work = lock.work;
+    if start.parents != Vec::from_iter(lock.head()?.map(|head| head.number))
+        || has_edits(work, work.store(), &work.history.root(start)?, &stage(lock, progress)?)?
+    {
+        return Ok(false);
+    }
+    move_to(lock, start, IfOpen::Warn, progress).map(|()| true)
+}
+
+/// With no `base`, it is the common ancestor.
 fn merge_three_way(
     lock: &BranchLock,
     ours: &Revision,
+    base: Option<&Revision>,
     request: &MergeRequest,
     progress: &dyn Progress,
 ) -> Result<Merged> {
@@ -93,7 +126,10 @@ fn merge_three_way(
     let theirs = &request.theirs;
     let sides = Sides::new([(branch.as_str(), ours.number), (request.name, theirs.number)]);
     let writer = history.store.writer();
-    let ancestor = merge_base(history, &writer, [ours.number, theirs.number], progress)?;
+    let ancestor = match base {
+        Some(base) => Some(history.root(base)?),
+        None => merge_base(history, &writer, [ours.number, theirs.number], progress)?,
+    };
     let roots = [&history.root(ours)?, &history.root(theirs)?];
     let MergedTree { root, conflicts } =
         merge_trees(&writer, ancestor.as_ref(), roots, OnConflict::KeepBoth(&sides), progress)?;

@@ -113,6 +113,12 @@ fn plan_dir(
             // So that what is the same in it keeps its number and its ctime.
             tree.load(dir, &name, old_child)?;
         }
+        // What is ignored, and has the very bytes which are to come, can stay as it is.
+        if let (None, Some(new)) = (&old_child, &new_child)
+            && has_content(tree, source, dir, &name, &new.content)?
+        {
+            continue;
+        }
         if let Some(child) = tree.known_child(dir, &name)
             && tree.is_live_dir(child)
             && keeps_directory(old_child.as_ref(), new_child.as_ref(), is_edited)
@@ -121,14 +127,7 @@ fn plan_dir(
                 plan_dir(tree, source, child, old_child.as_ref(), new_child.as_ref(), plan)
             })?;
         } else if is_edited {
-            // An ignored file that has the very bytes which are to come can stay as it is.
-            let stays = match (&old_child, &new_child) {
-                (None, Some(new)) => has_content(tree, source, dir, &name, &new.content)?,
-                _ => false,
-            };
-            if !stays {
-                return Err(in_the_way(tree, dir, Some(&name)));
-            }
+            return Err(in_the_way(tree, dir, Some(&name)));
         } else {
             // With no edit, all that the name leads to is stored, and so nothing is lost with it.
             replaced.push(plan_name(tree, source, dir, name.detached(), old_child, new_child)?);
@@ -146,7 +145,7 @@ fn plan_dir(
     Ok(())
 }
 
-/// Whether the pending node at `name` in `dir` is no directory, and has this content.
+/// Whether the pending node at `name` in `dir` has this content. An empty directory does not count.
 fn has_content(
     tree: &Tree,
     source: &dyn Source,
@@ -157,6 +156,9 @@ fn has_content(
     let Some(Some(child)) = tree.dir(dir)?.edits.get(name) else { return Ok(false) };
     let (file, stored) = match (&tree.node(*child)?.body, wanted) {
         (NodeBody::File(file), Content::File(stored)) if file.size == stored.size => (file, stored),
+        (NodeBody::Dir(dir), Content::Dir(stored)) => {
+            return Ok(stored.entries > 0 && dir.base == *stored && dir.edits.is_empty());
+        }
         (NodeBody::Other(content), _) => return Ok(content == wanted),
         _ => return Ok(false),
     };

@@ -223,11 +223,15 @@ impl Walked {
         for (number, Revision { time, .. }) in &self.revisions {
             let name = format!("{}/{}Z_r{number}", &time[..10], time[11..].replace(':', "."));
             dates.insert(name, Item::Link(format!("../../revs/{number}")));
+            // Merges are dated by the clock, and what those moments name depends on the present.
+            if !time.starts_with("2020") {
+                continue;
+            }
             for (name, limit) in
                 [(&time[..], &time[..]), (&time[..10], &format!("{}U", &time[..10]))]
             {
                 let earlier = line.iter().filter(|n| *self.revisions[n].time <= *limit);
-                let newest = earlier.max().unwrap();
+                let newest = earlier.max_by_key(|n| (&self.revisions[n].time, **n)).unwrap();
                 let link = fs::read_link(self.sandbox.path(format!("mnt/at/{name}"))).unwrap();
                 assert_eq!(link, Path::new(&format!("../revs/{newest}")), "{name}");
             }

@@ -60,6 +60,21 @@ impl Browser {
         });
     }
 
+    /// Types into the field that a selector matches, in place of what it has, and presses Enter.
+    pub fn submit(&mut self, selector: &str, text: &str) {
+        self.evaluate(&format!("{{ const field = document.querySelector({selector:?}); field.focus(); field.select() }}"));
+        self.call("Input.insertText", json!({ "text": text }));
+        let enter =
+            json!({ "type": "keyDown", "key": "Enter", "windowsVirtualKeyCode": 13, "text": "\r" });
+        self.load(|browser| _ = browser.call("Input.dispatchKeyEvent", enter));
+    }
+
+    /// Makes the window as narrow as a small phone's.
+    pub fn become_phone(&mut self) {
+        let phone = json!({ "width": 360, "height": 740, "deviceScaleFactor": 2, "mobile": true });
+        self.call("Emulation.setDeviceMetricsOverride", phone);
+    }
+
     /// The text of each element that a selector matches.
     pub fn texts(&mut self, selector: &str) -> Value {
         self.evaluate(&format!(
