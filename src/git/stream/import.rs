@@ -263,14 +263,13 @@ impl StreamImport<'_> {
 
     fn note_if_left_behind(&self, names: &[Name], content: &Content) -> Result<()> {
         let path = || names.iter().fold(TreePath::root(), |path, name| path.join(name));
-        match content {
-            Content::Submodule(_) => self.left_behind.note(Omission::Submodule, &path()),
-            Content::File(file) if LfsPointer::SIZES.contains(&file.size) => {
-                if LfsPointer::parse(&file.read(self.writer, 0, file.size as usize)?).is_some() {
-                    self.left_behind.note(Omission::LfsInStream, &path());
-                }
-            }
-            _ => {}
+        if let Content::Submodule(_) = content {
+            self.left_behind.note(Omission::Submodule, &path());
+        } else if let Content::File(file) = content
+            && LfsPointer::SIZES.contains(&file.size)
+            && LfsPointer::parse(&file.read(self.writer, 0, file.size as usize)?).is_some()
+        {
+            self.left_behind.note(Omission::LfsInStream, &path());
         }
         Ok(())
     }

@@ -10,10 +10,10 @@ use bytes::Bytes;
 use imara_diff::{Algorithm, Diff, InternedInput};
 
 use super::follow::renamed_between;
-use super::paths::path_versions;
+use super::paths::{PathVersion, path_versions};
 use crate::error::{Error, Result};
 use crate::history::patch::{MAX_TEXT_BYTES, looks_binary};
-use crate::history::revision::{RevNo, Revision};
+use crate::history::revision::RevNo;
 use crate::history::tables::History;
 use crate::object::{Entry, FileRef, TreePath};
 use crate::progress::Progress;
@@ -35,7 +35,7 @@ pub(crate) struct LineOrigin {
     pub path: TreePath,
 }
 
-/// A version of the file, at the revision that gave it that content or that path.
+/// A version of the file. Its origin is where it was made, or a later revision that has it unchanged.
 struct Version {
     origin: LineOrigin,
     file: FileRef,
@@ -56,11 +56,20 @@ struct TracedLine {
     in_result: u32,
 }
 
+/// The revisions that gave a path an entry that none of their parents had.
+#[derive(Default)]
+struct Events {
+    /// `None` where that is no regular file.
+    files: BTreeMap<RevNo, Option<FileRef>>,
+    /// `None` if several gave it the very same entry.
+    makers: HashMap<Entry, Option<RevNo>>,
+}
+
 struct Tracer<'a> {
     history: &'a History,
     progress: &'a dyn Progress,
-    /// What the index has for each path that has been met. `None` where that is no regular file.
-    events: HashMap<TreePath, BTreeMap<RevNo, Option<FileRef>>>,
+    /// For each path that has been met.
+    events: HashMap<TreePath, Events>,
     suspects: BTreeMap<LineOrigin, Suspect>,
 }
 
@@ -122,7 +131,7 @@ impl Tracer<'_> {
     /// Makes suspects of the parents' versions, and returns the lines that none of them has.
     fn hand_back(&mut self, origin: &LineOrigin, suspect: Suspect) -> Result<Vec<TracedLine>> {
         let Suspect { file, text, mut lines } = suspect;
-        let mut earlier = self.versions_before(origin)?;
+        let mut earlier = self.versions_before(origin, file)?;
         if let Some(same) = earlier.iter().position(|version| version.file == file) {
             self.suspect(earlier.swap_remove(same), text, lines);
             return Ok(Vec::new());
@@ -150,54 +159,48 @@ impl Tracer<'_> {
         self.suspects.entry(version.origin).or_insert_with(new).lines.extend(lines);
     }
 
-    /// What each parent has of the file, under this name or a former one.
-    fn versions_before(
-        &mut self,
-        LineOrigin { revision, path }: &LineOrigin,
-    ) -> Result<Vec<Version>> {
+    /// What each parent has of `file`, under this name or a former one.
+    fn versions_before(&mut self, origin: &LineOrigin, file: FileRef) -> Result<Vec<Version>> {
+        let LineOrigin { revision, path } = origin;
         let revision = self.history.revision(*revision)?;
-        let mut versions = Vec::new();
-        for parent in &revision.parents {
-            let mut version = self.version_in(*parent, path)?;
+        let in_place = revision.parents.iter().map(|parent| self.version_in(*parent, path));
+        let mut versions = in_place.collect::<Result<Vec<_>>>()?;
+        let is_unchanged = versions.iter().flatten().any(|version| version.file == file);
+        for (version, parent) in versions.iter_mut().zip(&revision.parents) {
             if version.is_none()
+                && !is_unchanged
                 && let Some(former) =
                     renamed_between(self.history, *parent, &revision, path, self.progress)?
             {
-                version = self.version_in(*parent, &former)?;
+                *version = self.version_in(*parent, &former)?;
             }
-            versions.extend(version);
         }
-        Ok(versions)
+        Ok(versions.into_iter().flatten().collect())
     }
 
     /// The version that a revision has at `path`, if that is a regular file.
-    fn version_in(&mut self, mut number: RevNo, path: &TreePath) -> Result<Option<Version>> {
+    fn version_in(&mut self, number: RevNo, path: &TreePath) -> Result<Option<Version>> {
         let history = self.history;
         let events = match self.events.entry(path.clone()) {
             MapEntry::Occupied(known) => known.into_mut(),
-            MapEntry::Vacant(unknown) => unknown.insert(BTreeMap::from_iter(
-                path_versions(history, path, None)?
-                    .into_iter()
-                    .map(|it| (it.revision, it.entry.as_ref().and_then(Entry::as_file))),
-            )),
+            MapEntry::Vacant(unknown) => unknown.insert(Events::read(history, path)?),
         };
         let found = |revision, file: Option<FileRef>| {
             Ok(file
                 .map(|file| Version { origin: LineOrigin { revision, path: path.clone() }, file }))
         };
-        loop {
-            let run_start = history.revision(number)?.run_start;
-            if let Some((revision, file)) = events.range(run_start..=number).next_back() {
-                return found(*revision, *file);
-            }
-            let first = history.revision(run_start)?;
-            match first.parents[..] {
-                [] => return Ok(None),
-                [only] => number = only,
-                // The index does not say from which parent a merge took it.
-                _ => return found(run_start, file_at(history, &first, path)?),
-            }
+        let revision = history.revision(number)?;
+        if let Some((maker, file)) = events.files.range(revision.run_start..=number).next_back() {
+            return found(*maker, *file);
         }
+        let Some(entry) = history.root(&revision)?.find(&*history.store, path)? else {
+            return Ok(None);
+        };
+        // An entry has an mtime, so nearly always one revision made it, and no merge between need be read.
+        found(
+            events.makers.get(&entry).copied().flatten().unwrap_or(revision.run_start),
+            entry.as_file(),
+        )
     }
 
     /// `None` if it is too large.
@@ -207,8 +210,21 @@ impl Tracer<'_> {
     }
 }
 
-fn file_at(history: &History, revision: &Revision, path: &TreePath) -> Result<Option<FileRef>> {
-    Ok(history.root(revision)?.find(&*history.store, path)?.and_then(|entry| entry.as_file()))
+impl Events {
+    fn read(history: &History, path: &TreePath) -> Result<Self> {
+        let mut events = Self::default();
+        for PathVersion { revision, entry, .. } in path_versions(history, path, None)? {
+            events.files.insert(revision, entry.as_ref().and_then(Entry::as_file));
+            if let Some(entry) = entry {
+                events
+                    .makers
+                    .entry(entry)
+                    .and_modify(|maker| *maker = None)
+                    .or_insert(Some(revision));
+            }
+        }
+        Ok(events)
+    }
 }
 
 /// Takes out of the sorted `lines` of `new` those that `old` has too, with their indexes there.
