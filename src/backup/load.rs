@@ -30,7 +30,7 @@ pub(crate) fn load_directory(
     let writer = store.writer();
     let BuiltTree { root, problems, .. } =
         TreeBuilder::new(sources, None, &scan.dirs, &writer, &mut cache, progress)
-            .build(&old, false)?;
+            .build(&old, None)?;
     if let Some(first) = scan.problems.iter().chain(&problems).next() {
         return Err(Error::failed(format!("cannot read {}: {}", first.path, first.error)));
     }

@@ -1,6 +1,7 @@
 //! Committing ordinary directories, files and streams.
 
 use super::guards::{Taken, require_not_emptied, warn_of_other_sources};
+use super::imported::SinceImport;
 use super::left_out::LeftOut;
 use super::problem::Problem;
 use super::scan::{ScannedDir, scan_sources};
@@ -119,9 +120,13 @@ fn read_sources(
     let old_commit = lock.head()?.map(|head| sink.commit(head.id)).transpose()?;
     let old_origin = old_commit.as_ref().map(Origin::of).unwrap_or_default();
     // Its files have no owner, and the backups after it leave the root so too.
-    let is_imported = old_commit.is_some_and(|commit| {
+    let since_import = old_commit.and_then(|commit| {
         let is_of_one_dir = old_origin.sources.iter().any(|source| source.place.is_root());
-        commit.git_id().is_some() || (is_of_one_dir && commit.root_attrs.owner.is_none())
+        match commit.git_id() {
+            Some(_) => Some(SinceImport::HeadIsImported),
+            None => (is_of_one_dir && commit.root_attrs.owner.is_none())
+                .then_some(SinceImport::OnlyBackups),
+        }
     });
     let head = Taken { sources: &old_origin.sources, root: &old_root };
     warn_of_other_sources(&head, &sources.records, progress);
@@ -132,7 +137,7 @@ fn read_sources(
         cache.invalidate_all();
     }
     let builder = TreeBuilder::new(sources, stream, &scan.dirs, sink, cache, progress);
-    let BuiltTree { root, mut problems, bytes_read } = builder.build(&old_root, is_imported)?;
+    let BuiltTree { root, mut problems, bytes_read } = builder.build(&old_root, since_import)?;
     if !note.allow_empty {
         require_not_emptied(sink, &head, &Taken { sources: &sources.records, root: &root })?;
     }

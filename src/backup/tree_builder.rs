@@ -10,7 +10,7 @@ use rustix::fs::FileType;
 
 use super::built::Built;
 use super::hard_links::SourceHardLinks;
-use super::imported::CheckoutHabits;
+use super::imported::{CheckoutHabits, SinceImport};
 use super::opener::DirOpener;
 use super::problem::Problem;
 use super::reader::{FileReading, ReadFailure, SourceReader};
@@ -83,7 +83,7 @@ impl<'a, 's> TreeBuilder<'a, 's> {
     }
 
     /// Stores the scanned tree. `old` is the root of the head.
-    pub fn build(mut self, old: &Entry, is_imported: bool) -> Result<BuiltTree> {
+    pub fn build(mut self, old: &Entry, since_import: Option<SinceImport>) -> Result<BuiltTree> {
         let old_dir = old.as_dir().unwrap_or_else(DirRef::empty);
         // Only a first snapshot knows beforehand how much it will read.
         let total_bytes =
@@ -100,7 +100,7 @@ impl<'a, 's> TreeBuilder<'a, 's> {
             }
             _ => self.way_entry(None, Some(old).filter(|_| old_dir.entries > 0)),
         };
-        self.checkout = is_imported.then(|| CheckoutHabits::of(root.attrs.mode));
+        self.checkout = since_import.map(|since| CheckoutHabits::of(root.attrs.mode, since));
         root.content = Content::Dir(self.build_contents(&self.dirs[0], old_dir)?.stored);
         let root = self.settle(root, Some(old));
         Ok(BuiltTree { root, problems: self.problems, bytes_read: self.reader.bytes_read })

@@ -10,7 +10,7 @@ use super::output::console::Console;
 use super::user::User;
 use crate::config::login_author;
 use crate::daemon::{Client, Host, Invocation, Mount, MountPlan};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fuse::{AttachOptions, Ownership};
 use crate::history::{History, RefName, Revision};
 use crate::object::{Author, TreePath};
@@ -88,6 +88,10 @@ impl<'a> CommandContext<'a> {
         let Some((since, last)) = text.split_once("..") else {
             return Ok(RevisionRange { since: None, last: self.resolve(text)? });
         };
+        if last.starts_with('.') && !since.is_empty() {
+            return Err(Error::not_found(format!("unknown revision {text}"))
+                .with_hint("a range is A..B, with two dots"));
+        }
         let resolve_end = |name: &str| self.resolve(if name.is_empty() { "latest" } else { name });
         Ok(RevisionRange { since: Some(resolve_end(since)?), last: resolve_end(last)? })
     }

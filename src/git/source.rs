@@ -10,12 +10,12 @@ use gix::bstr::ByteSlice;
 
 use super::import::commits::import_git;
 use super::import::left_behind::warn_of_unwanted_refs;
-use super::import::ref_updates::{ImportOptions, ImportReport};
+use super::import::ref_updates::{DETACHED_BRANCH, ImportOptions, ImportReport};
 use super::program::Program;
 use super::repository::GitRepository;
 use super::stream::import_commits;
-use crate::error::{Error, ErrorKind, Result};
-use crate::object::TreePath;
+use crate::error::{Error, Result};
+use crate::object::{TreePath, quote};
 use crate::progress::{Progress, Unit};
 use crate::work::Branches;
 
@@ -65,11 +65,9 @@ impl GitImporter<'_> {
     pub fn import_bundle(&self, file: &Path) -> Result<ImportReport> {
         let git = Program::new("git", self.search_path)?;
         let copy = git.scratch().join("copy.git");
-        self.mirror(&git, &[], file, &copy).map_err(|error| match error.kind() {
-            ErrorKind::Failed if error.hint().is_none() => error.with_hint(
-                "if the bundle has only a part of the history, `git fetch` it into a clone, and import that",
-            ),
-            _ => error,
+        self.mirror(&git, &[], file, &copy).map_err(|error| match error.to_string().contains("prerequisite") {
+            true => error.with_hint("the bundle has only a part of the history; `git fetch` it into a clone, and import that"),
+            false => error,
         })?;
         self.import_dir(&copy)
     }
@@ -78,6 +76,8 @@ impl GitImporter<'_> {
     fn mirror(&self, git: &Program, flags: &[&str], source: &Path, copy: &Path) -> Result<()> {
         self.progress.stage("Copying with git", Unit::Items, None);
         let mut clone = git.command("clone");
+        // With no name for the first branch, Git advises one at length before any error.
+        clone.env("GIT_CONFIG_PARAMETERS", "'init.defaultBranch=main'");
         clone.env("GIT_DEFAULT_REF_FORMAT", "files").args(["--mirror", "--quiet"]).args(flags);
         git.output(clone.arg("--").arg(source).arg(copy)).map(drop)
     }
@@ -87,14 +87,29 @@ impl GitImporter<'_> {
         let names = git.output(command_in(git, dir, "for-each-ref").arg("--format=%(refname)"))?;
         warn_of_unwanted_refs(&Vec::from_iter(names.lines()), progress);
         let head = git.output(command_in(git, dir, "branch").arg("--show-current"))?;
-        let head = [b"refs/heads/", head.trim_ascii()].concat();
+        let is_detached = head.trim_ascii().is_empty();
+        let head = if is_detached {
+            DETACHED_BRANCH.into()
+        } else {
+            [b"refs/heads/", head.trim_ascii()].concat()
+        };
 
         let mut export = command_in(git, dir, "fast-export");
         export.args(["--use-done-feature", "--signed-tags=verbatim", "--reencode=no"]);
-        export.args(["--branches", "--tags"]).args(options.remotes.then_some("--remotes"));
+        export.args(["--mark-tags", "--tag-of-filtered-object=drop", "--branches", "--tags"]);
+        export
+            .args(options.remotes.then_some("--remotes"))
+            .args(is_detached.then_some("HEAD"))
+            .arg("--");
         let mut running = git.start(&mut export)?;
         let imported = import_commits(branches, &mut running.output, progress);
         let imported = running.finish_with(imported)?;
+        for tag in
+            names.lines().filter(|name| name.starts_with(b"refs/tags/") && !imported.has_ref(name))
+        {
+            progress
+                .warn(&format!("{} is left out: it names no commit, or another tag", quote(tag)));
+        }
         progress.warn("its ids are SHA-256; here its commits have the SHA-1 ids of the same history, without signatures");
         imported.update_refs(branches, Some(&head), options, progress)
     }

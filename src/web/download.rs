@@ -34,9 +34,10 @@ pub(super) fn respond_with_attachment<'a>(
     // What the client has may then be of another version, and the two must not be joined.
     let may_mix_versions = is_blind_resumption(request)
         && viewer.is_moving_name(revision_name)?
-        && path_versions(&viewer.history, path, None)?.iter().any(|version| {
-            version.entry.as_ref().is_some_and(|entry| entry.as_file() != Some(file))
-        });
+        && (viewer.history.forgotten().next().is_some()
+            || path_versions(&viewer.history, path, None)?.iter().any(|version| {
+                version.entry.as_ref().is_some_and(|entry| entry.as_file() != Some(file))
+            }));
     let request = if may_mix_versions { &Request::default() } else { request };
     let response = respond_with_file(&*viewer.history.store, request, path, file)?;
     let name = path.as_path().file_name().unwrap_or_default();

@@ -51,7 +51,7 @@ pub(crate) use snapshot::commit::{
     Snapshot, preview, require_no_edits, snapshot, stage, stage_with_ignored,
 };
 pub(crate) use snapshot::ignore_rules::{IgnoreRules, Pattern};
-pub(crate) use snapshot::incidental::is_incidental;
+pub(crate) use snapshot::incidental::{is_edited, is_incidental};
 pub(crate) use snapshot::note::CommitNote;
 pub(crate) use tree::node::{NodeId, Stat};
 pub(crate) use tree::recall::{GivenOffsets, ListedName};

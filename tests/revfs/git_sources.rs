@@ -54,6 +54,9 @@ fn lfs_contents_show_as_the_files_and_go_back_as_pointers() {
         git init -q --bare piped.git; revfs export --stream | git -C piped.git fast-import --quiet; same_refs src piped.git
         echo edited >> mnt/work/video.bin; rm mnt/work/gone.bin; revfs snapshot; revfs export --git back.git
         git clone -q back.git cloned; cmp {cloned,mnt/work}/video.bin; cmp {cloned,src}/copy.bin");
+    // Neither a pointer, nor a file that Git LFS does not look after, may become a pointer.
+    sandbox.sh("cd mnt/work; cat ../../src/video.bin > copy.bin; mv copy.bin copy.dat; git -C ~/src show HEAD:video.bin > video.bin; revfs snapshot
+        cd ~; revfs export --git back.git; git -C cloned pull -q; cmp {cloned,src}/video.bin; cmp cloned/copy.dat src/video.bin");
     sandbox.warns("revfs export --stream > /dev/null", "only the pointers");
     sandbox.warns(
         "revfs init other; git -C src fast-export --all | revfs -R other import -",
@@ -71,9 +74,10 @@ fn bundles_and_sha256_repositories_import_through_git() {
     sandbox.refuses("revfs import <(head -c 1000 all.bundle)", 1, "cannot come through a pipe");
 
     sandbox.sh("git init -q --object-format=sha256 -b dev long; cd long; echo 1 > f; commit one; git branch main
-        mkdir module; git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),module; echo 2 > f; commit two; git tag -am tag v1");
+        mkdir module; git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),module; echo 2 > f; commit two; git tag -am tag v1
+        git -c advice.nestedTag=false tag -am outer v2 v1; git checkout -q --detach; echo 3 > f; commit three");
     sandbox.warns("revfs init other; revfs -R other import long", "its ids are SHA-256");
-    assert_eq!(sandbox.sh("revfs -R other cat latest:f v1:f main:f"), "2\n2\n1\n");
+    assert_eq!(sandbox.sh("revfs -R other cat latest:f v1:f main:f"), "3\n2\n1\n");
 }
 
 /// Debian 12's Git is too old to make one, and can then only refuse it.
@@ -101,17 +105,18 @@ fn a_backup_of_the_checkout_shows_only_real_changes() {
     let sandbox = with_source().with("save() { revfs snapshot --from clone --exclude .git --json | jq -c '[.created, .files_changed]'; }");
     sandbox.transcript(
         "
-        $ revfs import src > /dev/null; (umask 002; git clone -q src clone); save
+        $ revfs import src > /dev/null; (umask 002; git clone -q src clone); save; rm -r clone; git clone -q src clone
         [false,0]
-        $ echo more >> clone/kept; chmod 600 clone/tool; save; revfs diff --name-status latest~ latest
+        $ echo more >> clone/kept; chmod 600 clone/tool; save; revfs diff latest~ latest | grep '^[#d]'
         [true,2]
-        M\tkept
-        M\ttool
-        $ revfs diff latest~ latest | grep '^#'; save; chown bin clone/a.b; save
+        diff --git a/kept b/kept
         # tool: mode 0644 => 0600
         # tool: owner none => 0:0
-        [false,0]
-        [true,1]
+        $ chmod g+w clone clone/a; chown bin clone/a.b; touch -d 2001-01-01 clone/empty; save > /dev/null
+        $ cd mnt/latest; stat -c %a a; stat -c %U a.b; date -r empty +%F
+        664
+        bin
+        2001-01-01
         ",
     );
 }

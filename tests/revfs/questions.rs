@@ -73,6 +73,20 @@ fn a_path_needs_no_dashes_unless_it_is_a_revision_too() {
 }
 
 #[test]
+fn a_word_that_is_empty_or_has_two_meanings_restores_no_whole_tree() {
+    let sandbox = with_history().with("unset REVFS_REPO; cd mnt/work");
+    sandbox.sh("revfs branch d 1; echo edited | tee 1 new > d/plan; mkdir ../../out");
+    for command in ["restore '' d/plan", "log ''", "checkout '' ../../out --overwrite"] {
+        sandbox.refuses(&format!("revfs {command}"), 1, "unknown revision");
+    }
+    sandbox.warns("revfs diff d", "d is taken for a revision; for the path, write ./d");
+    sandbox.warns("revfs blame d/plan", "has pending edits");
+    sandbox.refuses("revfs blame d/plan 2", 2, "2 names a revision, where only a path can stand");
+    assert_eq!(sandbox.sh("cd d; revfs diff --name-only .. | xargs"), "1 d/plan new\n");
+    assert_eq!(sandbox.sh("{ revfs restore -- d; revfs restore -- 1; revfs restore 1: gone; } >&2; cat 1 d/plan new gone | xargs"), "one two edited x\n");
+}
+
+#[test]
 fn other_tools_verbs_lead_to_the_right_command() {
     let sandbox = Sandbox::new();
     for (typed, hint) in [

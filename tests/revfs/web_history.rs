@@ -126,5 +126,6 @@ fn a_resumed_download_never_joins_two_versions() {
     Served::new(&sandbox).sh("for name in latest main HEAD~0 @now; do
             printf old > part; exits 33 curl -sS -C - -o part ${url}raw/$name/f; same $(cat part) old
         done
-        for route in 1/f v1/f latest/same; do printf old > part; get -C - -o part ${url}raw/$route; same $(cat part) old-old; done");
+        for route in 1/f v1/f latest/same; do printf old > part; get -C - -o part ${url}raw/$route; same $(cat part) old-old; done
+        revfs tag -d v1; revfs forget 1; printf old > part; exits 33 curl -sS -C - -o part ${url}raw/latest/f");
 }

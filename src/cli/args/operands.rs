@@ -42,7 +42,8 @@ impl<'a> OperandReader<'a> {
         let mut has_plain_path = false;
         for word in words {
             let mut error = None;
-            if !has_plain_path && operands.revisions.len() < max_revisions {
+            // That would be a range from `latest` to itself.
+            if !has_plain_path && operands.revisions.len() < max_revisions && word != ".." {
                 match self.add_revision(word, &mut operands) {
                     Ok(()) => continue,
                     Err(unknown) if unknown.kind() == ErrorKind::NotFound => error = Some(unknown),
@@ -50,11 +51,19 @@ impl<'a> OperandReader<'a> {
                 }
             }
             // A revision that has been forgotten must not be taken for a file with its number as a name.
-            let is_number = word.as_bytes().iter().all(u8::is_ascii_digit);
             let path = match (self.known_path(Path::new(word))?, error) {
-                (_, Some(error)) if is_number || !after_dashes.is_empty() => return Err(error),
+                (_, Some(error)) if is_number(word) || !after_dashes.is_empty() => {
+                    return Err(error);
+                }
                 (Some(path), _) => path,
                 (None, Some(error)) => return Err(nor_a_path(error)),
+                (None, None) if self.add_revision(word, &mut Operands::default()).is_ok() => {
+                    return Err(Error::usage(format!(
+                        "{} names a revision, where only a path can stand",
+                        word.display()
+                    ))
+                    .with_hint("revisions come before paths; `--help` says how many"));
+                }
                 (None, None) => return Err(no_revision_has(&word.display())),
             };
             operands.paths.push(path);
@@ -73,6 +82,11 @@ impl<'a> OperandReader<'a> {
     fn add_revision(&self, word: &OsStr, operands: &mut Operands) -> Result<()> {
         let name = word.to_string_lossy();
         let Err(unknown) = self.cx.resolve_range(&name) else {
+            if !is_number(word) && self.known_path(Path::new(word))?.is_some() {
+                let warning =
+                    format!("{name} is taken for a revision; for the path, write ./{name}");
+                self.cx.progress().warn(&warning);
+            }
             operands.revisions.push(name.into_owned());
             return Ok(());
         };
@@ -92,7 +106,7 @@ impl<'a> OperandReader<'a> {
         Ok(())
     }
 
-    fn known_path(&self, typed: &Path) -> Result<Option<TreePath>> {
+    pub fn known_path(&self, typed: &Path) -> Result<Option<TreePath>> {
         // What cannot be a path is none that is known.
         let Ok(path) = self.cx.tree_path(typed) else { return Ok(None) };
         Ok((!typed.as_os_str().is_empty() && self.is_known(&path)?).then_some(path))
@@ -103,6 +117,10 @@ impl<'a> OperandReader<'a> {
             || ever_had(self.cx.history(), path, None)?
             || self.work.map_or(Ok(false), |work| shows_path(work, path))?)
     }
+}
+
+fn is_number(word: &OsStr) -> bool {
+    word.as_bytes().iter().all(u8::is_ascii_digit)
 }
 
 fn no_revision_has(path: &dyn std::fmt::Display) -> Error {

@@ -59,7 +59,8 @@ pub(in crate::cli) fn readings_of_place(
     let colons = (0..bytes.len()).filter(|at| bytes[*at] == b':');
     colons.chain([bytes.len()]).map(|end| {
         let name = String::from_utf8_lossy(&bytes[..end]);
-        let revision = cx.resolve(if name.is_empty() { "latest" } else { &name })?;
+        // An empty word is more likely a script's unset variable than a wish for all of `latest`.
+        let revision = cx.resolve(if end == 0 && !bytes.is_empty() { "latest" } else { &name })?;
         let path = bytes.get(end + 1..).unwrap_or_default();
         let path = match path.starts_with(b"./") || path.starts_with(b"../") {
             true => cx.tree_path(Path::new(OsStr::from_bytes(path)))?,

@@ -111,7 +111,7 @@ fn from_basic_syntax(basic: &str) -> String {
                 let Some(next) = rest.chars().next() else { return pattern + "\\" };
                 rest = &rest[next.len_utf8()..];
                 is_at_start = matches!(next, '(' | '|');
-                if !SWAPPED.contains(next) {
+                if !SWAPPED.contains(next) && (!next.is_alphabetic() || "bBsSwW".contains(next)) {
                     pattern.push('\\');
                 }
                 pattern.push(next);

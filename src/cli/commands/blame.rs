@@ -14,7 +14,10 @@ use crate::cli::output::text::printable;
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Error, Result};
 use crate::history::{self, LineOrigin};
+use crate::progress::Progress;
 use crate::publish::{set_bytes, with_path};
+use crate::repo::Mounted;
+use crate::work::is_edited;
 
 /// A longer name is cut.
 const MAX_AUTHOR_CHARS: usize = 20;
@@ -64,6 +67,11 @@ impl CliCommand for Blame {
         };
         let revision = cx.resolve(revisions.first().map_or("latest", String::as_str))?;
         let blame = history::Blame::of(cx.history(), revision.number, path, cx.progress())?;
+        if let Some(mount) = cx.mount().filter(|_| revisions.is_empty())
+            && is_edited(mount.work(), path)?
+        {
+            cx.console.warn(&format!("{path} has pending edits, which are not shown"));
+        }
         let wanted = self.lines.clone().unwrap_or(1..=usize::MAX);
         if self.lines.is_some() && *wanted.start() > blame.line_count() {
             return Err(Error::usage(format!("{path} has only {} lines", blame.line_count())));

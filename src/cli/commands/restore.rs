@@ -26,34 +26,34 @@ use crate::work::Restored;
 /// no branch. To write ordinary files, use `revfs checkout`.
 #[derive(clap::Args)]
 pub(in crate::cli) struct Restore {
-    /// The revision to take them from, or REV:PATH. If this is a path, they come from latest
-    #[arg(value_name = "REV")]
-    first: OsString,
+    /// The revision to take them from [default: latest], or REV:PATH; and the files and directories
+    /// [default: the whole tree]
+    #[arg(value_name = "REV|PATH", required_unless_present = "after_dashes")]
+    words: Vec<OsString>,
 
-    /// The files and directories to restore [default: the whole tree]
-    #[arg(value_name = "PATH")]
-    paths: Vec<PathBuf>,
+    /// Files and directories, even if a revision has such a name
+    #[arg(last = true, value_name = "PATH")]
+    after_dashes: Vec<OsString>,
 
     #[command(flatten)]
     touch: TouchArgs,
 }
 
+struct Request {
+    /// Of the revision.
+    name: String,
+    /// The path of a `REV:PATH`.
+    place: Option<TreePath>,
+    /// The other paths.
+    typed: Vec<PathBuf>,
+}
+
 impl CliCommand for Restore {
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
-        let Operands { revisions, mut paths, has_place } = match self.first == "latest" {
-            // The branch may have no revision yet.
-            true => Operands::default(),
-            false => {
-                OperandReader::new(cx, None).read(std::slice::from_ref(&self.first), 1, &[])?
-            }
-        };
-        let name = revisions.first().map_or("latest", String::as_str);
-        let mut typed = Vec::from_iter(self.paths.iter().map(|path| path.as_os_str().as_bytes()));
-        if !paths.is_empty() && !has_place {
-            typed.insert(0, self.first.as_bytes());
-        }
-        let place = paths.first().filter(|_| has_place).cloned();
-        paths.extend(cx.tree_paths(&self.paths)?);
+        let Request { name, place, typed } = self.request(cx)?;
+        let name = name.as_str();
+        let mut paths = Vec::from_iter(place.clone());
+        paths.extend(cx.tree_paths(&typed)?);
         let is_whole = paths.is_empty();
         if is_whole {
             paths.push(TreePath::root());
@@ -87,8 +87,10 @@ impl CliCommand for Restore {
         if let Some(saved) = restored.saved.last() {
             let mut first = saved.to_string().into_bytes();
             first.extend(place.iter().flat_map(|path| [b":", path.as_bytes()].concat()));
-            typed.insert(0, &first);
-            let command = format!("revfs restore {}", shell_words(typed));
+            let words = [&first[..]]
+                .into_iter()
+                .chain(typed.iter().map(|path| path.as_os_str().as_bytes()));
+            let command = format!("revfs restore {}", shell_words(words));
             cx.console.tell(format_args!("`{}` brings back what was overwritten", command))?;
         }
         let branch = cx.branch()?;
@@ -105,6 +107,28 @@ impl CliCommand for Restore {
             ));
         }
         Ok(Exit::Done)
+    }
+}
+
+impl Restore {
+    /// Only the first word can be a revision. After `--` it is one only if no revision has such a path.
+    fn request(&self, cx: &CommandContext) -> Result<Request> {
+        let reader = OperandReader::new(cx, None);
+        let mut typed =
+            Vec::from_iter(self.words.iter().chain(&self.after_dashes).map(PathBuf::from));
+        let mut request = Request { name: "latest".to_owned(), place: None, typed: Vec::new() };
+        let first = typed.first().cloned().unwrap_or_default();
+        if self.words.is_empty() && reader.known_path(&first)?.is_some() {
+            return Ok(Request { typed, ..request });
+        }
+        // The branch may have no revision yet.
+        if first.as_os_str() != "latest" {
+            let Operands { mut revisions, paths, .. } = reader.read(&[first.into()], 1, &[])?;
+            let Some(name) = revisions.pop() else { return Ok(Request { typed, ..request }) };
+            request.name = name;
+            request.place = paths.into_iter().find(|path| !path.is_root());
+        }
+        Ok(Request { typed: typed.split_off(1), ..request })
     }
 }
 

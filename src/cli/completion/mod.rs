@@ -122,7 +122,7 @@ fn wanted_by(command: &Command, arg: &Arg) -> Vec<Wanted> {
         (_, "global-repo", _) | ("unmount", _, "MNT") => vec![Wanted::Mount, Wanted::File],
         (_, "branch", _) | ("branch", "name" | "delete", _) => vec![Wanted::Branch],
         ("tag", "delete", _) => vec![Wanted::Tag],
-        (_, _, "REV|PATH") | ("restore", _, "REV") => {
+        (_, _, "REV|PATH") => {
             vec![Wanted::Revision, Wanted::Place, Wanted::TreePath]
         }
         (_, _, "REV:PATH" | "REV[:PATH]") | ("checkout", _, "REV") => {
@@ -182,7 +182,7 @@ mod tests {
             ("revfs tag -d ", Wanted::Tag),
             ("revfs tag v1 ", Wanted::Revision),
             ("revfs log -n 3 -- a ", Wanted::TreePath),
-            ("revfs restore 3 a ", Wanted::TreePath),
+            ("revfs purge ", Wanted::TreePath),
             ("revfs bundle create f ", Wanted::Revision),
             ("revfs log -R ", Wanted::Mount),
         ] {

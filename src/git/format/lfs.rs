@@ -3,9 +3,18 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-/// The xattr that marks a file which Git has as a pointer. Its value is empty, unless that pointer was
-/// spelled in an unusual way, which it then holds.
+use crate::error::Result;
+use crate::object::{FileRef, Source, TreePath};
+
+/// The xattr that marks a file which Git has as a pointer. Its value is the extension of the file's name, a
+/// slash, and the imported pointer if that was spelled in an unusual way.
 pub(in crate::git) const LFS_XATTR: &[u8] = b"user.revfs.git-lfs";
+
+/// How the value starts for a file at `path`. Git LFS mostly goes by extensions, so under another one a
+/// pointer would stay text in a checkout.
+pub(in crate::git) fn lfs_mark_start(path: &TreePath) -> Vec<u8> {
+    [path.as_path().extension().unwrap_or_default().as_encoded_bytes(), b"/"].concat()
+}
 
 /// The second is from before the first release of Git LFS.
 const VERSION_LINES: [&str; 2] =
@@ -21,7 +30,7 @@ pub(in crate::git) struct LfsPointer {
 
 impl LfsPointer {
     /// No blob of another size is one.
-    pub const SIZES: Range<u64> = 100..1024;
+    const SIZES: Range<u64> = 100..1024;
 
     pub fn parse(blob: &[u8]) -> Option<Self> {
         if !Self::SIZES.contains(&(blob.len() as u64)) {
@@ -37,6 +46,11 @@ impl LfsPointer {
             size: size.strip_prefix("size ")?.parse().ok()?,
             is_transformed: !extensions.is_empty(),
         })
+    }
+
+    pub fn is_stored_in(source: &dyn Source, file: FileRef) -> Result<bool> {
+        Ok(Self::SIZES.contains(&file.size)
+            && Self::parse(&file.read(source, 0, file.size as usize)?).is_some())
     }
 
     /// As Git LFS writes it.

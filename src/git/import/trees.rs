@@ -11,15 +11,14 @@ use bytes::Bytes;
 use super::left_behind::{LeftBehind, Omission};
 use super::lfs::store_lfs_content;
 use crate::error::{Context, Error, Result};
-use crate::git::format::lfs::{LFS_XATTR, LfsPointer};
+use crate::git::format::lfs::{LFS_XATTR, LfsPointer, lfs_mark_start};
 use crate::git::format::mode::GitMode;
 use crate::git::format::object::GitKind;
 use crate::git::format::tree::{GitTree, GitTreeEntry, MAX_DEPTH, checked_name, is_dot_git};
 use crate::git::mapping::anomalies::TreeAnomalies;
 use crate::git::repository::GitRepository;
 use crate::object::{
-    Content, DirRef, Entry, FileRef, Id, Name, Sink, Time, TreePath, Xattrs, quote, with_stack,
-    write_bytes,
+    Content, DirRef, Entry, FileRef, Id, Name, Sink, Time, TreePath, quote, with_stack, write_bytes,
 };
 use crate::progress::Progress;
 use crate::store::Cache;
@@ -56,7 +55,8 @@ pub(super) struct TreeConverter<'a> {
 #[derive(Clone)]
 struct ConvertedBlob {
     file: FileRef,
-    xattrs: Xattrs,
+    /// If it is a Git LFS file, its pointer, or nothing where that has the usual spelling.
+    lfs_spelling: Option<Bytes>,
 }
 
 /// One parent's version of the directory that is being converted, in both forms.
@@ -142,9 +142,7 @@ impl<'a> TreeConverter<'a> {
         let blob = self.git.read(GitKind::Blob, id)?;
         let converted = match self.store_lfs_file(&blob, path)? {
             Some(converted) => converted,
-            None => {
-                ConvertedBlob { file: write_bytes(self.sink, &blob)?, xattrs: Xattrs::default() }
-            }
+            None => ConvertedBlob { file: write_bytes(self.sink, &blob)?, lfs_spelling: None },
         };
         self.blobs.insert(id, converted.clone(), BYTES_PER_CACHED_BLOB);
         Ok(converted)
@@ -158,10 +156,11 @@ impl<'a> TreeConverter<'a> {
             self.left_behind.note(Omission::LfsMissing, path);
             return Ok(None);
         };
-        let is_usual = blob == pointer.usual_blob() && file.size > 0;
-        let mut xattrs = Xattrs::default();
-        let fits = xattrs.set(LFS_XATTR, if is_usual { b"" } else { blob });
-        Ok(fits.then_some(ConvertedBlob { file, xattrs }))
+        let is_usual = blob == pointer.usual_blob()
+            && file.size > 0
+            && !LfsPointer::is_stored_in(self.sink, file)?;
+        let lfs_spelling = Some(if is_usual { Bytes::new() } else { Bytes::copy_from_slice(blob) });
+        Ok(Some(ConvertedBlob { file, lfs_spelling }))
     }
 
     /// `None` if Linux cannot have a symlink whose target is this blob.
@@ -242,9 +241,14 @@ impl TreeConversion<'_> {
             .ok_or_else(|| Error::failed(format!("the mode {} is unknown", quote(git.octal))))?;
         let content = match mode {
             GitMode::File | GitMode::Executable => {
-                let ConvertedBlob { file, xattrs } = converter.store_blob(git.id, &self.path)?;
+                let ConvertedBlob { file, lfs_spelling } =
+                    converter.store_blob(git.id, &self.path)?;
                 let mut entry = mode.entry(Content::File(file), self.time);
-                entry.attrs.xattrs = xattrs;
+                if let Some(spelling) = lfs_spelling {
+                    let mark = [&lfs_mark_start(&self.path)[..], &spelling].concat();
+                    // A name and a pointer are far below the limit.
+                    _ = entry.attrs.xattrs.set(LFS_XATTR, &mark);
+                }
                 return Ok(entry);
             }
             GitMode::Submodule => {

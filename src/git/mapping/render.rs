@@ -10,7 +10,7 @@ use super::anomalies::TreeAnomalies;
 use super::losses::Losses;
 use super::sink::{Discard, GitBody, GitObject, GitSink, copy_file};
 use crate::error::{Error, Result};
-use crate::git::format::lfs::{LFS_XATTR, LfsPointer};
+use crate::git::format::lfs::{LFS_XATTR, LfsPointer, lfs_mark_start};
 use crate::git::format::mode::GitMode;
 use crate::git::format::object::{GitHasher, GitKind};
 use crate::git::format::tree::{GitTreeEntry, is_dot_git, tree_body};
@@ -95,12 +95,9 @@ impl<'a, S: GitSink> GitRenderer<'a, S> {
         path: &TreePath,
     ) -> Result<Option<Id>> {
         Ok(Some(match &entry.content {
-            Content::File(file) => match entry.attrs.xattrs.get(LFS_XATTR) {
-                // Git LFS leaves an empty file as it is.
-                Some(spelling) if file.size > 0 || !spelling.is_empty() => {
-                    self.lfs_pointer(source, *file, spelling, path)?
-                }
-                _ => self.blob(source, *file, path)?,
+            Content::File(file) => match lfs_spelling(source, entry, path)? {
+                Some(spelling) => self.lfs_pointer(source, *file, spelling, path)?,
+                None => self.blob(source, *file, path)?,
             },
             Content::Symlink(target) => self.sink.put_bytes(GitKind::Blob, path, target.clone())?,
             Content::Submodule(commit) => *commit,
@@ -219,6 +216,19 @@ impl<'a, S: GitSink> GitRenderer<'a, S> {
         }
         Ok(rendered)
     }
+}
+
+/// `None` unless the file is to be a Git LFS pointer. Like Git LFS, this leaves an empty file and a pointer as they are.
+fn lfs_spelling<'e>(
+    source: &dyn Source,
+    entry: &'e Entry,
+    path: &TreePath,
+) -> Result<Option<&'e [u8]>> {
+    let mark = entry.attrs.xattrs.get(LFS_XATTR);
+    let spelling = mark.and_then(|mark| mark.strip_prefix(&lfs_mark_start(path)[..]));
+    let Some(file) = entry.as_file().filter(|_| spelling == Some(b"")) else { return Ok(spelling) };
+    let stays = file.size == 0 || LfsPointer::is_stored_in(source, file)?;
+    Ok(spelling.filter(|_| !stays))
 }
 
 fn sha256_of(source: &dyn Source, file: FileRef, progress: &dyn Progress) -> Result<[u8; 32]> {

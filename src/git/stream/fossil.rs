@@ -4,7 +4,7 @@
 //! cache that is wrong after a delta check-in. So those lists are replaced by the differences between
 //! the check-ins' own manifests, and the result is imported as any other stream is.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
@@ -80,6 +80,7 @@ struct CheckIn {
     mark: u64,
     /// The mark of its primary parent.
     parent: Option<u64>,
+    merged: Vec<u64>,
 }
 
 /// Which artifact each mark of the stream stands for, in both directions.
@@ -133,6 +134,12 @@ impl Fossil<'_> {
         let mut warnings = Vec::new();
         if next_row()?? != "0" {
             warnings.push("wiki pages, tickets, technotes and forum posts are left out".to_owned());
+        }
+        if let Some(branch) = branch_with_other_leaves(check_ins) {
+            warnings.push(format!(
+                "a branch with several leaves, such as {}, points at the last; `revfs log --all` lists the others",
+                quote(branch.trim_ascii())
+            ));
         }
         let mut first_missing = None;
         for CheckIn { ref_name, text, parent, .. } in check_ins {
@@ -192,6 +199,16 @@ impl Fossil<'_> {
     }
 }
 
+/// The full name of a branch that has a check-in with no child, other than its last.
+fn branch_with_other_leaves(check_ins: &[CheckIn]) -> Option<&[u8]> {
+    let parents: HashSet<&u64> =
+        check_ins.iter().flat_map(|it| it.parent.iter().chain(&it.merged)).collect();
+    let mut seen = HashSet::new();
+    let is_other_leaf =
+        |it: &&CheckIn| !seen.insert(it.ref_name.clone()) && !parents.contains(&it.mark);
+    check_ins.iter().rev().find(is_other_leaf).map(|it| &it.ref_name[..])
+}
+
 /// Passes the contents of the files on to `out`, and returns the rest.
 fn split_export(input: &mut dyn BufRead, out: &mut dyn Write) -> Result<Export> {
     let mut export = Export::default();
@@ -217,6 +234,7 @@ fn split_export(input: &mut dyn BufRead, out: &mut dyn Write) -> Result<Export> 
             (_, Some(check_in)) => {
                 match word {
                     b"mark" => check_in.mark = number()?,
+                    b"merge" => check_in.merged.push(number()?),
                     b"from" => check_in.parent = Some(number()?),
                     _ => {}
                 }

@@ -46,11 +46,16 @@ pub(crate) fn import_stream(
 
 /// A stream whose commits are all revisions, and whose refs are not set yet.
 pub(in crate::git) struct ImportedStream {
+    /// In the order of their names.
     refs: Vec<PeeledRef>,
     revisions_added: u64,
 }
 
 impl ImportedStream {
+    pub fn has_ref(&self, full_name: &[u8]) -> bool {
+        self.refs.binary_search_by(|tip| tip.name[..].cmp(full_name)).is_ok()
+    }
+
     /// `head` is the full name of the branch that the source has checked out, if that is known.
     pub fn update_refs(
         self,
@@ -266,8 +271,7 @@ impl StreamImport<'_> {
         if let Content::Submodule(_) = content {
             self.left_behind.note(Omission::Submodule, &path());
         } else if let Content::File(file) = content
-            && LfsPointer::SIZES.contains(&file.size)
-            && LfsPointer::parse(&file.read(self.writer, 0, file.size as usize)?).is_some()
+            && LfsPointer::is_stored_in(self.writer, *file)?
         {
             self.left_behind.note(Omission::LfsInStream, &path());
         }

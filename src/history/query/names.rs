@@ -34,7 +34,9 @@ pub(crate) fn resolve_name(
 ) -> Result<Revision> {
     let (base, steps) = name.split_at(name.find('~').unwrap_or(name.len()));
     let (mut revision, mut steps) = match resolve_base(history, base, branch, now) {
-        Err(error) if error.kind() == ErrorKind::NotFound && base.contains('^') => {
+        Err(error)
+            if error.kind() == ErrorKind::NotFound && base.find('^').is_some_and(|at| at > 0) =>
+        {
             let (base, steps) = name.split_at(name.find('^').unwrap_or(name.len()));
             (resolve_base(history, base, branch, now)?, steps)
         }

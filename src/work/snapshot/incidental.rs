@@ -48,6 +48,20 @@ pub(crate) fn is_incidental(work: &Work, change: &Change) -> Result<bool> {
     Ok(stat.mtime == stat.ctime)
 }
 
+/// Whether the file at `path` has got another size or mtime since the head, other than a stamp.
+pub(crate) fn is_edited(work: &Work, path: &TreePath) -> Result<bool> {
+    let Some(committed) = work.committed().find(work.store(), path)? else { return Ok(true) };
+    let stat = {
+        let tree = &mut work.state.lock().tree;
+        tree.find(work.store(), path)?.map(|node| tree.stat(node)).transpose()?
+    };
+    let Some(stat) = stat.filter(|stat| stat.size == committed.content.size()) else {
+        return Ok(true);
+    };
+    Ok(stat.mtime != committed.attrs.mtime
+        && work.store().get_raw(Table::State, &stamp_key(stat.mtime))?.is_none())
+}
+
 /// Makes a time a stamp. A power cut may undo that, which costs a needless revision.
 pub(in crate::work) fn record_stamp(store: &Store, time: Time) -> Result<()> {
     let mut batch = Batch::default();
