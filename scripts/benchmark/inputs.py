@@ -29,6 +29,7 @@ class Options:
     quick = False
     history = None
     long_history = None
+    release = None
 
 
 def kept(make):

@@ -8,6 +8,7 @@ import sys
 import tempfile
 
 import copies
+import earlier
 import growth
 import histories
 import questions
@@ -36,6 +37,8 @@ GROUPS = [
     ("blame", questions.blame),
     ("build", writing.build),
     ("sqlite", writing.sqlite),
+    ("work", earlier.work_in_a_mount),
+    ("random", earlier.random_reads),
     ("checkout", copies.checkout_over_a_copy),
     ("fork", copies.forks),
     ("pause", takeovers.pauses),
@@ -47,6 +50,7 @@ GROUPS = [
     ("growth revisions", growth.revisions),
     ("growth entries", growth.entries),
     ("growth size", growth.file_size),
+    ("growth huge", earlier.huge_walk),
     ("growth walk", growth.walked_revisions),
 ]
 ROWS = list(dict.fromkeys(row for rows, _ in GROUPS for row in rows.split()))
@@ -60,6 +64,7 @@ def parse_arguments():
     parser.add_argument("--rounds", type=int, help="runs of each side (3, or 1 with --quick)")
     parser.add_argument("--history", type=path, metavar="GIT", help="a Git repository for rows 13 and 14")
     parser.add_argument("--long-history", type=path, metavar="GIT", help="one for rows 15 and blame (default: the same)")
+    parser.add_argument("--release", type=path, metavar="PROGRAM", help="revfs built at fd78558, for the rows work and random")
     parser.add_argument("--scratch", type=path, metavar="DIR", help="keep inputs and results here, for later runs")
     parser.add_argument("--docs", action="store_true", help="write the table and chart into docs/")
     arguments = parser.parse_args()
@@ -85,10 +90,11 @@ def is_wanted(rows, arguments):
     is_left_out = Options.quick and rows[0] in ("build", "growth") and not arguments.rows
     if is_left_out or not set(rows) & set(arguments.rows or ROWS):
         return False
-    source = {"13": Options.history, "15": Options.long_history, "blame": Options.long_history}.get(rows[0], "none needed")
-    if source is None:
-        print(f"Row {' and '.join(rows)}: not run, for want of --history", file=sys.stderr)
-    return source is not None
+    needed = {"13": "history", "15": "long_history", "blame": "long_history", "work": "release", "random": "release"}.get(rows[0])
+    is_missing = needed is not None and getattr(Options, needed) is None
+    if is_missing:
+        print(f"Row {' and '.join(rows)}: not run, for want of --{needed.removeprefix('long_')}", file=sys.stderr)
+    return not is_missing
 
 
 def run(measure):
@@ -105,6 +111,7 @@ def main():
     arguments = parse_arguments()
     Options.quick, Options.rounds = arguments.quick, arguments.rounds or (1 if arguments.quick else 3)
     Options.history, Options.long_history = arguments.history, arguments.long_history or arguments.history
+    Options.release = arguments.release
     docs = os.path.abspath(f"{__file__}/../../../docs")
     with contextlib.ExitStack() as stack:
         scratch = arguments.scratch or stack.enter_context(tempfile.TemporaryDirectory(dir="/var/tmp"))

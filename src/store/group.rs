@@ -30,6 +30,8 @@ pub(super) const QUICK_LEVEL: i32 = 2;
 const MIN_SAVING_SHARE: usize = 50;
 /// Room for the count of members.
 const COUNT_BYTES: usize = 8;
+/// A kind, and a length of up to `MAX_OBJECT`.
+const MAX_ROW_BYTES: u64 = 5;
 /// An estimate of the memory that a cached group takes beside its content and its members.
 const GROUP_OVERHEAD_BYTES: usize = 128;
 
@@ -172,6 +174,22 @@ impl Group {
             return Err(malformed("a group whose members do not fill it"));
         }
         Ok(Self { pool: is_woven.then(|| content.slice(end..)), content, members })
+    }
+
+    /// The most that the count and the table of so many members take.
+    pub fn table_bytes(members: u32) -> u64 {
+        COUNT_BYTES as u64 + u64::from(members) * MAX_ROW_BYTES
+    }
+
+    /// Where a member lies in a group that is stored as it is. `head` is its start, with the whole table.
+    pub fn member_range(head: Bytes, index: u32) -> Option<Range<u64>> {
+        let head_bytes = head.len();
+        let mut input = Decoder::new(head);
+        let table = decode_table(&mut input).ok()?;
+        let (_, length) = table.get(index as usize)?;
+        let before: usize = table[..index as usize].iter().map(|(_, length)| length).sum();
+        let start = (head_bytes - input.remaining() + before) as u64;
+        Some(start..start + *length as u64)
     }
 
     /// Roughly the bytes of memory that it holds.

@@ -240,6 +240,13 @@ impl Store {
         let mut tried = None;
         loop {
             let Some(place) = self.shared.place(id)? else { return Ok(None) };
+            if place.is_chunk
+                && self.read_ahead.is_jump(place.group)
+                && let Some(chunk) = self.shared.chunk_alone(id, place)
+            {
+                self.read_ahead.follow(&self.shared, place.group, 0);
+                return Ok(Some(chunk));
+            }
             let group = self.shared.group(place.group)?;
             // A collection may have moved the object and deleted its group since the lookup. It
             // changes the row first, so only a row that leads nowhere twice is damage.

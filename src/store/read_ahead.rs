@@ -44,6 +44,11 @@ struct ReaderWalk {
 }
 
 impl ReadAhead {
+    /// Whether this group is far from the one that was used last.
+    pub fn is_jump(&self, group: GroupNo) -> bool {
+        self.walk.lock().at.abs_diff(group.0) > WALKING_STEP
+    }
+
     /// Notes that a reader has used this group, which takes `weight` bytes.
     pub fn follow(&self, shared: &Arc<Shared>, group: GroupNo, weight: usize) {
         let current = group.0;
@@ -58,6 +63,10 @@ impl ReadAhead {
             return;
         }
         walk.steps += 1;
+        // A reader that jumps about lands nearby now and then.
+        if walk.steps == 1 {
+            return;
+        }
 
         let window = (WINDOW_BYTES / weight.max(1)).clamp(1, MAX_WINDOW_GROUPS) as u64;
         let window_end = current + window;

@@ -19,7 +19,7 @@ use super::gc::scrub::ScrubRequests;
 use super::gc::writers::LiveWriters;
 use super::group::Group;
 use super::hash::Hash;
-use super::index::{GroupNo, Place, Summary};
+use super::index::{GroupNo, Packing, Place, Summary};
 use super::new_groups::{Epoch, NewGroups, PackedGroup};
 use super::tables::{Batch, Durability, Table};
 use super::unwritten::Unwritten;
@@ -202,6 +202,24 @@ impl Shared {
         let group = Arc::new(group);
         self.groups.insert(number, group.clone(), group.weight());
         Ok(Some(group))
+    }
+
+    /// Reads and checks one chunk without the rest of its group, which a reader that jumps about will not
+    /// want. `None` if the group is cached or compressed, or after any failure, which loading it then explains.
+    pub fn chunk_alone(&self, id: Id, place: Place) -> Option<Object> {
+        if self.groups.get(&place.group).is_some() {
+            return None;
+        }
+        let summary = self.summary(place.group).ok()?.filter(|it| it.packing == Packing::Plain)?;
+        let location = summary.locations().next()?;
+        let head = location
+            .read_part(&self.dir, 0..Group::table_bytes(summary.members).min(summary.bytes))
+            .ok()?;
+        let range =
+            Group::member_range(head, place.member).filter(|range| range.end <= summary.bytes)?;
+        let payload = location.read_part(&self.dir, range).ok()?;
+        (self.hash.of(ObjectKind::Chunk, &payload) == id)
+            .then_some(Object { kind: ObjectKind::Chunk, payload })
     }
 
     /// Reads a group from the disk, whether or not it is cached.

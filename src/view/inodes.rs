@@ -20,6 +20,8 @@ use crate::object::{Encode, Entry, Kind, Name, TreePath};
 const ROOMY_TABLE: usize = 30_000;
 /// A node is left behind once this many other revisions have been entered without meeting it.
 const RECENT_VISITS: u64 = 32;
+/// Or once so many others have been met since, as in a walk of one huge revision.
+const RECENT_HOLDS: u32 = 200_000;
 
 /// A hash of a path. All revisions' roots have the same one.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -68,6 +70,8 @@ pub(super) struct HeldNode {
     pub rendition: Option<Box<Rendition>>,
     /// The table's `visits` when it was last looked up or listed.
     pub last_visit: u64,
+    /// And its `hold_count`.
+    pub last_hold: u32,
 }
 
 impl HeldNode {
@@ -91,6 +95,9 @@ pub(super) struct InodeTable {
     visits: u64,
     /// What `visits` was when nodes that were left behind were last looked for.
     swept_at_visit: u64,
+    /// Counts lookups and listed names, and wraps around.
+    hold_count: u32,
+    swept_at_hold: u32,
 }
 
 impl InodeTable {
@@ -106,6 +113,7 @@ impl InodeTable {
             was_opened: false,
             rendition: None,
             last_visit: 0,
+            last_hold: 0,
         };
         Self {
             held: FxHashMap::from_iter([(TableKey::ROOT, Box::new(root))]),
@@ -113,6 +121,8 @@ impl InodeTable {
             visiting: RevNo(0),
             visits: 0,
             swept_at_visit: 0,
+            hold_count: 0,
+            swept_at_hold: 0,
         }
     }
 
@@ -173,11 +183,14 @@ impl InodeTable {
                 was_opened: false,
                 rendition: None,
                 last_visit: 0,
+                last_hold: 0,
             })
         });
         held.node.get_or_insert(node);
         held.holds += 1;
         held.last_visit = self.visits;
+        self.hold_count = self.hold_count.wrapping_add(1);
+        held.last_hold = self.hold_count;
         if is_dir {
             held.last_ino = ino;
             held.parent = parent.ino;
@@ -211,15 +224,23 @@ impl InodeTable {
     /// the machine has memory to spare, and so would this table.
     pub fn left_behind(&mut self) -> Vec<Ino> {
         let now = self.visits;
-        if self.held.len() <= ROOMY_TABLE || now < self.swept_at_visit + RECENT_VISITS {
+        let holds_since = |count: u32| self.hold_count.wrapping_sub(count);
+        let is_huge = self.held.len() > RECENT_HOLDS as usize
+            && holds_since(self.swept_at_hold) > RECENT_HOLDS / 8;
+        let has_moved_on =
+            self.held.len() > ROOMY_TABLE && now >= self.swept_at_visit + RECENT_VISITS;
+        if !is_huge && !has_moved_on {
             return Vec::new();
         }
-        self.swept_at_visit = now;
+        let is_old = |held: &HeldNode| {
+            held.last_visit + RECENT_VISITS < now
+                || (is_huge && holds_since(held.last_hold) > RECENT_HOLDS)
+        };
         let stored = self.held.values().filter(|held| held.as_stored().is_some());
-        stored
-            .filter(|held| held.last_visit + RECENT_VISITS < now)
-            .map(|held| held.last_ino)
-            .collect()
+        let old = stored.filter(|held| is_old(held)).map(|held| held.last_ino).collect();
+        self.swept_at_visit = now;
+        self.swept_at_hold = self.hold_count;
+        old
     }
 
     /// The node goes with the kernel's last reference.

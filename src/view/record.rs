@@ -122,6 +122,7 @@ fn decode_node(input: &mut Decoder) -> Result<HeldNode> {
         // It may be being read.
         was_opened: true,
         last_visit: 0,
+        last_hold: 0,
     })
 }
 

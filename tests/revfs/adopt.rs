@@ -75,5 +75,5 @@ fn the_line_for_login_mounts_unless_the_mount_works() {
     sandbox
         .sh("mkdir p; touch p/a; revfs adopt --json p | jq -r .at_login > login; chmod +x login");
     sandbox.sh("./login; revfs unmount p; ./login; test -e p/a
-        kill -9 $(revfs -R p status --json | jq .keeper_pid,.daemon_pid); exits 1 stat -f p; ./login; test -e p/a");
+        both=($(revfs -R p status --json | jq .keeper_pid,.daemon_pid)); kill -STOP $both; kill -9 ${both[1]} $both; exits 1 stat -f p; ./login; test -e p/a");
 }

@@ -79,6 +79,7 @@ fn a_word_that_is_empty_or_has_two_meanings_restores_no_whole_tree() {
     for command in ["restore '' d/plan", "log ''", "checkout '' ../../out --overwrite"] {
         sandbox.refuses(&format!("revfs {command}"), 1, "unknown revision");
     }
+    sandbox.refuses("revfs restore 1 ''", 2, "a path is empty");
     sandbox.warns("revfs diff d", "d is taken for a revision; for the path, write ./d");
     sandbox.warns("revfs blame d/plan", "has pending edits");
     sandbox.refuses("revfs blame d/plan 2", 2, "2 names a revision, where only a path can stand");

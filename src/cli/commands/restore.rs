@@ -10,7 +10,7 @@ use crate::cli::context::CommandContext;
 use crate::cli::output::revisions::read_revision_json;
 use crate::cli::rescue::{TouchArgs, with_rescue};
 use crate::daemon::Exit;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::history::RevNo;
 use crate::object::TreePath;
 use crate::progress::Progress;
@@ -33,7 +33,7 @@ pub(in crate::cli) struct Restore {
 
     /// Files and directories, even if a revision has such a name
     #[arg(last = true, value_name = "PATH")]
-    after_dashes: Vec<OsString>,
+    after_dashes: Vec<PathBuf>,
 
     #[command(flatten)]
     touch: TouchArgs,
@@ -115,7 +115,12 @@ impl Restore {
     fn request(&self, cx: &CommandContext) -> Result<Request> {
         let reader = OperandReader::new(cx, None);
         let mut typed =
-            Vec::from_iter(self.words.iter().chain(&self.after_dashes).map(PathBuf::from));
+            Vec::from_iter(self.words.iter().map(PathBuf::from).chain(self.after_dashes.clone()));
+        if typed.iter().skip(1).any(|path| path.as_os_str().is_empty()) {
+            return Err(
+                Error::usage("a path is empty").with_hint("leave it out to restore the whole tree")
+            );
+        }
         let mut request = Request { name: "latest".to_owned(), place: None, typed: Vec::new() };
         let first = typed.first().cloned().unwrap_or_default();
         if self.words.is_empty() && reader.known_path(&first)?.is_some() {

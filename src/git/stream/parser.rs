@@ -234,6 +234,8 @@ fn parse_object_spec(text: &[u8]) -> Result<ObjectSpec> {
     if let Some(digits) = text.strip_prefix(b":") {
         return parse_number(digits).map(ObjectSpec::Mark);
     }
+    // Zeros stand for no commit, with ids of either length.
+    let text = if text == [b'0'; SHA256_DIGITS] { &text[..SHA1_DIGITS] } else { text };
     if let Some(id) = parse_id(text) {
         return Ok(ObjectSpec::Id(id));
     }

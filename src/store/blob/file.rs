@@ -1,5 +1,6 @@
 //! The names of blob files, and reading a group from one.
 
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
@@ -108,6 +109,14 @@ impl Location {
             return Ok(group);
         }
         Err(Error::damage(format!("{} is damaged at byte {}", self.file.name(), self.offset)))
+    }
+
+    /// Some of the bytes of the group that lies here, which must have them.
+    pub fn read_part(self, dir: &RepoDir, range: Range<u64>) -> Result<Bytes> {
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        let start = self.offset.saturating_add(RecordHeader::LEN as u64 + range.start);
+        dir.open_cached(&self.file.name())?.read_exact_at(&mut bytes, start)?;
+        Ok(bytes.into())
     }
 
     fn read_record(self, dir: &RepoDir, len: u64) -> Result<Bytes> {

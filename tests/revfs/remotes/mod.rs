@@ -20,7 +20,10 @@ use crate::sandbox::Sandbox;
 /// Defines `ids REPO`, `save REPO` (a snapshot of `data`) and `state DIR` (its files' hashes).
 const FUNCTIONS: &str = r#"
     ids() { revfs -R "$1" log --all --json | jq -r '"\(.number) \(.id) \(.parent_numbers)"'; }
-    save() { revfs -R "$1" snapshot --from data $(if test -z "$(ls data)"; then echo --allow-empty; fi) "${@:2}" >&2; }
+    save() {
+        if_empty=$(find data -maxdepth 0 -empty -printf --allow-empty)
+        revfs -R "$1" snapshot --from data $if_empty "${@:2}" >&2
+    }
     state() { find "$1" -type f | sort | xargs -r sha1sum; }
 "#;
 

@@ -61,8 +61,10 @@ pub struct Daemon {
 impl Daemon {
     /// Leaves the mounts dead.
     pub fn kill_with_keeper(self) {
-        kill(self.keeper, Signal::SIGKILL).unwrap();
+        // Either would act on the other's death, if it had the time.
+        kill(self.keeper, Signal::SIGSTOP).unwrap();
         kill(self.pid, Signal::SIGKILL).unwrap();
+        kill(self.keeper, Signal::SIGKILL).unwrap();
     }
 }
 
