@@ -72,7 +72,9 @@ fn a_year_of_bad_nights_loses_no_state_that_the_policy_promises() {
             dumps.push(Stored { night, state: of_dump.to_owned() });
         }
         if number >= nights * 2 / 3 && is_weekly && complaint.is_empty() {
-            let both = user.sh("du -sb server.revfs remote | cut -f1");
+            let both = user.sh(
+                "du -sb server.revfs remote | cut -f1; ./revfs -R server.revfs find big | wc -l",
+            );
             sizes.push(Vec::from_iter(both.lines().map(|size| size.parse::<u64>().unwrap())));
         }
     }
@@ -85,11 +87,22 @@ fn a_year_of_bad_nights_loses_no_state_that_the_policy_promises() {
     for stored in promised(&files).chain(promised(&dumps)) {
         assert!(restored.contains(&stored.state), "the state of {} is lost", stored.night);
     }
-    // Without retention each would grow by half in the last third of the year.
-    let (early, late) = sizes.split_at(sizes.len() / 2);
-    for which in [0, 1] {
-        let largest = |sizes: &[Vec<u64>]| sizes.iter().map(|both| both[which]).max().unwrap();
-        assert!(largest(late) < largest(early) * 115 / 100, "{sizes:?}");
+    assert_sizes_level_off(&sizes, nights as u64);
+}
+
+/// Each sample has the bytes of the repository and of the remote, and how many versions of `big` are kept.
+fn assert_sizes_level_off(samples: &[Vec<u64>], nights: u64) {
+    println!("{samples:?}");
+    let (early, late) = samples.split_at(samples.len() / 2);
+    let largest =
+        |samples: &[Vec<u64>], which: usize| samples.iter().map(|it| it[which]).max().unwrap();
+    // The count wavers with the quiet and the misdated nights. Without retention, three nights in four
+    // of the sixth of the year between the two halves would add to it.
+    assert!(largest(late, 2) <= largest(early, 2) + nights / 6 / 4 + 1, "{samples:?}");
+    for sample in samples {
+        // A version, with the dump of its night, has 250 KiB. Garbage waits until it is worth rewriting.
+        let limit = sample[2] * (250 << 10) * 3 / 2;
+        assert!(sample[0] < limit && sample[1] < limit, "{samples:?}");
     }
 }
 

@@ -191,9 +191,9 @@ fn restore_takes_one_side_of_a_conflict() {
         r#"
         $ cd mnt/work; exits 5 revfs merge other >/dev/null; echo attempt >>f
         $ revfs restore other --json -- b | jq -c .saved
-        []
-        $ revfs restore main --json -- f | jq -c .saved
         [4]
+        $ revfs restore main --json -- f | jq -c .saved
+        [5]
         $ revfs merge --continue -m Done --json | jq -c '[.parent_numbers, .message]'
         [[3,2],"Done"]
         $ cat ../latest/*

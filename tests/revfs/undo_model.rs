@@ -19,6 +19,7 @@ const DEFINITIONS: &str = r#"
 #[test]
 fn nothing_that_was_in_work_is_lost_by_going_back_or_trying() {
     for seed in 0..count("UNDOS", 2) {
+        println!("seed {seed}");
         let sandbox = Sandbox::mounted();
         sandbox.sh("echo '*.o' > mnt/work/.revfsignore; revfs snapshot; revfs branch side");
         let shell = sandbox.with(DEFINITIONS);

@@ -107,7 +107,7 @@ pub(super) fn without_idle_mtimes(
     Ok(if is_idle { committed } else { root })
 }
 
-/// Sets all of `staged` aside, if `next` lacks any of its edits.
+/// Sets all of `staged` aside, if `next` lacks any of its edits. What an unfinished merge has written counts.
 pub(super) fn save_overwritten(
     lock: &BranchLock,
     source: &dyn Source,
@@ -116,9 +116,7 @@ pub(super) fn save_overwritten(
     rescue: &mut Rescue,
 ) -> Result<()> {
     let work = lock.work;
-    let unedited =
-        work.merging().map_or_else(|| work.committed(), |merging| merging.merged.clone());
-    if overwrites_edits(work, source, unedited, staged.clone(), next)? {
+    if overwrites_edits(work, source, work.committed(), staged.clone(), next)? {
         rescue.set_aside(lock, staged)?;
     }
     Ok(())
