@@ -130,6 +130,7 @@ impl<'a> CommandContext<'a> {
             author: self.author(),
             should_last: true,
             discards_edits: false,
+            is_fast: false,
         })
     }
 

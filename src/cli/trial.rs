@@ -21,8 +21,11 @@ use crate::text::shell_words;
 #[derive(Clone, Copy)]
 pub(super) enum Place<'a> {
     Work,
-    /// A copy of `work/`, or of this revision.
-    Fork(Option<&'a str>),
+    /// A copy of `work/`, or of the revision `at`.
+    Fork {
+        at: Option<&'a str>,
+        is_fast: bool,
+    },
     /// A copy of this revision, of which nothing is kept. Standard output goes to standard error.
     Throwaway(&'a str),
 }
@@ -31,7 +34,7 @@ pub(super) struct Trial<'a> {
     launcher: &'a Launcher,
     command_line: &'a [OsString],
     place: Place<'a>,
-    /// The mount that the fork stands in for.
+    /// The mount that the fork stands in for, or for a fast fork its `work/`.
     project: Option<PathBuf>,
     /// The repository's other mounts.
     exposed: Vec<PathBuf>,
@@ -47,7 +50,10 @@ impl<'a> Trial<'a> {
         place: Place<'a>,
     ) -> Result<Self> {
         let repo = repo_with_mount(launcher)?;
-        let project = repo.mount.as_ref().map(|mount| mount.point.clone());
+        let mut project = repo.mount.as_ref().map(|mount| mount.point.clone());
+        if matches!(place, Place::Fork { is_fast: true, .. }) {
+            project = project.map(|point| point.join(way_to_work(&point)));
+        }
         let exposed = Vec::from_iter(repo.mounts()?.into_iter().map(|mount| mount.point));
         match place {
             Place::Work if project.is_none() => {
@@ -55,7 +61,7 @@ impl<'a> Trial<'a> {
                     .with_hint("run it in one, or add --try"));
             }
             Place::Work => {}
-            Place::Fork(_) | Place::Throwaway(_) => _ = fuse::open_device()?,
+            Place::Fork { .. } | Place::Throwaway(_) => _ = fuse::open_device()?,
         }
         let lease = Lease::take()?;
         let mut trial =
@@ -90,7 +96,7 @@ impl<'a> Trial<'a> {
                 outcome => return outcome,
             }
         } else if let Some(mount) =
-            self.exposed.first().filter(|_| matches!(self.place, Place::Fork(_)))
+            self.exposed.first().filter(|_| matches!(self.place, Place::Fork { .. }))
         {
             self.tell(format!(
                 "The command runs in {}. Paths that start with {} still lead to the real files",
@@ -108,7 +114,7 @@ impl<'a> Trial<'a> {
     pub fn end(self) -> Result<()> {
         let repo = match self.place {
             Place::Work => repo_with_mount(self.launcher)?,
-            Place::Fork(_) | Place::Throwaway(_) => {
+            Place::Fork { .. } | Place::Throwaway(_) => {
                 let fork = MountRecord::at(&fork_point(&self.lease.dir))?;
                 let fork = fork.ok_or_else(|| Error::failed("the fork has been unmounted"))?;
                 NamedRepo::of_mount(fork, IfDamaged::Fail)?
@@ -129,7 +135,7 @@ impl<'a> Trial<'a> {
 
     /// The directory of the fork that stands for the current one, which is `inside` the project or not.
     fn dir_in_fork(&self, fork: &Path, inside: Option<&Path>) -> PathBuf {
-        let top = PathBuf::from(if fork.join(".revfs").exists() { "" } else { "work" });
+        let top = way_to_work(fork).to_owned();
         match inside {
             Some(dir) if fork.join(dir).is_dir() => dir.to_owned(),
             Some(dir) => {
@@ -150,8 +156,10 @@ impl<'a> Trial<'a> {
         let mut flags = vec![format!("--command={words}")];
         match self.place {
             Place::Work => {}
-            Place::Fork(at) => {
-                flags.extend(at.map(|at| format!("--at={at}")).into_iter().chain(["--fork".into()]))
+            Place::Fork { at, is_fast } => {
+                flags.push("--fork".into());
+                flags.extend(at.map(|at| format!("--at={at}")));
+                flags.extend(is_fast.then(|| "--fast".into()));
             }
             Place::Throwaway(at) => {
                 flags.extend([format!("--at={at}"), "--fork".into(), "--discard".into()])
@@ -167,6 +175,11 @@ impl<'a> Trial<'a> {
         // A terminal takes any remark.
         _ = self.launcher.terminal.perform(Call::Tell(note));
     }
+}
+
+/// Leads from a mount's point to as much of `work/` as it shows.
+fn way_to_work(point: &Path) -> &'static Path {
+    Path::new(if point.join(".revfs").exists() { "" } else { "work" })
 }
 
 /// If the repository is named by its own directory, the mount of it that holds the current one counts.

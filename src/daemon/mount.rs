@@ -77,6 +77,10 @@ impl Mount {
         self.note.terms.is_lasting
     }
 
+    pub fn is_fast(&self) -> bool {
+        self.connection.view.is_fast()
+    }
+
     /// The message that has the keeper hold it as it is now.
     pub(super) fn for_keeper(&self) -> Result<ToKeeper> {
         let commits_at_end = self.commits_at_end.load(SeqCst);

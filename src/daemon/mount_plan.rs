@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::fuse::{AttachOptions, Ownership, Terms};
 use crate::history::RefName;
 use crate::mount_table::MountDevice;
+use crate::view::Access;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct MountPlan {
@@ -31,6 +32,25 @@ pub(crate) struct MountPlan {
     /// Whether it is a temporary fork whose edits go with it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub discards_edits: bool,
+    /// Whether the kernel may cache opens and writes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_fast: bool,
+}
+
+impl MountPlan {
+    /// The same mount as a fast one, which has `work/` at its top unless a part of that is.
+    pub fn fast(self) -> Self {
+        let root = if self.root.as_os_str().is_empty() { "work".into() } else { self.root };
+        Self { root, is_fast: true, ..self }
+    }
+
+    pub(super) fn access(&self) -> Access {
+        match (self.options.read_only, self.is_fast) {
+            (true, _) => Access::ReadOnly,
+            (false, true) => Access::Fast,
+            (false, false) => Access::Writable,
+        }
+    }
 }
 
 /// What the keeper holds of a mount, beside its files.

@@ -88,6 +88,7 @@ pub(crate) fn prepare_remount(
     if has_other_branch
         || has_other_root
         || (wanted.snapshot_every.is_some() && wanted.snapshot_every != plan.snapshot_every)
+        || (wanted.is_fast && !plan.is_fast)
         || (plan.should_last && !wanted.should_last)
         || is_other_id(wanted.ownership.uid, plan.ownership.uid)
         || is_other_id(wanted.ownership.gid, plan.ownership.gid)
@@ -175,7 +176,7 @@ pub(super) fn start(
         progress.warn(&format!("{error}; until `revfs repair` has run, only history can be read"));
     }
     let family = work.keep_identities(is_writable);
-    let view = View::new(repo.clone(), work, is_writable);
+    let view = View::new(repo.clone(), work, plan.access());
     let view = with_root(view, &plan.root, &plan.point)?;
 
     if let Some(replaced) = replaced {
@@ -224,7 +225,7 @@ struct Attached {
 /// Answers the kernel, and begins to serve.
 fn greet(host: &Arc<Host>, reservation: &Reservation, attached: Attached) -> Result<Arc<Mount>> {
     let Attached { plan, view, family, file, device } = attached;
-    let terms = Terms::offered(&file, view.is_writable(), plan.should_last)?;
+    let terms = Terms::offered(&file, &view, plan.should_last)?;
     let mut for_keeper = vec![file.try_clone()?];
     if terms.is_lasting {
         let [first, second] = view::new_ledger_files()?;

@@ -96,7 +96,7 @@ fn require_restartable(host: &Host, program: &File) -> Result<()> {
         }
         if mount.work().held_bytes() > 0 {
             return Err(Error::failed(format!(
-                "stores through mappings in {point} wait in memory for room"
+                "stores or cached writes in {point} wait in memory for room"
             ))
             .with_hint("make room on the repository's disk, and try again"));
         }

@@ -61,7 +61,7 @@ fn restore(host: &Host, mount: KeptMount, files: Vec<File>) -> Result<Connected>
         let is_writable = !note.plan.options.read_only;
         let work = host.repo.branches.take_over(note.family, &note.branch)?;
         note.family = work.keep_identities(is_writable);
-        let view = resume_view(host.repo.clone(), work, is_writable, [first, second])?;
+        let view = resume_view(host.repo.clone(), work, note.plan.access(), [first, second])?;
         Connected::new(view, &device, note, Beginning::Takeover)
     };
     restore().context(|| format!("cannot take over {}", point.display()))

@@ -5,7 +5,7 @@ use std::fs::{self, File, TryLockError};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -14,10 +14,10 @@ use nix::mount::{MntFlags, MsFlags};
 use nix::unistd::{getgid, getuid};
 use serde::{Deserialize, Serialize};
 
+use super::processes::users_of;
 use crate::descriptors::receive_with_fd;
 use crate::error::{Error, Result};
 use crate::mount_table::{FILESYSTEM_TYPE, MountRecord};
-use crate::object::quote;
 
 const MAX_WAIT: Duration = Duration::from_secs(2);
 
@@ -157,28 +157,4 @@ fn fusermount(options: &[&OsStr], point: &Path, socket: Stdio) -> Result<()> {
         return Ok(());
     }
     Err(Error::failed(String::from_utf8_lossy(&output.stderr).trim()))
-}
-
-/// The processes that have a file, a mapping or their directory in the mount, as far as visible.
-pub(crate) fn users_of(point: &Path) -> Vec<String> {
-    paths_in(Path::new("/proc")).filter_map(|process| describe_user(&process, point)).collect()
-}
-
-/// The name and id of the process whose directory in `/proc` this is, if it uses the mount.
-/// One that has just ended, or that is another user's, is passed over.
-fn describe_user(process: &Path, point: &Path) -> Option<String> {
-    let pid: u32 = process.file_name()?.to_str()?.parse().ok()?;
-    let fixed = ["cwd", "root", "exe"].into_iter().map(|link| process.join(link));
-    let mut links =
-        fixed.chain(paths_in(&process.join("fd"))).chain(paths_in(&process.join("map_files")));
-    if !links.any(|link| fs::read_link(link).is_ok_and(|path| path.starts_with(point))) {
-        return None;
-    }
-    let name = fs::read(process.join("comm")).ok()?;
-    Some(format!("{} (pid {pid})", quote(name.trim_ascii_end())))
-}
-
-/// As much of a directory as can be read.
-fn paths_in(dir: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
 }

@@ -1,7 +1,6 @@
 //! One live connection to the kernel, and keeping what the kernel has cached up to date.
 
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,15 +10,17 @@ use fuser::InitFlags;
 use rustc_hash::FxHashSet;
 
 use super::inotify::rouse_watchers;
-use super::notifier::{Notice, Notifier, keep_only};
+use super::notifier::{Notice, Notifier, without_descriptors};
 use super::ownership::Ownership;
 use super::pacer::Pacer;
+use super::write_cache::WriteCache;
+use super::{flushing, processes};
 use crate::error::Result;
 use crate::history::{Observer, RevNo};
 use crate::lock::Mutex;
 use crate::mount_table::MountDevice;
-use crate::object::{Name, Time};
-use crate::view::{self, Ino, View, WatchedFolders};
+use crate::object::{Kind, Name, Time};
+use crate::view::{self, Found, Ino, View, WatchedFolders};
 use crate::work::{NodeId, Stale, Watcher, takeover};
 
 const PRUNE_BATCH: usize = 4096;
@@ -43,6 +44,8 @@ pub(crate) struct Connection {
     pub(super) ownership: Ownership,
     pub(super) pacer: Pacer,
     pub(super) notifier: Notifier,
+    /// Only a fast mount has one.
+    pub(super) write_cache: Option<WriteCache>,
     /// What the kernel offered.
     pub(super) capabilities: InitFlags,
     /// Tells its requests from those of any other mount.
@@ -96,6 +99,12 @@ impl Connection {
 
     /// Notes what died with the last daemon. It must precede any request.
     pub(super) fn take_up_losses(&self) -> Result<()> {
+        if let Some(cache) = &self.write_cache {
+            let held = self.view.holds().work_nodes();
+            for node in held {
+                cache.note_stamp(node);
+            }
+        }
         let lost = self.view.holds().with_held_stores();
         for node in lost {
             takeover::report_lost_stores(self.view.work(), node)?;
@@ -142,6 +151,23 @@ impl Connection {
         }
     }
 
+    /// Must precede the answer to any request that makes a file or sets its times.
+    pub(super) fn note_stamp(&self, found: &Found) {
+        if let Some(cache) = self.write_cache.as_ref().filter(|_| found.stat.kind == Kind::File)
+            && let Some(node) = self.view.work_node(found.ino)
+        {
+            cache.note_stamp(node);
+        }
+    }
+
+    /// Gives back `count` references that the kernel took.
+    pub(super) fn forget(&self, ino: Ino, count: u64) {
+        self.view.forget(ino, count);
+        if let Some((cache, node)) = self.write_cache.as_ref().zip(self.view.work_node(ino)) {
+            cache.forget_unless(node, || self.view.holds().has_node(node));
+        }
+    }
+
     /// Has the kernel write what has been stored to a file through mappings, from within a request.
     pub(super) fn collect_stores(&self, ino: Ino) {
         self.notifier.post(Notice::Contents(ino));
@@ -177,18 +203,6 @@ impl Connection {
             }
         }
     }
-
-    /// Opens and closes a file through the mount, which makes the kernel write its dirty pages.
-    /// Says whether that worked.
-    fn flush_by_path(&self, node: NodeId, path: &Path) -> bool {
-        let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY;
-        let file = std::fs::File::options().read(true).custom_flags(flags).open(path);
-        let opened = file.and_then(|file| file.metadata());
-        // The path may have come to lead elsewhere. The caller has another way for any failure.
-        opened.is_ok_and(|opened| {
-            opened.dev() == self.place.device.0 && opened.ino() == Ino::of_work(node).0
-        })
-    }
 }
 
 impl Observer for Connection {
@@ -216,36 +230,20 @@ impl Observer for Connection {
 }
 
 impl Watcher for Connection {
-    /// A thread that waits for the mount while it holds the device could never be killed: the
-    /// connection would outlive the threads that serve it. So the files are flushed from a thread
-    /// with no descriptors. Invalidating, which also flushes, is left for those it cannot open.
-    fn flush_mappings(&self) -> Result<()> {
-        let mut files = Vec::new();
-        let mappable = self.view.holds().mappable();
-        for node in mappable {
-            takeover::recall_node(self.view.work(), node)?;
-            // A file with no name is in no snapshot.
-            if let Some(path) = self.view.work().path(node) {
-                files.push((node, self.place.point.join(self.view.path_in_mount(&path))));
-            }
+    fn flush_writes(&self) -> Result<()> {
+        flushing::flush(self)
+    }
+
+    fn look_for_writers(&self) {
+        if let Some(cache) = &self.write_cache {
+            let inodes = processes::open_for_writing(self.place.device);
+            let nodes = Vec::from_iter(inodes.iter().filter_map(|ino| self.view.work_node(*ino)));
+            *cache.writers.lock() = nodes;
         }
-        if files.is_empty() || self.is_closed() {
-            return Ok(());
-        }
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                if keep_only(libc::STDERR_FILENO) {
-                    files.retain(|(node, path)| !self.flush_by_path(*node, path));
-                }
-            });
-        });
-        for (node, _) in &files {
-            self.notifier.post(Notice::Contents(Ino::of_work(*node)));
-        }
-        if !files.is_empty() {
-            self.settle();
-        }
-        Ok(())
+    }
+
+    fn invalidate_soon(&self, stale: &[Stale]) {
+        self.post(stale);
     }
 
     fn invalidate(&self, stale: &[Stale]) {
@@ -263,7 +261,7 @@ impl Watcher for Connection {
     }
 
     /// The kernel tells inotify only of what is done through the mount, so the mtime is set once more
-    /// that way. It is done from a thread with no descriptors, as in `flush_mappings`.
+    /// that way. It is done from a thread with no descriptors, as in `flushing`.
     fn announce(&self, nodes: &[NodeId], mtime: Time) {
         if !self.view.is_writable() || self.is_closed() {
             return;
@@ -273,20 +271,19 @@ impl Watcher for Connection {
             Some((self.view.ino_of_work(*node), self.place.point.join(path)))
         };
         let files = Vec::from_iter(nodes.iter().filter_map(with_path));
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                if keep_only(libc::STDERR_FILENO) {
-                    for (ino, path) in &files {
-                        // It has its time all the same, and only watchers miss it.
-                        _ = rouse_watchers(path, (self.place.device, *ino), mtime);
-                    }
-                }
-            });
+        without_descriptors(|| {
+            for (ino, path) in &files {
+                // It has its time all the same, and only watchers miss it.
+                _ = rouse_watchers(path, (self.place.device, *ino), mtime);
+            }
         });
     }
 
     fn open_for_writing(&self) -> Vec<NodeId> {
-        self.view.holds().writable()
+        match &self.write_cache {
+            Some(cache) => cache.writers.lock().clone(),
+            None => self.view.holds().writable(),
+        }
     }
 
     fn expect(&self, stale: &[Stale]) {

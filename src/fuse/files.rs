@@ -58,12 +58,43 @@ pub(super) fn may_hide_stores(connection: &Connection, ino: Ino, stat: &Stat) ->
 /// `is_for_user` is not set if the kernel asks for its own sake, in a read or a write.
 pub(super) fn stat(connection: &Connection, ino: Ino, is_for_user: bool) -> Result<Found> {
     connection.await_changes_of(ino);
+    if connection.view.is_fast() {
+        stop_writer_without_room(connection, ino, is_for_user)?;
+    }
     let found = connection.view.stat(ino)?;
     if is_for_user && may_hide_stores(connection, ino, &found.stat) {
         connection.collect_stores(ino);
         return connection.view.stat(ino);
     }
     Ok(found)
+}
+
+/// Writes out pages of the kernel's cache.
+pub(super) fn write_back(
+    connection: &Connection,
+    ino: Ino,
+    offset: u64,
+    data: &[u8],
+) -> Result<()> {
+    let view = &connection.view;
+    ops::write_back(view.work(), view.writable(ino)?, offset, data).inspect_err(|_| {
+        if view.is_fast() {
+            connection.notifier.forget_attributes(ino);
+        }
+    })
+}
+
+/// A `write` goes into the cache even if the last ones could not be written out, and the program would
+/// never stop. But first the kernel asks for the file's mode, if it has been told to forget that.
+fn stop_writer_without_room(connection: &Connection, ino: Ino, is_for_user: bool) -> Result<()> {
+    let work = connection.view.work();
+    match connection.view.work_node(ino).filter(|node| work.has_held_stores(*node)) {
+        // The kernel then does not keep the answer that is under way.
+        Some(_) if is_for_user => _ = connection.notifier.forget_attributes(ino),
+        Some(node) => ops::require_nothing_held(work, node)?,
+        None => {}
+    }
+    Ok(())
 }
 
 /// Makes every change so far durable. It fails once for a file that has lost stores.
@@ -82,14 +113,19 @@ pub(super) fn set_attrs(
     uid: Option<u32>,
     gid: Option<u32>,
     mut change: AttrChange,
-) -> Result<Stat> {
+) -> Result<Found> {
     let node = connection.view.writable(ino)?;
     let work = connection.view.work();
     if uid.is_some() || gid.is_some() {
         let old = work.stat(node)?.owner.unwrap_or(connection.ownership.mounter);
         change.owner = Some(Owner { uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) });
     }
-    ops::set_attrs(work, node, &change)
+    let outcome = ops::set_attrs(work, node, &change);
+    // Even if that has failed, the kernel does not send those times again.
+    let stat = outcome.clone().or_else(|_| work.stat(node))?;
+    let found = Found { ino, ..connection.view.describe_work(node, stat) };
+    connection.note_stamp(&found);
+    outcome.map(|_| found)
 }
 
 /// `fallocate` with the given `mode`.

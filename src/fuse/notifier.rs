@@ -195,9 +195,17 @@ fn send(device: impl AsFd, code: u32, parts: &[&[u8]]) -> nix::Result<()> {
         .map(drop)
 }
 
+/// Runs `work` in a thread that shares no descriptor with the others, if there can be one.
+pub(super) fn without_descriptors<T: Send>(work: impl FnOnce() -> T + Send) -> Option<T> {
+    std::thread::scope(|scope| {
+        let thread = scope.spawn(|| keep_only(libc::STDERR_FILENO).then(work));
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
 /// Gives this thread a table of descriptors of its own, with only `fd` in it. Where that is not
 /// allowed, the thread goes on sharing.
-pub(super) fn keep_only(fd: RawFd) -> bool {
+fn keep_only(fd: RawFd) -> bool {
     if nix::sched::unshare(nix::sched::CloneFlags::CLONE_FILES).is_err() {
         return false;
     }

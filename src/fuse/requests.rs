@@ -1,7 +1,7 @@
 //! Each kernel request, translated into a call of the view or of the writable layer.
 //!
-//! Writes go through to the daemon. With the writeback cache, a snapshot could not catch several
-//! files at one instant. Locks are left to the kernel, which is right for a local filesystem.
+//! Writes go through to the daemon, except on a fast mount. With the writeback cache, a snapshot
+//! cannot catch several files at one instant. Locks are left to the kernel, which is right for a local filesystem.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -18,14 +18,14 @@ use fuser::{
 };
 use nix::errno::Errno;
 
-use super::directories::{self, bare, creation, name, special_content};
+use super::directories::{self, creation, name, special_content};
 use super::files;
 use super::privileges::{self, is_root};
 use super::replies::{send_disk, send_xattr};
 use super::serving::Requests;
 use super::warm_up::NOWHERE;
 use crate::object::{Content, DirRef, FileRef, Owner, SeekTarget, Time};
-use crate::view::{Found, Handle, Ino};
+use crate::view::{Handle, Ino};
 use crate::work::{ACCESS_ACL, AttrChange, XattrMode, ops};
 
 pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
@@ -54,7 +54,7 @@ impl Filesystem for Requests {
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         // This request has no reply. A panic has been logged, and must not end the thread.
-        _ = catch_unwind(AssertUnwindSafe(|| self.connection.view.forget(Ino(ino.0), count)));
+        _ = catch_unwind(AssertUnwindSafe(|| self.connection.forget(Ino(ino.0), count)));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
@@ -72,7 +72,7 @@ impl Filesystem for Requests {
         size: Option<u64>,
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
-        _ctime: Option<SystemTime>,
+        ctime: Option<SystemTime>,
         handle: Option<FileHandle>,
         _crtime: Option<SystemTime>,
         _chgtime: Option<SystemTime>,
@@ -93,9 +93,13 @@ impl Filesystem for Requests {
             size,
             atime: atime.map(time),
             mtime: mtime.map(time),
-            is_by_writer: handle.is_some_and(|handle| Handle(handle.0) != Handle::READING),
+            ctime: ctime.map(Time::from),
+            // A fast mount's handles are all alike, and only a writer's comes with this request.
+            is_by_writer: handle.is_some_and(|handle| {
+                Handle(handle.0) != Handle::READING || self.connection.view.is_fast()
+            }),
         };
-        let send = |reply, stat| self.send_attr(reply, Found { stat, ..bare(ino) });
+        let send = |reply, found| self.send_attr(reply, found);
         self.answer(reply, send, |view| {
             if drop_setid {
                 privileges::drop_setid(&self.connection, request, view.writable(ino)?)?;
@@ -169,6 +173,10 @@ impl Filesystem for Requests {
         owner: fuser::Owner,
         reply: ReplyCreate,
     ) {
+        if self.connection.view.is_fast() {
+            // The kernel goes on with `mknod` and `open`, and so learns to send no `release` either.
+            return reply.error(fuser::Errno::ENOSYS);
+        }
         let new = creation(Content::File(FileRef::empty()), mode, umask, owner);
         self.make_and_open(request, reply, (dir, Some(name)), new, flags);
     }
@@ -240,7 +248,7 @@ impl Filesystem for Requests {
         });
     }
 
-    /// A writable mount has to see each open, or a stored file could be mapped for writing.
+    /// A writable mount that shows history has to see each open, or a stored file could be mapped for writing.
     fn open(
         &self,
         request: &Request,
@@ -249,7 +257,8 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyOpen,
     ) {
-        if !self.connection.view.is_writable()
+        let view = &self.connection.view;
+        if (view.is_fast() || !view.is_writable())
             && self.connection.capabilities.contains(InitFlags::FUSE_NO_OPEN_SUPPORT)
         {
             return reply.error(fuser::Errno::ENOSYS);
@@ -308,10 +317,10 @@ impl Filesystem for Requests {
         let drop_setid = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let send = |reply: ReplyWrite, ()| reply.written(data.len() as u32);
         self.answer(reply, send, |view| {
-            let node = view.writable(Ino(ino.0))?;
             if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                return ops::write_back(view.work(), node, offset, data);
+                return files::write_back(&self.connection, Ino(ino.0), offset, data);
             }
+            let node = view.writable(Ino(ino.0))?;
             if drop_setid {
                 privileges::drop_setid(&self.connection, request, node)?;
             }
@@ -440,6 +449,10 @@ impl Filesystem for Requests {
         whence: i32,
         reply: ReplyLseek,
     ) {
+        if self.connection.view.is_fast() {
+            // Writes in the kernel's cache may lie in any hole. It then takes all of a file for data.
+            return reply.error(fuser::Errno::ENOSYS);
+        }
         let send = |reply: ReplyLseek, found| reply.offset(found as i64);
         self.answer(reply, send, |view| {
             let offset = offset.try_into().map_err(|_| Errno::ENXIO)?;

@@ -128,7 +128,9 @@ impl Requests {
     ) {
         let send = |reply, found| self.send_entry(reply, found);
         self.answer(reply, send, |view| {
-            self.name_once(request, || create(view, dir, Some(name), new?))
+            let found = self.name_once(request, || create(view, dir, Some(name), new?))?;
+            self.connection.note_stamp(&found);
+            Ok(found)
         });
     }
 
@@ -141,7 +143,11 @@ impl Requests {
         new: Creation,
         flags: i32,
     ) {
-        let handle = Handle::new(self.id_of(request).number, flags);
+        // A fast mount hears of no `release`.
+        let handle = match self.connection.view.is_fast() {
+            true => Handle::READING,
+            false => Handle::new(self.id_of(request).number, flags),
+        };
         let send = |reply: ReplyCreate, found| {
             self.connection.view.holds().flush();
             let attributes = attributes(&found, self.connection.ownership);
@@ -159,6 +165,7 @@ impl Requests {
             // If it fails, the kernel never learns of this node, and so will never forget it.
             open_in_work(&self.connection, view.writable(found.ino)?, handle)
                 .inspect_err(|_| view.forget(found.ino, 1))?;
+            self.connection.note_stamp(&found);
             Ok(found)
         });
     }

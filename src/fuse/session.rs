@@ -20,6 +20,7 @@ use super::ownership::Ownership;
 use super::pacer::Pacer;
 use super::serving::Requests;
 use super::warm_up::WarmUp;
+use super::write_cache::WriteCache;
 use crate::error::{Context, Error, Result};
 use crate::lock::Mutex;
 use crate::mount_table::MountDevice;
@@ -48,7 +49,7 @@ pub(crate) struct Terms {
 
 impl Terms {
     /// Reads the greeting of a new mount.
-    pub fn offered(mut device: &File, is_writable: bool, should_last: bool) -> Result<Self> {
+    pub fn offered(mut device: &File, view: &View, should_last: bool) -> Result<Self> {
         let mut init = vec![0; GREETING_BYTES];
         let len = device.read(&mut init).context(|| "the kernel did not greet the mount")?;
         init.truncate(len);
@@ -63,12 +64,19 @@ impl Terms {
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_EXPORT_SUPPORT;
         // With this a read-only mount asks before each read, and so hears of another mount's writes.
-        wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !is_writable);
+        wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !view.is_writable());
+        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, view.is_fast());
+        let is_lasting = should_last && offered.contains(InitFlags::FUSE_HAS_RESEND);
+        if view.is_fast() && !is_lasting {
+            // Its cached writes would die with the daemon.
+            return Err(Error::failed("a fast mount must be able to outlive its daemon")
+                .with_hint("that needs Linux 6.9, and no `norestart`"));
+        }
         Ok(Self {
             init,
             wanted: (wanted & offered).bits(),
             id: getrandom::u32().map_err(Error::failed)?,
-            is_lasting: should_last && offered.contains(InitFlags::FUSE_HAS_RESEND),
+            is_lasting,
         })
     }
 }
@@ -92,6 +100,7 @@ pub(crate) fn connect(
     let threads = (2 * cores).clamp(4, 16);
     let connection = Arc::new(Connection {
         watched_folders: view.watched_folders()?,
+        write_cache: view.is_fast().then(WriteCache::default),
         view,
         place,
         ownership,

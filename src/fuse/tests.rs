@@ -6,7 +6,7 @@ use crate::history::RefName;
 use crate::mount_table::MountRecord;
 use crate::object::{ObjectKind, Owner};
 use crate::repo::Repo;
-use crate::view::View;
+use crate::view::{Access, View};
 use crate::work::testing::{commit, new_branches, reopen_with_hash, write_file};
 
 #[test]
@@ -31,7 +31,7 @@ fn a_panic_fails_one_request_and_not_the_mount() {
         device: MountRecord::at(&point).unwrap().unwrap().device,
         point: point.clone(),
     };
-    let view = View::new(repo.clone(), repo.branches.work(&branch).unwrap(), true);
+    let view = View::new(repo.clone(), repo.branches.work(&branch).unwrap(), Access::Writable);
     let ownership = Ownership { mounter: Owner { uid: 0, gid: 0 }, uid: None, gid: None };
     let terms = Terms::offered(&device, true, false).unwrap();
     let (_, serve) = connect(view, &device, (&terms, Beginning::New), place, ownership).unwrap();

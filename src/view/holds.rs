@@ -109,6 +109,15 @@ impl Holds {
         node == NodeId::ROOT || self.counts.contains_key(&Ino::of_work(node))
     }
 
+    /// The nodes of `work/` that the kernel holds.
+    pub fn work_nodes(&self) -> Vec<NodeId> {
+        let node = |ino: &Ino| match ino.target() {
+            InoTarget::Work(node) => Some(node),
+            _ => None,
+        };
+        self.counts.keys().filter_map(node).collect()
+    }
+
     /// The revisions whose roots the kernel holds.
     pub fn revisions(&self) -> Vec<RevNo> {
         let revision = |ino: &Ino| match ino.target() {

@@ -32,7 +32,7 @@ mod top;
 pub(crate) use handles::{hold_by_number, parent_of};
 pub(crate) use ino::Ino;
 pub(crate) use ledger::new_ledger_files;
-pub(crate) use namespace::{Found, Lookup, View, WatchedFolders};
+pub(crate) use namespace::{Access, Found, Lookup, View, WatchedFolders};
 pub(crate) use open_files::Handle;
 pub(crate) use root_option::{follow_top, with_root};
 pub(crate) use takeover::{release_miscounted, resume_view, shorten_ledger, start_ledger};

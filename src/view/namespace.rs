@@ -14,12 +14,12 @@ use super::inodes::{HeldNode, Parent, PathKey};
 use super::listings::Listings;
 use super::node::{Document, Scope, ViewNode};
 use super::record::Record;
-use super::root::Root;
+use super::root::{NoHistory, Root};
 use super::stat::node_stat;
 use super::top::{REST, Top};
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, MutexGuard};
-use crate::object::{Content, DirRef, Entry, FileRef, Name, SeekTarget, TreePath, Xattrs};
+use crate::object::{Content, DirRef, Entry, FileRef, Kind, Name, SeekTarget, TreePath, Xattrs};
 use crate::repo::Repo;
 use crate::work::{CopySource, ListedName, NodeId, Stat, Work, ops, takeover};
 
@@ -54,6 +54,16 @@ pub(crate) struct WatchedFolders {
     pub revs: Ino,
 }
 
+/// What a mount lets programs do, and how much of that the daemon sees.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Access {
+    ReadOnly,
+    Writable,
+    /// The kernel opens files by itself, and caches writes. Any file that it sees can then be
+    /// changed through a mapping, so it is shown no history.
+    Fast,
+}
+
 /// Whether a document is made for its size. A listing must not make every one in it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Sizing {
@@ -64,7 +74,7 @@ enum Sizing {
 /// Every [`Found`] that a lookup, listing or creation returns is held until it is forgotten.
 pub(crate) struct View {
     pub(super) scope: Scope,
-    is_writable: bool,
+    access: Access,
     holds: Mutex<Holds>,
     documents: Documents,
     pub(super) tree_indexes: TreeIndexes,
@@ -73,10 +83,13 @@ pub(crate) struct View {
 
 /// The mount as a whole.
 impl View {
-    pub fn new(repo: Arc<Repo>, work: Arc<Work>, is_writable: bool) -> Self {
+    pub fn new(repo: Arc<Repo>, work: Arc<Work>, access: Access) -> Self {
+        if access != Access::ReadOnly {
+            work.set_fast(access == Access::Fast);
+        }
         Self {
             scope: Scope { repo, work, top: Top::default(), listings: Listings::new() },
-            is_writable,
+            access,
             holds: Mutex::leaf(Holds::new(ViewNode::folder(Root))),
             documents: Documents::new(),
             tree_indexes: TreeIndexes::new(),
@@ -104,13 +117,17 @@ impl View {
     }
 
     pub fn is_writable(&self) -> bool {
-        self.is_writable
+        self.access != Access::ReadOnly
+    }
+
+    pub fn is_fast(&self) -> bool {
+        self.access == Access::Fast
     }
 
     /// The work node that may be changed through `ino`. Anything else is `EROFS`.
     pub fn writable(&self, ino: Ino) -> Result<NodeId> {
         match self.target(ino)? {
-            InoTarget::Work(node) if self.is_writable => Ok(node),
+            InoTarget::Work(node) if self.is_writable() => Ok(node),
             _ => Err(Errno::EROFS.into()),
         }
     }
@@ -153,7 +170,11 @@ impl View {
         };
         let top = &self.scope.top.path;
         let root = if top.is_root() { Ino::ROOT } else { find(Ino::ROOT, REST)? };
-        let revs = if top.as_bytes() == b"revs" { Ino::ROOT } else { find(root, "revs")? };
+        let revs = match top.as_bytes() {
+            _ if self.is_fast() => root,
+            b"revs" => Ino::ROOT,
+            _ => find(root, "revs")?,
+        };
         Ok(*self.watched_folders.get_or_init(|| WatchedFolders { root, revs }))
     }
 }
@@ -188,9 +209,13 @@ impl View {
         }
     }
 
-    fn describe_work(&self, node: NodeId, stat: Stat) -> Found {
+    pub fn describe_work(&self, node: NodeId, mut stat: Stat) -> Found {
+        if self.is_fast() && stat.kind == Kind::File {
+            // Its bytes may all be in the kernel's cache, and `tar` skips a file with no blocks.
+            stat.allocated = stat.allocated.max(1);
+        }
         // A read-only mount does not see the changes being made, so it must ask each time.
-        let keep = self.is_writable;
+        let keep = self.is_writable();
         Found { ino: Ino::of_work(node), generation: 0, stat, keep_name: keep, keep_stat: keep }
     }
 
@@ -225,15 +250,19 @@ impl View {
                 Some((node, stat)) => {
                     Lookup::Found(self.found_in_work(node, stat, Some((dir, name))))
                 }
-                None => Lookup::Missing { keep: self.is_writable },
+                None => Lookup::Missing { keep: self.is_writable() },
             });
         }
-        let child =
-            if is_rest { Some(ViewNode::folder(Root)) } else { self.child(&parent.node, name)? };
+        let child = if is_rest { Some(self.rest()) } else { self.child(&parent.node, name)? };
         match child {
             Some(child) => self.hold(&parent, name, child, Sizing::Always).map(Lookup::Found),
             None => Ok(Lookup::Missing { keep: parent.node.never_changes() }),
         }
+    }
+
+    /// What lies under `.revfs`.
+    fn rest(&self) -> ViewNode {
+        if self.is_fast() { ViewNode::folder(NoHistory) } else { ViewNode::folder(Root) }
     }
 
     fn child(&self, dir: &ViewNode, name: &Name) -> Result<Option<ViewNode>> {
@@ -436,8 +465,7 @@ impl View {
         let mut node = self.node(Ino::ROOT)?;
         for (depth, name) in path.names().enumerate() {
             let is_rest = depth == 0 && self.scope.top.is_rest(Ino::ROOT, name.as_bytes());
-            let child =
-                if is_rest { Some(ViewNode::folder(Root)) } else { self.child(&node, &name)? };
+            let child = if is_rest { Some(self.rest()) } else { self.child(&node, &name)? };
             node = child.filter(|child| child.as_stored().is_none()).ok_or(Errno::ESTALE)?;
         }
         Ok(node)

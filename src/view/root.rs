@@ -56,3 +56,20 @@ impl Folder for Root {
         Freshness::Notified
     }
 }
+
+/// Takes the place of `Root` in a fast mount.
+pub(super) struct NoHistory;
+
+impl Folder for NoHistory {
+    fn lookup(&self, _: &Scope, _: &Name) -> Result<Option<ViewNode>> {
+        Ok(None)
+    }
+
+    fn list(&self, _: &Scope, _: u64, _: &mut Lister) -> Result<()> {
+        Ok(())
+    }
+
+    fn freshness(&self) -> Freshness {
+        Freshness::Notified
+    }
+}

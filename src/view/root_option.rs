@@ -45,6 +45,10 @@ pub(crate) fn with_root(mut view: View, path: &Path, point: &Path) -> Result<Vie
         };
         last = Some(node);
     }
+    if view.is_fast() && work.is_none() {
+        return Err(Error::usage("a fast mount shows only work/, or a directory in it")
+            .with_hint("history needs a second mount, such as one with --read-only"));
+    }
     let mut top = Top::new(names, work);
     top.is_private = is_private;
     let node = match last {

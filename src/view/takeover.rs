@@ -9,7 +9,7 @@ use super::holds::Holds;
 use super::ino::{Ino, InoTarget, TableKey};
 use super::inodes::HeldNode;
 use super::ledger::Ledger;
-use super::namespace::View;
+use super::namespace::{Access, View};
 use super::node::ViewNode;
 use super::record::{Record, encode_node};
 use super::root::Root;
@@ -98,7 +98,7 @@ fn note_counted(view: &View, inodes: &[Ino]) {
 pub(crate) fn resume_view(
     repo: Arc<Repo>,
     work: Arc<Work>,
-    is_writable: bool,
+    access: Access,
     files: [File; 2],
 ) -> Result<View> {
     let mut replay = Replay::new();
@@ -110,7 +110,7 @@ pub(crate) fn resume_view(
     })?;
     let held_work = replay.take_held_work();
     let Replay { mut holds, top, top_entry, .. } = replay;
-    let mut view = View::new(repo, work, is_writable);
+    let mut view = View::new(repo, work, access);
     let node = match top_entry {
         Some(entry) => ViewNode::Stored(entry),
         None => node_at_top(&view, &top)?,

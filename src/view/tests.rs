@@ -14,6 +14,7 @@ use crate::history::{RefName, RevNo};
 use crate::object::{Kind, Name, SeekTarget, Time};
 use crate::progress::NoProgress;
 use crate::repo::{self, Caller, Forgetting, Repo};
+use crate::view::Access;
 use crate::work::testing::{new_branches, remove_file, write_file};
 use crate::work::{CommitNote, Work};
 
@@ -56,7 +57,7 @@ impl Fixture {
     }
 
     fn view(&self) -> View {
-        View::new(self.repo.clone(), self.work.clone(), true)
+        View::new(self.repo.clone(), self.work.clone(), Access::Writable)
     }
 
     fn view_of(&self, root: &str) -> crate::Result<View> {
@@ -125,7 +126,7 @@ fn readlink(view: &View, path: &str) -> String {
 fn the_top_gains_latest_with_the_first_revision() {
     let (branches, _dir) = new_branches();
     let repo = Arc::new(Repo::new(branches));
-    let empty = View::new(repo.clone(), repo.work_of(None).unwrap(), true);
+    let empty = View::new(repo.clone(), repo.work_of(None).unwrap(), Access::Writable);
     assert_eq!(
         ls(&empty, ""),
         [
@@ -230,7 +231,7 @@ fn only_the_work_of_a_writable_mount_can_be_changed_or_cached() {
     assert!(writable.writable(stored.ino).unwrap_err().is(Errno::EROFS));
     assert!(!find(&writable, "latest").keep_name);
 
-    let read_only = View::new(fixture.repo.clone(), fixture.work.clone(), false);
+    let read_only = View::new(fixture.repo.clone(), fixture.work.clone(), Access::ReadOnly);
     let in_work = find(&read_only, "work/plan.txt");
     assert!(read_only.writable(in_work.ino).unwrap_err().is(Errno::EROFS));
     assert!(!in_work.keep_name && !in_work.keep_stat);

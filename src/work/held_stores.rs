@@ -1,4 +1,4 @@
-//! Stores through shared mappings that the disk has refused.
+//! Stores through shared mappings, and cached writes of a fast mount, that the disk has refused.
 //!
 //! The kernel writes such pages long after the program has stored to them, and drops them if that
 //! fails. So they are held in memory, where reads see them, until the log takes them. Meanwhile
@@ -84,6 +84,11 @@ pub(super) fn lay_over(bytes: Bytes, offset: u64, stores: &[HeldStore]) -> Bytes
     bytes.into()
 }
 
+/// What to call the bytes that are held.
+pub(super) fn held_kind(work: &Work) -> &'static str {
+    if work.is_fast() { "cached writes" } else { "stores through a mapping" }
+}
+
 /// Holds a store that could not be logged, for the reason `refusal`. With no memory left for it,
 /// that is the result, which the kernel keeps for the program's next `msync` or `fsync`.
 pub(super) fn hold_store(
@@ -97,7 +102,7 @@ pub(super) fn hold_store(
     let store = HeldStore { offset, bytes: Bytes::copy_from_slice(data) };
     if store.range().end > state.tree.file(id)?.size || state.held_stores.bytes() >= MAX_HELD_BYTES
     {
-        report_loss(state, id, &refusal);
+        report_loss(work, state, id, &refusal);
         return Err(refusal);
     }
     if !state.held_stores.has_any_for(id) {
@@ -113,15 +118,14 @@ pub(super) fn hold_store(
     Ok(())
 }
 
-pub(super) fn report_loss(state: &mut LayerState, id: NodeId, reason: &Error) {
+pub(super) fn report_loss(work: &Work, state: &mut LayerState, id: NodeId, reason: &Error) {
     if let Some(path) = state.tree.path(id)
         && !state.held_stores.reported.contains(&id)
     {
         state.held_stores.reported.push(id);
         state.is_touched = true;
-        let branch = &state.branch;
-        let lost =
-            format!("stores through a mapping of work/{path} of {branch} are lost: {reason}");
+        let what = if work.is_fast() { "cached writes to" } else { "stores through a mapping of" };
+        let lost = format!("{what} work/{path} of {} are lost: {reason}", state.branch);
         state.incidents.push(Incident::new(lost));
     }
 }
@@ -175,7 +179,7 @@ pub(crate) fn give_up_held_stores(work: &Work) {
     let state = &mut *work.state.lock();
     let Err(error) = log_held_stores(work, state, Purpose::Moving) else { return };
     for id in std::mem::take(&mut state.held_stores.by_node).into_keys().map(NodeId) {
-        report_loss(state, id, &error);
+        report_loss(work, state, id, &error);
         state.tree.release(id, 1);
     }
 }

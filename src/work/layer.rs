@@ -4,6 +4,8 @@
 //! it touches, and pass its operations to [`LayerState::change`].
 
 use std::collections::BTreeSet;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 
 use super::held_stores::log_held_stores;
@@ -36,8 +38,11 @@ pub(crate) enum Stale {
 
 /// A mount of the layer. It is called with no lock held that a request needs.
 pub(crate) trait Watcher: Send + Sync {
-    /// Returns once all that was stored through shared mappings has been written to the layer.
-    fn flush_mappings(&self) -> Result<()>;
+    /// Returns once all that programs have written, or stored through shared mappings, is in the layer.
+    fn flush_writes(&self) -> Result<()>;
+
+    /// Precedes `open_for_writing`, for a mount that hears of no `open` and has to search.
+    fn look_for_writers(&self) {}
 
     /// Has the kernel drop what it has cached of `stale`.
     fn invalidate(&self, stale: &[Stale]);
@@ -50,6 +55,9 @@ pub(crate) trait Watcher: Send + Sync {
 
     /// Says what `invalidate` will be given, before the change is durable. A successor may have to.
     fn expect(&self, _stale: &[Stale]) {}
+
+    /// As `invalidate`, without waiting for it.
+    fn invalidate_soon(&self, _stale: &[Stale]) {}
 
     /// Says that stores to a file have begun or ceased to wait in memory.
     fn note_held_stores(&self, _node: NodeId, _are_held: bool) {}
@@ -84,6 +92,7 @@ pub(crate) struct Work {
     pub(super) state: Mutex<LayerState>,
     watchers: Watchers,
     followers: Watchers,
+    has_fast_mount: AtomicBool,
     pub(super) honours_gitignore: GitignoreSetting,
     /// Paths that no `.gitignore` keeps out although no revision has them yet, and those above them.
     pub(super) also_tracked: OnceLock<Arc<BTreeSet<TreePath>>>,
@@ -112,6 +121,7 @@ impl Work {
             state: Mutex::new(Rank::Layer, state),
             watchers: Watchers::default(),
             followers: Watchers::default(),
+            has_fast_mount: false.into(),
             honours_gitignore: |_| Ok(false),
             also_tracked: OnceLock::new(),
         })
@@ -140,6 +150,10 @@ impl Work {
         self.state.lock().held_stores.bytes()
     }
 
+    pub fn has_held_stores(&self, id: NodeId) -> bool {
+        self.state.lock().held_stores.has_any_for(id)
+    }
+
     /// A switch changes it, unless the caller holds the branch lock.
     pub fn branch(&self) -> RefName {
         self.state.lock().branch.clone()
@@ -150,7 +164,6 @@ impl Work {
         self.state.lock().committed.clone()
     }
 
-    /// The merge that is waiting for the user, if there is one.
     /// Has these paths committed whatever a `.gitignore` says. It can be done once while the layer is open.
     pub fn track_also(&self, paths: Vec<TreePath>) {
         let with_those_above =
@@ -164,6 +177,7 @@ impl Work {
         !Ignoring::of(self).is_ok_and(|ignoring| ignoring.is_empty())
     }
 
+    /// The merge that is waiting for the user, if there is one.
     pub fn merging(&self) -> Option<Arc<Merging>> {
         self.state.lock().merging.clone()
     }
@@ -180,6 +194,16 @@ impl Work {
     /// Also tells a mount of each change, since its kernel sees none being made.
     pub fn follow(&self, watcher: Weak<dyn Watcher>) {
         self.followers.add(watcher);
+    }
+
+    /// Says whether the layer's writable mount is a fast one. Its kernel opens files unseen, and sets
+    /// the times of those that are written to.
+    pub fn set_fast(&self, is_fast: bool) {
+        self.has_fast_mount.store(is_fast, Relaxed);
+    }
+
+    pub(super) fn is_fast(&self) -> bool {
+        self.has_fast_mount.load(Relaxed)
     }
 
     pub(super) fn watchers(&self) -> Vec<Arc<dyn Watcher>> {

@@ -200,6 +200,9 @@ fn take_back(work: &Work, edit: &DamagedEdit, stale: &mut Vec<Stale>) -> Result<
     let store = work.store();
     let Some((above, name)) = edit.path.split_last() else { return Ok(()) };
     let watchers = work.watchers();
+    for watcher in &watchers {
+        watcher.look_for_writers();
+    }
     let mut state = work.state.lock();
     // It may have been moved or deleted since it was checked.
     let Some(dir) = state.tree.find(store, &above)? else { return Ok(()) };

@@ -117,6 +117,6 @@ pub(crate) fn pending_nodes(work: &Work) -> Vec<NodeId> {
 pub(crate) fn report_lost_stores(work: &Work, id: NodeId) -> Result<()> {
     let state = &mut *work.state.lock();
     recall(&mut state.tree, work.store(), id)?;
-    report_loss(state, id, &Error::failed("the daemon died while they waited for room"));
+    report_loss(work, state, id, &Error::failed("the daemon died while they waited for room"));
     Ok(())
 }

@@ -5,6 +5,7 @@ use std::fs;
 
 use crate::sandbox::{Sandbox, count};
 use crate::support::disk::Disk;
+use crate::support::mounting::Mounting;
 
 const PJDFSTEST_CONFIG: &str = r#"
     [features]
@@ -39,10 +40,21 @@ pub const FSX_CONFIG: &str = "
 
 #[test]
 fn pjdfstest_passes_all_that_it_passes_on_ext4() {
+    run_pjdfstest(Mounting::Usual);
+}
+
+#[test]
+fn pjdfstest_passes_all_that_it_passes_on_ext4_on_a_fast_mount() {
+    run_pjdfstest(Mounting::Fast);
+}
+
+fn run_pjdfstest(mounting: Mounting) {
     let sandbox = Sandbox::new();
     let _ext4 = Disk::new(&sandbox, 128);
     fs::write(sandbox.path("pjdfstest.toml"), PJDFSTEST_CONFIG).unwrap();
-    sandbox.sh("revfs mount --init --allow-other store mnt; mkdir other");
+    let fast = if mounting == Mounting::Fast { "--fast" } else { "" };
+    sandbox.sh(&format!("revfs mount --init --allow-other {fast} store {}", mounting.point()));
+    sandbox.sh("mkdir other");
     let run = |base: &str| {
         sandbox.run(&format!("pjdfstest -c pjdfstest.toml -p $PWD/{base} -s $PWD/other"))
     };
@@ -68,18 +80,28 @@ fn pjdfstest_passes_all_that_it_passes_on_ext4() {
 
 #[test]
 fn fsx_passes_with_snapshots_meanwhile() {
+    run_fsx(Mounting::Usual);
+}
+
+#[test]
+fn fsx_passes_with_snapshots_meanwhile_on_a_fast_mount() {
+    run_fsx(Mounting::Fast);
+}
+
+fn run_fsx(mounting: Mounting) {
     let sandbox = Sandbox::new();
     let operations = count("FSX", 3000).to_string();
     fs::write(sandbox.path("fsx.toml"), FSX_CONFIG).unwrap();
-    sandbox.sh("revfs mount --init --snapshot-every 100ms repo mnt");
+    mounting.mount(&sandbox, "--snapshot-every 100ms");
     let mut fsx = sandbox.command("fsx");
     let seed = count("SEED", 1).to_string();
     fsx.args(["-f", "fsx.toml", "-P", ".", "-S", &seed, "-N", &operations, "mnt/work/file"]);
     let output = fsx.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let revisions = fs::read_dir(sandbox.path("mnt/revs")).unwrap().count();
+    let revisions = fs::read_dir(sandbox.path(mounting.history()).join("revs")).unwrap().count();
     println!("{operations} operations of fsx, with {revisions} snapshots meanwhile");
     assert!(revisions > 0);
-    sandbox.sh("cp mnt/work/file copy; revfs unmount mnt");
-    sandbox.sh("revfs mount repo mnt; cmp copy mnt/latest/file; revfs verify");
+    sandbox.sh("cp mnt/work/file copy");
+    mounting.unmount(&sandbox, "revfs unmount");
+    sandbox.sh("revfs mount repo again; cmp copy again/latest/file; revfs verify");
 }

@@ -15,6 +15,7 @@ mod conformance;
 mod cron_script;
 mod diff;
 mod excluding;
+mod fast;
 mod first_minute;
 mod forget;
 mod forks;

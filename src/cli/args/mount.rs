@@ -10,7 +10,7 @@ use crate::fuse::AttachOptions;
 use crate::text::suggest;
 
 /// The options of `-o` that have an effect.
-const OPTIONS: [&str; 13] = [
+const OPTIONS: [&str; 14] = [
     "ro",
     "rw",
     "allow_other",
@@ -24,6 +24,7 @@ const OPTIONS: [&str; 13] = [
     "init",
     "remount",
     "norestart",
+    "fast",
 ];
 
 /// These speak to mount(8), or are settled for every revfs mount. mount.fuse adds `dev` and `suid`
@@ -42,6 +43,10 @@ pub(in crate::cli) struct MountOptions {
     #[arg(long)]
     pub read_only: bool,
 
+    /// Mount work/ alone, and let the kernel cache opens and writes; a snapshot is then no single instant
+    #[arg(long)]
+    pub fast: bool,
+
     /// Let other users in, as far as the permissions allow
     #[arg(long)]
     pub allow_other: bool,
@@ -58,7 +63,7 @@ pub(in crate::cli) struct MountOptions {
     #[arg(long, value_name = "DURATION")]
     pub snapshot_every: Option<Interval>,
 
-    /// Options as in fstab: ro, allow_other, noexec, init, remount, norestart, branch=NAME, root=PATH,
+    /// Options as in fstab: ro, fast, allow_other, noexec, init, remount, norestart, branch=NAME, root=PATH,
     /// snapshot-every=DURATION, and uid=USER and gid=GROUP to show every file as theirs
     #[arg(short = 'o', long = "options", value_name = "LIST", value_delimiter = ',')]
     listed: Vec<String>,
@@ -94,6 +99,14 @@ impl MountOptions {
         }
         // No `rw` in a list undoes the flag.
         merged.read_only |= self.read_only;
+        if merged.fast && merged.read_only && !merged.is_remount {
+            return Err(Error::usage("a mount cannot be both fast and read-only")
+                .with_hint("a read-only mount reads at least as fast by itself"));
+        }
+        if merged.fast && merged.no_restart {
+            return Err(Error::usage("a fast mount cannot have `norestart`")
+                .with_hint("its cached writes would be lost with its daemon"));
+        }
         Ok(merged)
     }
 
@@ -116,6 +129,7 @@ impl MountOptions {
             ("noexec", None) => self.no_exec = true,
             ("exec", None) => self.no_exec = false,
             ("allow_other", None) => self.allow_other = true,
+            ("fast", None) => self.fast = true,
             ("init", None) => self.init = true,
             ("branch", Some(branch)) => self.branch = Some(branch.to_owned()),
             ("root", Some(path)) => self.root = Some(path.into()),

@@ -25,6 +25,10 @@ pub(in crate::cli) struct Fork {
     #[arg(value_name = "MNT")]
     point: PathBuf,
 
+    /// Make the new mount a fast one, of work/ alone
+    #[arg(long)]
+    fast: bool,
+
     /// The mount point as the user's process resolved it
     #[arg(long, hide = true)]
     resolved_point: Option<PathBuf>,
@@ -57,6 +61,7 @@ impl CliCommand for Fork {
             self.resolved_point.clone().ok_or_else(|| Error::usage("no mount point was passed"))?;
         let like_this = daemon::plan_like(cx.mount().as_deref(), point.clone());
         let plan = like_this.map_or_else(|| cx.usual_mount_plan(point), Ok)?;
+        let plan = if self.fast { plan.fast() } else { plan };
         let name = RefName::new(&self.name)?;
         let fork = with_rescue(cx, &format!("forking {name}"), &TouchArgs::NEVER, |rescue| {
             repo::fork(cx.repo(), &cx.caller(), Some(name.clone()), None, rescue)

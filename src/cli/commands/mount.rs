@@ -136,7 +136,7 @@ impl Mount {
         let usual = cx.usual_mount_plan(point)?;
         // A mount that is there keeps the setting that it started with.
         let usual_interval = usual.snapshot_every.filter(|_| !options.is_remount);
-        Ok(MountPlan {
+        let plan = MountPlan {
             branch: options.branch.as_deref().map(RefName::new).transpose()?,
             options: options.for_kernel(),
             root: options.root.unwrap_or_default(),
@@ -144,6 +144,7 @@ impl Mount {
             ownership: Ownership { uid: options.uid, gid: options.gid, ..usual.ownership },
             should_last: !options.no_restart,
             ..usual
-        })
+        };
+        Ok(if options.fast { plan.fast() } else { plan })
     }
 }

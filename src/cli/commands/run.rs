@@ -18,14 +18,19 @@ const NOT_FOUND: i32 = 127;
 ///
 /// It exits as the command did, and prints the revision's number and id last on standard error.
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("forked").multiple(true))]
 pub(in crate::cli) struct Run {
     /// Run it in a fork at the same path, and leave work/ alone. This is no security sandbox
-    #[arg(long = "try")]
+    #[arg(long = "try", group = "forked")]
     is_try: bool,
 
     /// The same, on a copy of this revision
-    #[arg(long, value_name = "REV")]
+    #[arg(long, value_name = "REV", group = "forked")]
     at: Option<String>,
+
+    /// Mount that fork as a fast one, as it is anyway if this mount is
+    #[arg(long, requires = "forked")]
+    fast: bool,
 
     /// The program and its arguments
     #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
@@ -35,7 +40,8 @@ pub(in crate::cli) struct Run {
 impl CliCommand for Run {
     fn start(&self, launcher: &Launcher) -> Result<Exit> {
         let is_forked = self.is_try || self.at.is_some();
-        let place = if is_forked { Place::Fork(self.at.as_deref()) } else { Place::Work };
+        let fork = Place::Fork { at: self.at.as_deref(), is_fast: self.fast };
+        let place = if is_forked { fork } else { Place::Work };
         let trial = Trial::begin(launcher, &self.command, place)?;
         let status = match trial.run() {
             Ok(status) => status,

@@ -37,6 +37,9 @@ pub(in crate::cli) struct Trial {
     #[arg(long)]
     discard: bool,
 
+    #[arg(long)]
+    fast: bool,
+
     /// What the first step has printed: the revision from which the command started
     #[arg(long)]
     since: Option<u32>,
@@ -100,6 +103,7 @@ impl Trial {
             }
         };
         let plan = MountPlan { snapshot_every: None, discards_edits: self.discard, ..plan };
+        let plan = if self.fast { plan.fast() } else { plan };
         let note =
             CommitNote { headers: vec![before_try_header(&cx.branch()?)], ..self.note_before(cx) };
         let mut rescue = Rescue::new(note.clone(), cx.progress());

@@ -108,6 +108,7 @@ impl MountsReport {
         let value = json!({
             "branch": mount.work().branch(),
             "read_only": !mount.is_writable() || whereabouts.is_read_only,
+            "fast": mount.is_fast(),
             "failure": failure,
             "auto_forget_failure": mount.thinning_failure().map(|error| error.to_string()),
             "bytes_waiting_for_room": mount.work().held_bytes(),
@@ -121,7 +122,11 @@ impl MountsReport {
 
 fn print_mount(console: &Console, mount: &Mount, whereabouts: &Whereabouts) -> Result<()> {
     let point = quoted(&whereabouts.point);
-    let access = if mount.is_writable() && !whereabouts.is_read_only { "" } else { ", read-only" };
+    let access = match mount.is_writable() && !whereabouts.is_read_only {
+        true if mount.is_fast() => ", fast",
+        true => "",
+        false => ", read-only",
+    };
     let state = if whereabouts.is_attached { "Mounted at" } else { "Unmounted from" };
     console.line(format_args!("{state} {point} ({}{access})", mount.work().branch()))?;
     if !whereabouts.is_attached || !whereabouts.holders.is_empty() {
@@ -143,7 +148,8 @@ fn print_mount(console: &Console, mount: &Mount, whereabouts: &Whereabouts) -> R
     let held_bytes = mount.work().held_bytes();
     if held_bytes > 0 && mount.is_writable() {
         let held = HumanBytes(held_bytes);
-        let line = format!("  {held} stored through mappings wait in memory for room on the disk");
+        let how = if mount.is_fast() { "of cached writes" } else { "stored through mappings" };
+        let line = format!("  {held} {how} wait in memory for room on the disk");
         console.line(console.paint(Colour::Red, line))?;
     }
     Ok(())

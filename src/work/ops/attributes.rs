@@ -3,6 +3,7 @@
 use nix::errno::Errno;
 
 use super::acl::{self, ACCESS_ACL, DEFAULT_ACL};
+use super::revive::revive_if_replaced;
 use crate::error::Result;
 use crate::object::{Attrs, Owner, Time, Xattrs};
 use crate::work::layer::Work;
@@ -24,8 +25,18 @@ pub(crate) struct AttrChange {
     pub size: Option<u64>,
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
+    /// Only the kernel of a fast mount gives one.
+    pub ctime: Option<Time>,
     /// It comes through a handle that is open for writing, and not by a path.
     pub is_by_writer: bool,
+}
+
+impl AttrChange {
+    /// Whether it only passes on the times that the kernel has given a file by itself.
+    fn is_stamp(&self) -> bool {
+        let Self { mode, owner, size, atime, ctime, .. } = self;
+        ctime.is_some() && mode.is_none() && owner.is_none() && size.is_none() && atime.is_none()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,9 +55,15 @@ pub(crate) fn set_attrs(work: &Work, id: NodeId, change: &AttrChange) -> Result<
 
 fn try_set_attrs(work: &Work, id: NodeId, change: &AttrChange) -> Result<Stat> {
     let state = &mut *work.state.lock();
+    if change.is_stamp() && state.tree.orphans.contains(&id) && !state.tree.is_replaced(id)? {
+        // One follows each `unlink`. The kernel keeps those times, and sends them again with a new name.
+        return state.tree.stat(id);
+    }
     // A writer was checked when it opened the file, and has been warned if that was replaced since.
-    if !change.is_by_writer {
+    if !change.is_by_writer && !change.is_stamp() {
         state.tree.require_current(id)?;
+    } else if work.is_fast() && change.size.is_some() {
+        revive_if_replaced(work, state, id)?;
     }
     let node = state.tree.node(id)?;
     let now = Time::now();
@@ -54,7 +71,7 @@ fn try_set_attrs(work: &Work, id: NodeId, change: &AttrChange) -> Result<Stat> {
         let errno = if node.as_dir().is_some() { Errno::EISDIR } else { Errno::EINVAL };
         return Err(errno.into());
     }
-    let meta = changed_meta(node, change, now)?;
+    let meta = changed_meta(node, change, now, work.is_fast())?;
 
     work.prepare(state, &[id])?;
     let set_meta = Action::SetMeta(meta).on(id);
@@ -69,8 +86,10 @@ fn try_set_attrs(work: &Work, id: NodeId, change: &AttrChange) -> Result<Stat> {
     state.tree.stat(id)
 }
 
-fn changed_meta(node: &Node, change: &AttrChange, now: Time) -> Result<Meta> {
-    let mut meta = Meta { ctime: now, ..node.meta.clone() };
+/// The kernel of a fast mount says when a new size is to move the times.
+fn changed_meta(node: &Node, change: &AttrChange, now: Time, is_fast: bool) -> Result<Meta> {
+    let implied_ctime = if is_fast && change.size.is_some() { node.meta.ctime } else { now };
+    let mut meta = Meta { ctime: change.ctime.unwrap_or(implied_ctime), ..node.meta.clone() };
     if (change.size.is_some() || change.owner.is_some()) && node.as_dir().is_none() {
         drop_capabilities(&mut meta.attrs);
     }
@@ -85,7 +104,7 @@ fn changed_meta(node: &Node, change: &AttrChange, now: Time) -> Result<Meta> {
     }
     if let Some(mtime) = change.mtime {
         meta.attrs.mtime = mtime;
-    } else if change.size.is_some() {
+    } else if change.size.is_some() && !is_fast {
         meta.attrs.mtime = now;
     }
     Ok(meta)

@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
+use rustix::time::{ClockId, clock_gettime};
 
 use super::acl::{self, DEFAULT_ACL};
 use super::attributes::{MODE_BITS, SETGID};
@@ -44,8 +45,9 @@ pub(crate) fn create(
     let id = state.tree.identities.new_id();
     let now = Time::now();
     let kind = new.content.kind();
-    let attrs = new_attrs(&state.tree.node(dir)?.meta.attrs, &new, now)?;
-    let meta = Meta { attrs, atime: now, ctime: now, link: None };
+    let birth = if work.is_fast() && kind == Kind::File { kernel_time() } else { now };
+    let attrs = new_attrs(&state.tree.node(dir)?.meta.attrs, &new, birth)?;
+    let meta = Meta { attrs, atime: birth, ctime: birth, link: None };
     let mut ops = vec![Action::Adopt(meta, new.content).on(id)];
     if let Some(name) = name {
         ops.extend(NameChange::added(dir, name, id, kind).ops(now));
@@ -78,6 +80,13 @@ pub(crate) fn link(work: &Work, id: NodeId, dir: NodeId, name: &Name) -> Result<
     ops.extend(NameChange::added(dir, name, id, kind).ops(now));
     state.change_once(ops, id)?;
     state.hold(id)
+}
+
+/// The clock by which the kernel stamps files. It moves in ticks, so a finer time might be later than
+/// that of the next write. And a file that is written within the tick needs no new time.
+fn kernel_time() -> Time {
+    let now = clock_gettime(ClockId::RealtimeCoarse);
+    Time { secs: now.tv_sec, nanos: now.tv_nsec as u32 }
 }
 
 fn require_unused(work: &Work, state: &mut LayerState, dir: NodeId, name: &Name) -> Result<()> {

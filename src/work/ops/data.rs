@@ -8,6 +8,7 @@ use bytes::Bytes;
 use nix::errno::Errno;
 
 use super::attributes::drop_capabilities;
+use super::revive::revive_if_replaced;
 use crate::error::Result;
 use crate::object::{FileRef, SeekTarget, Time};
 use crate::store::Purpose;
@@ -85,9 +86,23 @@ pub(crate) fn write(work: &Work, id: NodeId, offset: u64, data: &[u8]) -> Result
 
 /// As `write`, for pages that were stored to through a mapping. The program has gone on by now, and
 /// would hear of a failure only if it asked. So what the disk refuses is held in memory.
+///
+/// On a fast mount they may be any writes. Those fail even if they are held, so that `close` does.
 pub(crate) fn write_back(work: &Work, id: NodeId, offset: u64, data: &[u8]) -> Result<()> {
     let Err(error) = write(work, id, offset, data) else { return Ok(()) };
-    hold_store(work, &mut work.state.lock(), id, offset, data, error)
+    let state = &mut *work.state.lock();
+    if !work.is_fast() {
+        return hold_store(work, state, id, offset, data, error);
+    }
+    // Only what lies within the file can be held. If it cannot grow, the loss is reported next.
+    _ = checked_end(offset, data.len() as u64).and_then(|end| grow(work, state, id, end));
+    hold_store(work, state, id, offset, data, error.clone())?;
+    Err(error)
+}
+
+/// Logs what is held for a file, or fails for the lack of room.
+pub(crate) fn require_nothing_held(work: &Work, id: NodeId) -> Result<()> {
+    work.with_cleaning(|| log_held_stores_of(work, &mut work.state.lock(), id))
 }
 
 pub(in crate::work) fn log_write(
@@ -104,8 +119,10 @@ pub(in crate::work) fn log_write(
 
 /// Makes the file at least `size` long. Space is not reserved, since data is never stored in place.
 pub(crate) fn extend(work: &Work, id: NodeId, size: u64) -> Result<()> {
-    let state = &mut *work.state.lock();
-    let size = checked_end(0, size)?;
+    grow(work, &mut work.state.lock(), id, checked_end(0, size)?)
+}
+
+fn grow(work: &Work, state: &mut LayerState, id: NodeId, size: u64) -> Result<()> {
     let ops = begin_modification(work, state, id, size)?;
     state.change(ops)
 }
@@ -209,12 +226,17 @@ fn begin_modification(
 ) -> Result<Vec<Op>> {
     let grows = min_size > state.tree.file(id)?.size;
     work.prepare(state, &[id])?;
-    let mut meta = state.tree.node(id)?.meta.clone();
     let mut ops = Vec::with_capacity(USUAL_OPS);
-    if drop_capabilities(&mut meta.attrs) {
-        ops.push(Action::SetMeta(meta).on(id));
+    if work.is_fast() {
+        // The kernel saw to the capabilities and the time when the program made the change.
+        revive_if_replaced(work, state, id)?;
+    } else {
+        let mut meta = state.tree.node(id)?.meta.clone();
+        if drop_capabilities(&mut meta.attrs) {
+            ops.push(Action::SetMeta(meta).on(id));
+        }
+        ops.push(Action::Modified(Time::now()).on(id));
     }
-    ops.push(Action::Modified(Time::now()).on(id));
     if grows {
         ops.push(Action::Resize(min_size).on(id));
     }

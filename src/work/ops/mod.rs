@@ -11,6 +11,7 @@ mod data;
 mod lookup;
 mod name_change;
 mod rename;
+mod revive;
 #[cfg(test)]
 mod tests;
 
@@ -18,6 +19,9 @@ pub(crate) use acl::{ACCESS_ACL, DEFAULT_ACL};
 pub(crate) use attributes::{AttrChange, XattrMode, remove_xattr, set_attrs, set_xattr, xattrs};
 pub(crate) use create::{Creation, create, link};
 pub(in crate::work) use data::log_write;
-pub(crate) use data::{CopySource, copy, extend, read, seek, write, write_back, zero};
+pub(crate) use data::{
+    CopySource, copy, extend, read, require_nothing_held, seek, write, write_back, zero,
+};
 pub(crate) use lookup::{list, lookup, parent, read_link};
 pub(crate) use rename::{RenameMode, remove, rename, rename_with_whiteout};
+pub(in crate::work) use revive::REVIVED_SUFFIX;

@@ -13,7 +13,7 @@ use crate::object::{CommitId, Entry, Sink};
 use crate::progress::Progress;
 use crate::store::{Purpose, Writer};
 use crate::work::branch_lock::BranchLock;
-use crate::work::held_stores::log_held_stores;
+use crate::work::held_stores::{held_kind, log_held_stores};
 use crate::work::layer::Work;
 use crate::work::tree::extents::FileBody;
 
@@ -134,7 +134,7 @@ pub(crate) fn preview(
     sink: &dyn Sink,
     progress: &dyn Progress,
 ) -> Result<Entry> {
-    flush_mappings(lock.work)?;
+    flush_writes(lock.work)?;
     let root = capture_unignored(lock, sink, &Ignoring::of(lock.work)?, progress)?.root;
     let committed = lock.work.committed();
     Ok(if has_edits(lock.work, sink, &committed, &root)? { root } else { committed })
@@ -175,9 +175,9 @@ fn capture_for_storing(
     progress: &dyn Progress,
 ) -> Result<Captured> {
     let work = lock.work;
-    flush_mappings(work)?;
+    flush_writes(work)?;
     let held = log_held_stores(work, &mut work.state.lock(), Purpose::Growth);
-    held.context(|| "stores through a mapping are waiting in memory")?;
+    held.context(|| format!("{} are waiting in memory", held_kind(work)))?;
     // A write that fails knows only of its own size.
     capture_unignored(lock, writer, &ignoring(work)?, progress)
         .map_err(|error| work.store().room().explain(error, written_bytes(work)))
@@ -189,9 +189,9 @@ fn written_bytes(work: &Work) -> u64 {
 }
 
 /// The kernel answers with write requests, so the layer must not be locked.
-fn flush_mappings(work: &Work) -> Result<()> {
+fn flush_writes(work: &Work) -> Result<()> {
     for watcher in work.watchers() {
-        watcher.flush_mappings()?;
+        watcher.flush_writes()?;
     }
     Ok(())
 }

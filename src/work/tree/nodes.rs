@@ -76,6 +76,8 @@ pub(in crate::work) struct Tree {
     pub generation: Generation,
     /// The nodes that have no name and are held. They are pending, so that a checkpoint has them.
     pub orphans: FxHashSet<NodeId>,
+    /// Where those of them were that a change of the base has replaced.
+    pub former_paths: FxHashMap<NodeId, TreePath>,
     pub identities: Identities,
     pub absent: Absent,
     pub receipts: Receipts,
@@ -91,6 +93,7 @@ impl Tree {
             dirs_with_links: FxHashSet::default(),
             generation: Generation::default(),
             orphans: FxHashSet::default(),
+            former_paths: FxHashMap::default(),
             identities,
             absent: Absent::default(),
             receipts: Receipts::default(),
@@ -191,10 +194,14 @@ impl Tree {
     /// Refuses a node that has lost its names to a change of the base, since a change to it would be
     /// kept nowhere. The kernel may have resolved its path any time ago, and on `ESTALE` does so again.
     pub fn require_current(&self, id: NodeId) -> Result<()> {
-        if self.slot(id)?.was_replaced && self.path(id).is_none() {
+        if self.is_replaced(id)? {
             return Err(Errno::ESTALE.into());
         }
         Ok(())
+    }
+
+    pub fn is_replaced(&self, id: NodeId) -> Result<bool> {
+        Ok(self.slot(id)?.was_replaced && self.path(id).is_none())
     }
 
     /// The path of each of a node's names that has been loaded.
@@ -393,7 +400,10 @@ impl Tree {
             Some(child) => {
                 self.slot_mut(child)?.add_dentry(dir, name.clone());
                 self.listing(dir)?.set(name, child);
-                self.orphans.remove(&child);
+                if self.orphans.remove(&child) {
+                    self.slot_mut(child)?.was_replaced = false;
+                    self.former_paths.remove(&child);
+                }
             }
             None => self.listing(dir)?.remove(name),
         }
@@ -434,6 +444,7 @@ impl Tree {
             self.slots.remove(&id);
             self.pending.remove(&id);
             self.orphans.remove(&id);
+            self.former_paths.remove(&id);
         }
     }
 

@@ -17,6 +17,7 @@ use crate::progress::Progress;
 use crate::work::branch_lock::BranchLock;
 use crate::work::layer::Stale;
 use crate::work::log::checkpoint::write_checkpoint;
+use crate::work::ops::REVIVED_SUFFIX;
 use crate::work::state::LayerState;
 
 /// What a layer's edits lie over.
@@ -98,10 +99,13 @@ pub(in crate::work) fn with_invalidation<T>(
     }
     // One that has been closed since is named too, since it may have been written to in between.
     for path in &effects.stranded {
-        progress.warn(&format!(
-            "{path} was open for writing and has been replaced; what is written to it \
-             before it is opened again will be lost"
-        ));
+        let fate = match lock.work.is_fast() {
+            true => {
+                format!("if it is written to, the old file comes back as {path}{REVIVED_SUFFIX}")
+            }
+            false => "what is written to it before it is opened again will be lost".to_owned(),
+        };
+        progress.warn(&format!("{path} was open for writing and has been replaced; {fate}"));
     }
     outcome
 }

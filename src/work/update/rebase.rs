@@ -7,7 +7,9 @@ use rustc_hash::FxHashMap;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::Impact;
-use crate::object::{Attrs, Content, DirRef, Entry, Kind, Name, Source, Time, with_stack};
+use crate::object::{
+    Attrs, Content, DirRef, Entry, Kind, Name, Source, Time, TreePath, with_stack,
+};
 use crate::work::layer::Stale;
 use crate::work::tree::identity::{Identity, Removal};
 use crate::work::tree::node::{DirBody, NodeBody, NodeId};
@@ -328,7 +330,8 @@ fn replace_name(
     stale: &mut Vec<Stale>,
 ) -> Result<()> {
     if let Some(displaced) = tree.set_child(dir, &name, None)? {
-        mark_replaced(tree, displaced, stale);
+        let path = tree.path(dir).unwrap_or_default().join(&name);
+        mark_replaced(tree, displaced, path, stale);
         tree.reap(displaced);
     }
     if let Some(old_dir) = old_dir {
@@ -349,9 +352,9 @@ fn replace_name(
 
 /// Marks a node that loses its name, and all below it. A file among them may be about to be opened,
 /// and a directory may be some process's current one, with its listing cached.
-fn mark_replaced(tree: &mut Tree, top: NodeId, stale: &mut Vec<Stale>) {
-    let mut nodes = vec![top];
-    while let Some(id) = nodes.pop() {
+fn mark_replaced(tree: &mut Tree, top: NodeId, path: TreePath, stale: &mut Vec<Stale>) {
+    let mut nodes = vec![(top, path)];
+    while let Some((id, path)) = nodes.pop() {
         let Some(slot) = tree.slots.get_mut(&id) else { continue };
         slot.was_replaced = true;
         let is_held = slot.references > 0;
@@ -363,7 +366,10 @@ fn mark_replaced(tree: &mut Tree, top: NodeId, stale: &mut Vec<Stale>) {
         }));
         for (name, child) in slot.listing.iter().flat_map(|listing| listing.names()) {
             stale.extend(is_held.then(|| Stale::Name(id, name.clone())));
-            nodes.push(child);
+            nodes.push((child, path.join(name)));
+        }
+        if is_held && !is_dir {
+            tree.former_paths.insert(id, path);
         }
     }
 }

@@ -115,7 +115,7 @@ struct WritingMount {
 }
 
 impl Watcher for WritingMount {
-    fn flush_mappings(&self) -> Result<()> {
+    fn flush_writes(&self) -> Result<()> {
         Ok(())
     }
 
@@ -262,7 +262,7 @@ impl LateWriter {
 }
 
 impl Watcher for LateWriter {
-    fn flush_mappings(&self) -> Result<()> {
+    fn flush_writes(&self) -> Result<()> {
         Ok(())
     }
 

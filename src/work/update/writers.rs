@@ -2,7 +2,7 @@
 //!
 //! What is written to a replaced file afterwards is kept nowhere, so a writer that is only passing,
 //! as a shell's `>>` is, must not be caught half-way. One that stays stops the update, or is warned
-//! of.
+//! of. A fast mount can miss a writer, and `ops/revive.rs` keeps what that writes.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -46,6 +46,9 @@ pub(super) fn lock_between_writers<'a>(
 ) -> Result<(MutexGuard<'a, LayerState>, Vec<WrittenFile>)> {
     let start = Instant::now();
     loop {
+        for watcher in watchers {
+            watcher.look_for_writers();
+        }
         // An `open` reports itself before it asks for this lock in `require_current`. So it is
         // either seen here, or finds out there that its file has been replaced.
         let state = work.state.lock();

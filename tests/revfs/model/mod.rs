@@ -6,12 +6,14 @@ mod generator;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use nix::mount::{MsFlags, mount};
 
 use self::directory::Directory;
 use self::generator::{Edit, Ending, Generator, Known, Step};
 use crate::sandbox::{Sandbox, count};
+use crate::support::mounting::Mounting;
 use crate::support::picture::Picture;
 
 const STEPS: usize = 400;
@@ -22,14 +24,24 @@ struct Harness {
     revisions: BTreeMap<u32, Picture>,
     /// Comparing loads every node, so some steps after a restart go without it.
     blind_steps: usize,
+    mounting: Mounting,
     sandbox: Sandbox,
 }
 
 #[test]
 fn work_and_revisions_match_a_plain_directory() {
+    run_seeds(Mounting::Usual);
+}
+
+#[test]
+fn work_and_revisions_match_a_plain_directory_on_a_fast_mount() {
+    run_seeds(Mounting::Fast);
+}
+
+fn run_seeds(mounting: Mounting) {
     for seed in 0..count("SEEDS", 3) {
         let mut generator = Generator(fastrand::Rng::with_seed(seed));
-        let mut harness = Harness::new();
+        let mut harness = Harness::new(mounting);
         let mut steps = Vec::new();
         if let Err(difference) = harness.run(&mut generator, &mut steps) {
             let steps: String = steps.iter().map(|step| format!("{step:?}\n")).collect();
@@ -39,11 +51,12 @@ fn work_and_revisions_match_a_plain_directory() {
 }
 
 impl Harness {
-    fn new() -> Self {
-        let sandbox = Sandbox::mounted();
+    fn new(mounting: Mounting) -> Self {
+        let sandbox = Sandbox::new();
+        mounting.mount(&sandbox, "");
         sandbox.sh("mkdir -m 755 model");
         let [work, model] = ["mnt/work", "model"].map(|path| Directory::new(sandbox.path(path)));
-        Self { work, model, revisions: BTreeMap::new(), blind_steps: 0, sandbox }
+        Self { work, model, revisions: BTreeMap::new(), blind_steps: 0, mounting, sandbox }
     }
 
     /// Leaves in `steps` all that it took, up to the first difference.
@@ -75,7 +88,7 @@ impl Harness {
                 self.record_revision();
             }
             Step::Forget => {
-                let point = self.sandbox.path("mnt");
+                let point = self.sandbox.path(self.mounting.point());
                 let none = None::<&str>;
                 mount(none, &point, none, MsFlags::MS_REMOUNT, none).unwrap();
             }
@@ -95,22 +108,26 @@ impl Harness {
         self.work.held = [None, None];
         self.model.held = [None, None];
         match ending {
-            Ending::Unmount => self.sandbox.unmount("revfs unmount mnt"),
+            Ending::Unmount => self.mounting.unmount(&self.sandbox, "revfs unmount"),
             Ending::UnmountWithNoSnapshot => {
-                self.sandbox.unmount("revfs unmount --no-snapshot mnt")
+                self.mounting.unmount(&self.sandbox, "revfs unmount --no-snapshot")
             }
-            Ending::Umount => self.sandbox.unmount("umount mnt"),
+            Ending::Umount => self.mounting.unmount(&self.sandbox, "umount"),
             Ending::Kill => self.sandbox.daemon().kill_with_keeper(),
         }
-        self.sandbox.sh("revfs mount repo mnt");
+        self.mounting.mount(&self.sandbox, "");
         if matches!(ending, Ending::Unmount | Ending::Umount) {
             self.record_revision();
         }
         self.blind_steps = 8;
     }
 
+    fn history(&self) -> PathBuf {
+        self.sandbox.path(self.mounting.history())
+    }
+
     fn record_revision(&mut self) {
-        let Ok(latest) = self.sandbox.path("mnt/latest").read_link() else { return };
+        let Ok(latest) = self.history().join("latest").read_link() else { return };
         let number = latest.file_name().unwrap().to_str().unwrap().parse().unwrap();
         let has_rules = self.model.root.join(".revfsignore").exists();
         let is_ignored = |name: &OsString| has_rules && name == "d.tmp";
@@ -132,7 +149,7 @@ impl Harness {
         assert!(self.revisions.len() > 5, "too few revisions to prove anything");
         assert!(self.revisions.keys().copied().eq(1..=self.revisions.len() as u32));
         for (number, expected) in &self.revisions {
-            let found = Picture::take(&self.sandbox.path(format!("mnt/revs/{number}")), |_| false);
+            let found = Picture::take(&self.history().join(format!("revs/{number}")), |_| false);
             same(found.unwrap(), expected.clone())
                 .map_err(|why| format!("revs/{number}: {why}"))?;
         }

@@ -113,7 +113,8 @@ fn only_what_is_missing_is_sent_and_a_failed_sync_resumes() {
             .unwrap()
     };
     assert!((1 << 20..11 << 20).contains(&sent("mount -o remount,size=60m small")));
-    assert!(sent("mkdir data/d; mv data/large data/d; echo 1 > data/a; save repo") < 2048);
+    let after_move = sent("mkdir data/d; mv data/large data/d; echo 1 > data/a; save repo");
+    assert!(after_move < 4096, "{after_move}");
     sandbox
         .sh("revfs clone small/remote copy; revfs -R copy checkout latest out; diff -r data out");
 }

@@ -5,6 +5,7 @@ pub mod damage;
 pub mod disk;
 pub mod faults;
 pub mod fixture;
+pub mod mounting;
 pub mod picture;
 pub mod s3_front;
 pub mod s3_server;

@@ -8,6 +8,7 @@ use nix::sys::signal::{Signal, kill};
 use super::load::Load;
 use crate::sandbox::{Daemon, Sandbox, count};
 use crate::support::disk::Disk;
+use crate::support::mounting::Mounting;
 
 /// After this many rounds the repository is verified, and a new one takes its place.
 const ROUNDS_IN_A_REPOSITORY: u64 = 20;
@@ -19,25 +20,35 @@ fn batches(rounds: u64) -> impl Iterator<Item = u64> {
 
 #[test]
 fn kills_lose_nothing_that_had_returned() {
+    run_kills(Mounting::Usual);
+}
+
+#[test]
+fn kills_lose_nothing_that_had_returned_on_a_fast_mount() {
+    run_kills(Mounting::Fast);
+}
+
+fn run_kills(mounting: Mounting) {
     let rounds = count("KILLS", 6);
     let mut rng = super::seeded();
     let mut edits = 0;
     for batch in batches(rounds) {
         let sandbox = Sandbox::new();
-        let load = Load::new(&sandbox, 4);
+        let load = Load::on(mounting, &sandbox, 4);
         for _ in 0..batch {
             let daemon = sandbox.daemon();
             load.write_until_crash(rng.u64(..), |doom| {
                 doom();
                 daemon.kill_with_keeper();
             });
-            sandbox.refuses("ls mnt/work", 2, "");
+            sandbox.refuses("stat -f mnt/work", 1, "");
             // Some kills also cut short the recovery, or the commit that follows it.
             if rng.u8(..4) == 0 {
                 let delay = rng.u8(1..60);
-                sandbox.sh(&format!("exits 0,137 timeout -s KILL 0.0{delay:02} revfs unmount mnt"));
+                let unmount = format!("revfs unmount {}", mounting.point());
+                sandbox.sh(&format!("exits 0,137 timeout -s KILL 0.0{delay:02} {unmount}"));
             }
-            sandbox.sh("revfs mount repo mnt");
+            mounting.mount(&sandbox, "");
             assert_eq!(load.check(&load.returned()), 0);
         }
         edits += load.returned().iter().sum::<usize>();
@@ -49,13 +60,22 @@ fn kills_lose_nothing_that_had_returned() {
 
 #[test]
 fn power_cuts_lose_nothing_that_was_synced() {
+    run_power_cuts(Mounting::Usual);
+}
+
+#[test]
+fn power_cuts_lose_nothing_that_was_synced_on_a_fast_mount() {
+    run_power_cuts(Mounting::Fast);
+}
+
+fn run_power_cuts(mounting: Mounting) {
     let rounds = count("CUTS", 5);
     let mut rng = super::seeded();
     let mut lost = 0;
     for batch in batches(rounds) {
         let sandbox = Sandbox::new();
         let mut disk = Disk::new(&sandbox, 512);
-        let load = Load::new(&sandbox, 3);
+        let load = Load::on(mounting, &sandbox, 3);
         for _ in 0..batch {
             let daemon = sandbox.daemon();
             let mut durable = load.returned();
@@ -76,7 +96,7 @@ fn power_cuts_lose_nothing_that_was_synced() {
             // A snapshot that was waiting for the daemon has run by itself, after the cut.
             load.unchecked.lock().truncate(finished);
             disk.restore_power();
-            sandbox.sh("revfs mount repo mnt");
+            mounting.mount(&sandbox, "");
             lost += load.check(&durable);
         }
         // What the cuts take is a matter of chance, so this one shows that they can take anything.
@@ -85,7 +105,8 @@ fn power_cuts_lose_nothing_that_was_synced() {
         disk.cut_power();
         daemon.kill_with_keeper();
         disk.restore_power();
-        sandbox.sh("revfs mount repo mnt; grep -q 1 mnt/work/synced; test ! -e mnt/work/unsynced");
+        mounting.mount(&sandbox, "");
+        sandbox.sh("grep -q 1 mnt/work/synced; test ! -e mnt/work/unsynced");
         load.finish();
     }
     println!("{rounds} power cuts, which took {lost} edits that had not been synced");

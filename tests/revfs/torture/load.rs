@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -11,9 +12,11 @@ use parking_lot::Mutex;
 
 use super::writer::Writer;
 use crate::sandbox::{Outcome, Sandbox};
+use crate::support::mounting::Mounting;
 
 pub struct Load<'a> {
     pub sandbox: &'a Sandbox,
+    mounting: Mounting,
     pub writers: Vec<Writer>,
     /// The snapshots that have finished and have not been checked.
     pub unchecked: Mutex<Vec<Promise>>,
@@ -32,11 +35,18 @@ pub struct Promise {
 impl<'a> Load<'a> {
     /// Mounts a new repository, and commits an empty directory for each writer.
     pub fn new(sandbox: &'a Sandbox, writers: usize) -> Self {
-        let script = format!("revfs mount --init repo mnt; mkdir mnt/work/w{{1..{writers}}}");
-        sandbox.sh(&format!("{script}; revfs snapshot"));
-        let writers = (1..=writers).map(|number| Writer::new(format!("w{number}"))).collect();
+        Self::on(Mounting::Usual, sandbox, writers)
+    }
+
+    /// As `new`, on either kind of mount.
+    pub fn on(mounting: Mounting, sandbox: &'a Sandbox, writers: usize) -> Self {
+        mounting.mount(sandbox, "");
+        sandbox.sh(&format!("mkdir mnt/work/w{{1..{writers}}}; revfs snapshot"));
+        let new_writer = |number| Writer::new(format!("w{number}"), mounting);
+        let writers = (1..=writers).map(new_writer).collect();
         Self {
             sandbox,
+            mounting,
             writers,
             unchecked: Mutex::default(),
             ids: Mutex::default(),
@@ -88,8 +98,11 @@ impl<'a> Load<'a> {
                 crash(&|| is_doomed.store(true, SeqCst));
             });
         });
-        let is_crash =
-            |e: &io::Error| matches!(e.raw_os_error(), Some(libc::ENOTCONN | libc::ECONNABORTED));
+        let is_crash = |e: &io::Error| match e.raw_os_error() {
+            // `close` says this of any cached write that failed.
+            Some(libc::EIO) => self.mounting == Mounting::Fast,
+            code => matches!(code, Some(libc::ENOTCONN | libc::ECONNABORTED)),
+        };
         assert!(errors.iter().all(is_crash), "{errors:?}");
     }
 
@@ -123,7 +136,7 @@ impl<'a> Load<'a> {
         for Promise { number, id, states } in self.unchecked.lock().drain(..) {
             self.ids.lock().push(id);
             for (writer, range) in self.writers.iter().zip(states) {
-                let dir = self.sandbox.path(format!("mnt/revs/{number}/{}", writer.name));
+                let dir = self.revision(&number).join(&writer.name);
                 writer.journal.lock().find(&dir, range);
             }
         }
@@ -144,12 +157,16 @@ impl<'a> Load<'a> {
         self.writers.iter().zip(oldest).map(check).sum()
     }
 
+    fn revision(&self, name: &str) -> PathBuf {
+        self.sandbox.path(self.mounting.history()).join("revs").join(name)
+    }
+
     /// Checks that no revision has gone missing and that `verify` is clean, and unmounts.
     pub fn finish(&self) {
         for id in self.ids.lock().iter() {
-            assert!(self.sandbox.path(format!("mnt/revs/{id}")).is_dir(), "{id} is gone");
+            assert!(self.revision(id).is_dir(), "{id} is gone");
         }
-        self.sandbox.unmount("revfs unmount mnt");
+        self.mounting.unmount(self.sandbox, "revfs unmount");
         self.sandbox.sh("revfs verify");
     }
 }

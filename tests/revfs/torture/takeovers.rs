@@ -9,6 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use super::load::Load;
 use crate::conformance::FSX_CONFIG;
 use crate::sandbox::{Sandbox, count};
+use crate::support::mounting::Mounting;
 
 /// After this many the repository is verified, and a new one takes its place.
 const ENDS_IN_A_REPOSITORY: usize = 100;
@@ -21,7 +22,7 @@ const SET_UP: &str = r#"
     for n in $(seq 30); do seq $n 5000 > restored/$n; done; revfs snapshot --tag many
     rm restored/1?; echo few > restored/2; revfs snapshot --tag few
     cd; revfs mount --read-only repo ro
-    find mnt/tags/many/ -type f -exec cksum {} + | sort > sums"#;
+    find $history/tags/many/ -type f -exec cksum {} + | sort > sums"#;
 
 /// Each is a function that runs until there is a file `stop`, and counts its rounds in a file.
 const PROGRAMS: [&str; 8] =
@@ -52,14 +53,14 @@ const FUNCTIONS: &str = r#"
         echo $1 >&4; same "$(cat /dev/fd/4)" $1; exec 3<&- 4<&-
     }
     walk() {
-        find mnt/tags/many/ -type f -exec cksum {} + | sort | cmp - sums
-        ls -lR ro/history/restored mnt/changes/2 mnt/info/2 > /dev/null; cat mnt/changes/3/patch > /dev/null
-        mount -i -o remount,nosuid,nodev,noatime -t fuse.revfs none mnt
+        find $history/tags/many/ -type f -exec cksum {} + | sort | cmp - sums
+        ls -lR ro/history/restored $history/changes/2 $history/info/2 > /dev/null; cat $history/changes/3/patch > /dev/null
+        mount -i -o remount,nosuid,nodev,noatime -t fuse.revfs none $point
     }
     restore() {
         local tags=(many few); local tag=${tags[$1 % 2]}
         command_or_crash restore $tag -- restored
-        if test $status = 0; then diff -r mnt/tags/$tag/restored mnt/work/restored; fi
+        if test $status = 0; then diff -r $history/tags/$tag/restored mnt/work/restored; fi
         ls -l mnt/work/restored > /dev/null; sleep 0.1
     }"#;
 
@@ -80,20 +81,30 @@ enum End {
 
 #[test]
 fn no_program_notices_a_daemon_that_dies_or_is_replaced() {
+    run_takeovers(Mounting::Usual);
+}
+
+#[test]
+fn no_program_notices_a_daemon_that_dies_or_is_replaced_on_a_fast_mount() {
+    run_takeovers(Mounting::Fast);
+}
+
+fn run_takeovers(mounting: Mounting) {
     let kills = count("TAKEOVERS", 10) as usize;
     let restarts = kills.div_ceil(10);
     let mut rng = super::seeded();
     let mut ends = [vec![End::Kill; kills], vec![End::Restart; restarts]].concat();
     rng.shuffle(&mut ends);
     for batch in ends.chunks(ENDS_IN_A_REPOSITORY) {
-        run_batch(batch, &mut rng);
+        run_batch(batch, mounting, &mut rng);
     }
     println!("{kills} kills and {restarts} restarts");
 }
 
-fn run_batch(ends: &[End], rng: &mut Rng) {
-    let sandbox = Sandbox::new().with(FUNCTIONS);
-    let load = Load::new(&sandbox, 2);
+fn run_batch(ends: &[End], mounting: Mounting, rng: &mut Rng) {
+    let places = format!("point={}; history={}", mounting.point(), mounting.history());
+    let sandbox = Sandbox::new().with(&places).with(FUNCTIONS);
+    let load = Load::on(mounting, &sandbox, 2);
     fs::write(sandbox.path("fsx.toml"), FSX_CONFIG).unwrap();
     sandbox.sh(SET_UP);
     let errors = load.write(rng.u64(..), Duration::from_millis(1), || {

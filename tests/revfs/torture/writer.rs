@@ -14,6 +14,7 @@ use std::sync::{Arc, LazyLock};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
+use crate::support::mounting::Mounting;
 use crate::support::picture::read_uncached;
 
 const PAGE: usize = 4096;
@@ -31,6 +32,7 @@ pub type State = BTreeMap<String, (u32, Arc<Vec<u8>>)>;
 pub struct Writer {
     pub name: String,
     pub journal: Mutex<Journal>,
+    mounting: Mounting,
 }
 
 /// States are numbered by the edits that led to them.
@@ -81,9 +83,9 @@ pub fn read_state(dir: &Path) -> io::Result<State> {
 }
 
 impl Writer {
-    pub fn new(name: String) -> Self {
+    pub fn new(name: String, mounting: Mounting) -> Self {
         let journal = Journal { states: [State::new()].into(), first: 0, returned: 0, synced: 0 };
-        Self { name, journal: Mutex::new(journal) }
+        Self { name, journal: Mutex::new(journal), mounting }
     }
 
     /// Makes one edit, or reads or syncs one file.
@@ -121,10 +123,14 @@ impl Writer {
                 Box::new(move || open()?.set_len(size as u64))
             }
             _ => {
-                let (offset, data) = unsplit_write(rng, max_size);
+                let (offset, data) = unsplit_write(rng, max_size, self.mounting);
                 bytes.resize(bytes.len().max(offset + data.len()), 0);
                 bytes[offset..][..data.len()].copy_from_slice(data);
-                Box::new(move || open()?.write_all_at(data, offset as u64))
+                Box::new(move || {
+                    let file = open()?;
+                    file.write_all_at(data, offset as u64)?;
+                    Ok(nix::unistd::close(file)?)
+                })
             }
         };
         state.insert(name, (mode, bytes.into()));
@@ -147,10 +153,14 @@ impl Writer {
     }
 }
 
-/// The kernel splits a write that starts inside a page and goes beyond it.
-fn unsplit_write(rng: &mut Rng, max_size: usize) -> (usize, &'static [u8]) {
+/// The kernel splits a write that starts inside a page and goes beyond it. From its cache it may write
+/// any page by itself.
+fn unsplit_write(rng: &mut Rng, max_size: usize, mounting: Mounting) -> (usize, &'static [u8]) {
     let at = rng.usize(..max_size);
-    let (offset, max_len) =
-        if rng.bool() { (at, PAGE - at % PAGE) } else { (at - at % PAGE, MAX_WRITE.min(max_size)) };
+    let (offset, max_len) = if mounting == Mounting::Fast || rng.bool() {
+        (at, PAGE - at % PAGE)
+    } else {
+        (at - at % PAGE, MAX_WRITE.min(max_size))
+    };
     (offset, &DATA[rng.usize(..DATA.len() - MAX_WRITE)..][..rng.usize(1..=max_len)])
 }
