@@ -14,14 +14,14 @@ from measure import Result, Sample, answering, memory_mib, mounted, revfs_mount,
 RANDOM_READS = 20_000
 GIT_COMMIT = ["git init -q", "git -c gc.auto=0 add -A", "git -c gc.auto=0 commit -qm all"]
 
-# Each piece of work, in the order in which it is done, and the most that it may take of the
-# release's time.
+# Each piece of work, in the order in which it is done. Then the most that it may take of the
+# release's time, and on a fast mount of another side's.
 WORK = [
-    ("Untar", 1 / 1.15),
-    ("Warm `grep -r`", 1.1),
-    ("`git add -A` and commit", 1.1),
-    ("50,000 writes of 4 KiB", 1.1),
-    ("`rm -rf`", 1 / 1.15),
+    ("Untar", 1 / 1.15, "release", 1 / 1.5),
+    ("Warm `grep -r`", 1.1, "ext4", 1.3),
+    ("`git add -A` and commit", 1.1, "ext4", 1.6),
+    ("50,000 writes of 4 KiB", 1.1, "ext4", 3),
+    ("`rm -rf`", 1 / 1.15, "release", 1 / 1.15),
 ]
 
 
@@ -30,14 +30,17 @@ def programs() -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def empty_directory(program: str | None) -> Iterator[str]:
-    """In `work/` of a new repository, or with no program on the disk itself."""
+def empty_directory(side: str) -> Iterator[str]:
+    """In `work/` of a new repository, or on the disk itself."""
     sh("rm -rf plain worked.revfs; mkdir plain; sync")
-    if program is None:
+    if side == "ext4":
         yield "plain"
-        return
-    with mounted(f"{program} mount --foreground --init worked.revfs"):
-        yield "mnt/work"
+    elif side == "fast":
+        with revfs_mount("worked.revfs", "--fast"):
+            yield "mnt"
+    else:
+        with mounted(f"{programs()[side]} mount --foreground --init worked.revfs"):
+            yield "mnt/work"
 
 
 def do_work(top: str) -> list[Sample]:
@@ -55,15 +58,17 @@ def do_work(top: str) -> list[Sample]:
 
 def work_in_a_mount() -> Iterator[Result]:
     read_into_cache(tarball())
-    sides: dict[str, str | None] = {**programs(), "ext4": None}
-    runs: dict[str, list[list[Sample]]] = {side: [] for side in sides}
+    runs: dict[str, list[list[Sample]]] = {side: [] for side in [*programs(), "fast", "ext4"]}
     for _ in rounds():
-        for side, program in sides.items():
-            with empty_directory(program) as top:
-                runs[side].append(do_work(top))
-    for index, (work, limit) in enumerate(WORK):
-        samples = {side: [run[index] for run in runs[side]] for side in sides}
-        yield Result("work", work, "ms", samples, "release", limit)
+        for side, samples in runs.items():
+            with empty_directory(side) as top:
+                samples.append(do_work(top))
+    for index, (work, limit, fast_peer, fast_limit) in enumerate(WORK):
+        sides = {side: [run[index] for run in runs[side]] for side in runs}
+        fast = sides.pop("fast")
+        yield Result("work", work, "ms", sides, "release", limit)
+        fast_sides = sides | {"revfs": fast}
+        yield Result("work", f"`--fast`: {work}", "ms", fast_sides, fast_peer, fast_limit)
 
 
 def read_at_random(path: str) -> Sample:

@@ -11,13 +11,21 @@ from inputs import Options, kept, short_rounds, stored, tree
 from measure import Result, Sample, memory_mib, revfs_mount, sh, timed
 from storing import patch_large_file
 
+TURN = object()
+
 
 def at_both_sizes(noun, small, measure):
-    """`measure(size)` yields a label, a unit and a value for each figure of one round."""
+    """`measure(size)` yields a label, a unit and a value for each figure, and TURN to let the other size go on."""
     small = small // 10 if Options.quick else small
     figures = collections.defaultdict(lambda: {"revfs": [], "a tenth": []})
-    for side, size in ("a tenth", small), ("revfs", 10 * small):
-        for label, unit, value in measure(size):
+    waiting = collections.deque([("a tenth", measure(small)), ("revfs", measure(10 * small))])
+    while waiting:
+        side, steps = waiting.popleft()
+        for step in steps:
+            if step is TURN:
+                waiting.append((side, steps))
+                break
+            label, unit, value = step
             figures[label, unit][side].append(Sample(value))
     for (label, unit), sides in figures.items():
         yield Result("growth", f"{10 * small:,} {noun}: {label}", unit, sides, "a tenth", 2)
@@ -77,6 +85,7 @@ def revisions():
                 yield "resolve a number, a branch, an id and a time", "ms", milliseconds(lambda: [os.stat(f"mnt/{n}") for n in names])
                 yield "first name in `revs/`", "ms", milliseconds(lambda: first_name("mnt/revs"))
                 yield "snapshot", "ms", snapshot_after_writing("mnt/work/f0")
+            yield TURN
 
     yield from at_both_sizes("revisions", 100_000, measure)
 
@@ -91,6 +100,7 @@ def entries():
                 versions = f"mnt/history/d/{count // 3:07}"
                 yield "one file's versions", "ms", milliseconds(lambda: first_name(versions))
                 yield "snapshot", "ms", snapshot_after_writing(f"mnt/work/d/{count // 2:07}")
+            yield TURN
 
     yield from at_both_sizes("entries", 100_000, measure)
 
@@ -109,8 +119,9 @@ def file_size():
     waits = {}
 
     def measure(mib):
-        sh("rm -rf huge.revfs")
-        with revfs_mount("huge.revfs") as daemon, open("mnt/work/file", "wb", buffering=0) as out:
+        repo = f"huge-{mib}.revfs"
+        sh(f"rm -rf {repo}")
+        with revfs_mount(repo) as daemon, open("mnt/work/file", "wb", buffering=0) as out:
             # Each block is the same noise under another substitution, which is quick and never repeats.
             noise = os.urandom(1 << 20)
             for block in range(mib):
@@ -118,7 +129,8 @@ def file_size():
             waits[mib] = slowest_touch_during_snapshot()
             yield "peak memory to write and commit it", "MiB", memory_mib(daemon)
         for turn in short_rounds():
-            with revfs_mount("huge.revfs") as daemon:
+            yield TURN
+            with revfs_mount(repo) as daemon:
                 yield "`stat`", "ms", milliseconds(lambda: os.stat("mnt/latest/file"))
                 with open("mnt/latest/file", "rb", buffering=0) as stored_file:
                     yield "read at the end", "ms", milliseconds(lambda: os.pread(stored_file.fileno(), 4096, (mib << 20) - 4096))
@@ -126,7 +138,7 @@ def file_size():
                 os.sync()
                 yield "row 2", "ms", timed("revfs -R mnt snapshot").value
                 yield "peak memory of those three", "MiB", memory_mib(daemon)
-        sh("rm -rf huge.revfs")
+        sh(f"rm -rf {repo}")
 
     yield from at_both_sizes("MiB file", 1024, measure)
     sides = {"revfs": [Sample(waits[max(waits)])], "limit": [Sample(1000)]}

@@ -7,10 +7,11 @@ import time
 from measure import mounted, sh
 
 LINUX = "/usr/src/linux-source-6.1.tar.xz"
-# What `revfs snapshot --from`, restic, borg and git each run to store the directory DATA in REPO.
+# What each tool runs to store the directory DATA in REPO.
 STORE = {
     "revfs": ("revfs init {repo}", ["revfs -R {repo} snapshot --from {data}"]),
     "restic": ("restic -q -r {repo} init", ["restic -q -r {repo} backup {data}"]),
+    "rustic": ("rustic -r {repo} init", ["rustic --no-progress -r {repo} backup {data}"]),
     "borg": ("borg init -e none {repo}", ["borg create {repo}::{name} {data}"]),
     "git": (
         "git init -q --bare {repo} && git -C {repo} config gc.auto 0",
@@ -20,6 +21,7 @@ STORE = {
         ],
     ),
 }
+BACKUP_TOOLS = ["revfs", "restic", "rustic", "borg"]
 
 
 class Options:
@@ -108,6 +110,7 @@ def newest_checksum(tool, repo, data, file):
             return sh(f"cksum < check/latest/{file}")
     return sh({
         "restic": f"restic -q -r {repo} dump latest /{data}/{file}",
+        "rustic": f"rustic --no-progress -r {repo} dump latest:{data}/{file}",
         "borg": f"borg extract --stdout {repo}::$(borg list --last 1 --short {repo}) {data}/{file}",
         "git": f"git --git-dir {repo} show HEAD:{file}",
     }[tool] + " | cksum")
@@ -118,9 +121,8 @@ def overlay_mount(point="mnt"):
     return mounted("fuse-overlayfs -f -o lowerdir=overlay/lower,upperdir=overlay/upper,workdir=overlay/work", point)
 
 
-def rounds(is_judged=True):
-    """A peer that no target depends on is shown for orientation, and runs once or not at all."""
-    return range(Options.rounds if is_judged else 0 if Options.quick else 1)
+def rounds():
+    return range(Options.rounds)
 
 
 def short_rounds():

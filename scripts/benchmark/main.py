@@ -18,6 +18,7 @@ import replication
 import report
 import storing
 import takeovers
+import upkeep
 import writing
 from inputs import Options
 from measure import core_ticks, sh
@@ -39,6 +40,10 @@ GROUPS = [
     ("sqlite", writing.sqlite),
     ("work", earlier.work_in_a_mount),
     ("random", earlier.random_reads),
+    ("encrypted", upkeep.encrypted_backup),
+    ("verify", upkeep.verification),
+    ("compact", upkeep.compaction),
+    ("checkout", upkeep.whole_checkout),
     ("checkout", copies.checkout_over_a_copy),
     ("fork", copies.forks),
     ("pause", takeovers.pauses),
@@ -80,7 +85,7 @@ def enter(scratch):
     sh(f"ln -sf '{os.environ['REVFS_BINARY']}' bin/revfs")
     os.environ.update(
         HOME=scratch, XDG_CACHE_HOME=f"{scratch}/.cache", PATH=f"{scratch}/bin:{os.environ['PATH']}", LC_ALL="C",
-        RESTIC_PASSWORD="bench", RESTIC_FROM_PASSWORD="bench",
+        RESTIC_PASSWORD="bench", RESTIC_FROM_PASSWORD="bench", RUSTIC_PASSWORD="bench", BORG_NEW_PASSPHRASE="bench", BORG_PASSPHRASE="bench",
         BORG_UNKNOWN_UNENCRYPTED_REPO_ACCESS_IS_OK="yes", BORG_RELOCATED_REPO_ACCESS_IS_OK="yes",
     )
     sh("git config --global user.name Bench; git config --global user.email bench@example.org")
@@ -103,6 +108,7 @@ def run(measure):
     for result in results:
         result.require_agreement()
         result.stolen = stolen / elapsed
+        result.build = os.environ["REVFS_BUILD"]
         print(report.line(result), flush=True)
     return results
 
@@ -130,7 +136,8 @@ def main():
                     results += pickle.load(earlier)
         if arguments.docs:
             report.write_docs(docs, sorted(results, key=lambda r: int(r.row) if r.row.isdigit() else 99))
-        print(f"\n{sum(result.is_met() for result in fresh)} of {len(fresh)} targets met")
+        judged = [result for result in fresh if result.limit]
+        print(f"\n{sum(result.is_met() for result in judged)} of {len(judged)} targets met")
 
 
 main()

@@ -27,10 +27,12 @@ class Result:
     unit: str
     sides: dict[str, list[Sample]]
     peer: str
-    # revfs's median over the peer's may be at most this.
-    limit: float
+    # revfs's median over the peer's may be at most this, if the row has a target.
+    limit: float | None
     # The share of the cores' time that a hypervisor kept for others, while this was measured.
     stolen: float = 0
+    # The commit that revfs was built from.
+    build: str = ""
 
     def median(self, side):
         return statistics.median(sample.value for sample in self.sides[side])
@@ -39,12 +41,16 @@ class Result:
         return self.median("revfs") / self.median(self.peer)
 
     def is_met(self):
-        return self.ratio() <= self.limit
+        return self.limit is None or self.ratio() <= self.limit
 
     def require_agreement(self):
         answers = {s.answer for samples in self.sides.values() for s in samples} - {None}
         if len(answers) > 1:
             raise SystemExit(f"row {self.row}: the sides gave different answers: {self.sides}")
+
+
+def figure(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def sh(command, cwd=None):

@@ -2,7 +2,7 @@
 
 import collections
 
-from inputs import large, read_into_cache, rounds, squashfs, stored, tree, tree_copy
+from inputs import Options, large, read_into_cache, rounds, squashfs, stored, tree, tree_copy
 from measure import Result, Sample, answering, memory_mib, mounted, revfs_mount, sh, timed
 
 FIND = "find . -type f -size +500k"
@@ -29,7 +29,8 @@ def walks():
     runs = collections.defaultdict(lambda: collections.defaultdict(list))
     for turn in rounds():
         for side in "revfs --read-only", "revfs", "squashfuse_ll", "restic", "borg":
-            if turn not in rounds(side != "borg"):
+            # No target depends on borg, which takes minutes.
+            if side == "borg" and (turn > 0 or Options.quick):
                 continue
             command, pattern = mount_of(side, data)
             with mounted(command) as daemon:
@@ -79,10 +80,13 @@ def neighbours():
     with revfs_mount("pair.revfs") as daemon:
         sh("echo edit >> mnt/work/Makefile; revfs -R mnt snapshot")
         compare = lambda top: timed("diff -rq --no-dereference 1/ 2/", cwd=top, succeeds=(1,))
-        for side, top in ("revfs", "mnt/revs"), ("ext4", "pair"):
+        tops = {"revfs": "mnt/revs", "ext4": "pair"}
+        for top in tops.values():
             compare(top)
-            samples = [compare(top) for _ in rounds()]
-            sides[side] = [answering(s, s.answer, daemon if side == "revfs" else None) for s in samples]
+        for _ in rounds():
+            for side, top in tops.items():
+                sample = compare(top)
+                sides[side].append(answering(sample, sample.answer, daemon if side == "revfs" else None))
     sh("rm -rf pair pair.revfs")
     yield Result("8", "Warm `diff -rq` of neighbouring revisions", "ms", sides, "ext4", 1 / 2)
 

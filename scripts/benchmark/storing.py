@@ -2,16 +2,16 @@
 
 import os
 
-from inputs import create_command, large, large_mib, newest_checksum, read_into_cache, rounds
+from inputs import BACKUP_TOOLS, create_command, large, large_mib, newest_checksum, read_into_cache, rounds
 from inputs import store_commands, stored, tree
 from measure import Result, Sample, answering, revfs_mount, sh, size_kib, timed
 
 
 def one_edit():
     """Rows 1 and 4: each round appends a line to one file, and every side stores that."""
-    data, sides = tree(), {"git": [], "revfs": [], "restic": [], "borg": []}
+    data, sides = tree(), {"git": [], "revfs": [], "restic": [], "rustic": [], "borg": []}
     in_mount = []
-    repos = {tool: f"edited-{tool}" for tool in sides if tool in ("git", "revfs") or rounds(False)}
+    repos = {tool: f"edited-{tool}" for tool in sides}
     for tool, repo in [*repos.items(), ("revfs", "edited-mount")]:
         sh(f"rm -rf {repo}; cp -a {stored(tool, data)} {repo}")
     sh(f"cp -p {data}/Makefile Makefile.kept; cat {data}/Makefile > Makefile.edited")
@@ -26,9 +26,8 @@ def one_edit():
                 expected = sh(f"cksum < {data}/Makefile")
                 assert sh("cksum < mnt/latest/Makefile") == expected
                 for tool, repo in repos.items():
-                    if turn in rounds(tool in ("git", "revfs")):
-                        sides[tool].append(answering(timed(*store_commands(tool, repo, data)), None))
-                        assert newest_checksum(tool, repo, data, "Makefile") == expected, tool
+                    sides[tool].append(answering(timed(*store_commands(tool, repo, data)), None))
+                    assert newest_checksum(tool, repo, data, "Makefile") == expected, tool
     finally:
         sh(f"cp -p Makefile.kept {data}/Makefile; rm -rf edited-*")
         # borg remembers the edited copy, and would take the original for a replay of old data.
@@ -70,8 +69,8 @@ def first_snapshot():
     """Rows 3 and 12."""
     data, times, sizes = tree(), {}, {}
     read_into_cache(data)
-    for tool in "revfs", "restic", "borg", "git":
-        for _ in rounds(tool in ("revfs", "restic")):
+    for _ in rounds():
+        for tool in *BACKUP_TOOLS, "git":
             repo = f"stored-{tool}-{data}"
             sh(f"rm -rf {repo} {repo}.done; {create_command(tool, repo)}; sync")
             sample = timed(*store_commands(tool, repo, data))

@@ -14,14 +14,15 @@ def empty_directory(side):
     if side == "ext4":
         yield "plain", None
     else:
-        with revfs_mount("written.revfs") if side == "revfs" else overlay_mount() as daemon:
+        options = "--fast" if side == "fast" else ""
+        with overlay_mount() if side == "fuse-overlayfs" else revfs_mount("written.revfs", options) as daemon:
             top = "mnt/work" if side == "revfs" else "mnt"
             yield top, daemon
             sh(f"find {top} -mindepth 1 -delete")
 
 
 def compare(row, work, commands, check, prepare="true"):
-    sides = {"revfs": [], "fuse-overlayfs": [], "ext4": []}
+    sides = {"revfs": [], "fast": [], "fuse-overlayfs": [], "ext4": []}
     for _ in rounds():
         for side, samples in sides.items():
             with empty_directory(side) as (top, daemon):
@@ -51,7 +52,10 @@ def build():
     commands = [f"{make} tinyconfig", f"{make} {part}/"]
     # version.o holds the time of the build.
     check = f"cksum .config $(ls {part}/*.o | grep -v version)"
-    yield compare("build", f"Configure Linux and compile its `{part}/`", commands, check, f"tar xf {os.path.abspath(buildable())}")
+    usual = compare("build", f"Configure Linux and compile its `{part}/`", commands, check, f"tar xf {os.path.abspath(buildable())}")
+    fast = {"revfs": usual.sides.pop("fast"), "ext4": usual.sides["ext4"]}
+    yield usual
+    yield Result("build", f"`--fast`: {usual.work}", "ms", fast, "ext4", 1.1)
 
 
 def sqlite():
