@@ -9,7 +9,7 @@ use super::page::{MAX_ITEMS, MAX_LEVEL, PageItem};
 use crate::error::Result;
 
 // Estimates of the bytes of memory that are not counted one by one, for the cache's bound.
-const PAGE_OVERHEAD: usize = 128;
+pub(super) const PAGE_OVERHEAD: usize = 128;
 const ITEM_OVERHEAD: usize = 64;
 const XATTR_OVERHEAD: usize = 96;
 

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, Read};
 use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
@@ -9,7 +10,7 @@ use super::entry::FileRef;
 use super::file_page::{FilePage, MAX_CHUNK, Piece};
 use super::id::FileId;
 use super::object_kind::ObjectKind;
-use super::source::Source;
+use super::source::{Object, Source};
 use super::stack::with_stack;
 use crate::error::{Error, Result};
 
@@ -17,9 +18,18 @@ use crate::error::{Error, Result};
 const STREAM_BUFFER_BYTES: usize = 1 << 20;
 
 /// What a [`FileRef`] names.
-pub(super) enum FileObject {
+pub(crate) enum FileObject {
     Chunk(Bytes),
-    Page(FilePage),
+    Page(Arc<FilePage>),
+}
+
+impl FileObject {
+    pub fn decode(object: Object, id: FileId) -> Result<Self> {
+        if object.kind == ObjectKind::Chunk {
+            return Ok(Self::Chunk(object.payload));
+        }
+        Ok(Self::Page(Arc::new(object.decode(ObjectKind::FilePage, id.0)?)))
+    }
 }
 
 /// What `lseek` looks for.
@@ -149,12 +159,7 @@ impl FileRef {
 
     /// Reads the object, and checks that it has the size that this claims. Callers slice by that.
     pub(super) fn load(self, source: &dyn Source) -> Result<FileObject> {
-        let object = source.object(self.id.0)?;
-        let loaded = if object.kind == ObjectKind::Chunk {
-            FileObject::Chunk(object.payload)
-        } else {
-            FileObject::Page(object.decode(ObjectKind::FilePage, self.id.0)?)
-        };
+        let loaded = source.file_object(self.id)?;
         let size = match &loaded {
             FileObject::Chunk(chunk) => Some(chunk.len() as u64),
             FileObject::Page(page) => page.size(),

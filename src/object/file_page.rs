@@ -1,6 +1,7 @@
 //! One page of a large file: its chunks and holes in order, or the pages that hold them.
 
 use super::codec::{Decoder, Encode, Encoder, malformed};
+use super::dir_page::PAGE_OVERHEAD;
 use super::entry::FileRef;
 use super::id::{FileId, Id};
 use super::object_kind::ObjectKind;
@@ -40,6 +41,11 @@ impl Piece {
 }
 
 impl FilePage {
+    /// Roughly the bytes of memory that the decoded page holds.
+    pub fn weight(&self) -> usize {
+        PAGE_OVERHEAD + self.pieces.capacity() * size_of::<Piece>()
+    }
+
     /// The length of the bytes that the page stands for, unless it overflows.
     pub(super) fn size(&self) -> Option<u64> {
         self.pieces.iter().try_fold(0u64, |sum, piece| sum.checked_add(piece.size()))

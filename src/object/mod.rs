@@ -35,7 +35,8 @@ pub(crate) use dir_page::DirPage;
 pub(crate) use entry::{
     Attrs, Content, Device, DirRef, Entry, FileRef, Kind, Link, LinkId, Owner, Xattrs,
 };
-pub(crate) use file::SeekTarget;
+pub(crate) use file::{FileObject, SeekTarget};
+pub(crate) use file_page::FilePage;
 pub(crate) use hashing::ids_of;
 pub(crate) use id::{CommitId, DirId, FileId, Id};
 pub(crate) use name::{Name, TreePath, quote};

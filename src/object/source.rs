@@ -9,7 +9,8 @@ use super::codec::Encode;
 use super::commit::Commit;
 use super::dir_page::DirPage;
 use super::entry::FileRef;
-use super::id::{CommitId, DirId, Id};
+use super::file::FileObject;
+use super::id::{CommitId, DirId, FileId, Id};
 use super::object_kind::ObjectKind;
 use super::parts::{Part, chunks_of, parts_of};
 use crate::error::{Context, Error, Result};
@@ -56,6 +57,10 @@ pub(crate) trait Source: Sync {
 
     fn dir_page(&self, id: DirId) -> Result<Arc<DirPage>> {
         self.object(id.0)?.decode(ObjectKind::DirPage, id.0).map(Arc::new)
+    }
+
+    fn file_object(&self, id: FileId) -> Result<FileObject> {
+        FileObject::decode(self.object(id.0)?, id)
     }
 
     fn commit(&self, id: CommitId) -> Result<Commit> {

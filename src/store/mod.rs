@@ -57,7 +57,7 @@ pub(crate) use bulk::BulkReader;
 pub(crate) use cache::Cache;
 pub(crate) use database::scan::Scan;
 pub(crate) use disk::dir::RepoDir;
-pub(crate) use disk::files::{if_exists, sync_dir, write_all_at};
+pub(crate) use disk::files::{if_exists, read_exactly, sync_dir, write_all_at};
 pub(crate) use disk::lock::{ReadLock, RepoLock};
 pub(crate) use disk::marker::{Format, RepoId};
 pub(crate) use disk::room::{Claim, MARGIN_BYTES, Purpose, Room};

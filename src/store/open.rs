@@ -30,10 +30,15 @@ use super::tables::{Batch, Durability, Table};
 use super::writer::Writer;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::lock::{Mutex, Rank};
-use crate::object::{DirId, DirPage, DirRef, Encode, FileRef, Id, Object, ObjectKind, Source};
+use crate::object::{
+    DirId, DirPage, DirRef, Encode, FileId, FileObject, FilePage, FileRef, Id, Object, ObjectKind,
+    Source,
+};
 use crate::progress::{NoProgress, Progress};
 
 const PAGE_CACHE_BYTES: usize = 16 << 20;
+/// The pages of 1 GiB of data take about half of it.
+const FILE_PAGE_CACHE_BYTES: usize = 4 << 20;
 
 /// A repository's objects and tables, for any number of threads. Opening it changes no file.
 pub(crate) struct Store {
@@ -43,6 +48,7 @@ pub(crate) struct Store {
     pub(super) maintenance: Mutex<()>,
     pub(super) shared: Arc<Shared>,
     pages: Cache<DirId, Arc<DirPage>>,
+    file_pages: Cache<FileId, Arc<FilePage>>,
     reloader: Option<Reloader>,
     /// Set once a collection may have removed objects that a reader here still wants.
     pub(super) has_shrunk: AtomicBool,
@@ -111,6 +117,7 @@ impl Store {
             maintenance: Mutex::new(Rank::Maintenance, ()),
             shared: Arc::new(shared),
             pages: Cache::new(PAGE_CACHE_BYTES),
+            file_pages: Cache::new(FILE_PAGE_CACHE_BYTES),
             reloader: None,
             has_shrunk: AtomicBool::new(false),
             _holdings: None,
@@ -347,6 +354,17 @@ impl Source for Store {
 
     fn dir_page(&self, id: DirId) -> Result<Arc<DirPage>> {
         self.cached_page(self, id)
+    }
+
+    fn file_object(&self, id: FileId) -> Result<FileObject> {
+        if let Some(page) = self.file_pages.get(&id) {
+            return Ok(FileObject::Page(page));
+        }
+        let loaded = FileObject::decode(self.object(id.0)?, id)?;
+        if let FileObject::Page(page) = &loaded {
+            self.file_pages.insert(id, page.clone(), page.weight());
+        }
+        Ok(loaded)
     }
 }
 

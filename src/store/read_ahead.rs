@@ -44,9 +44,11 @@ struct ReaderWalk {
 }
 
 impl ReadAhead {
-    /// Whether this group is far from the one that was used last.
+    /// Whether a reader that goes to this group seems not to be walking.
     pub fn is_jump(&self, group: GroupNo) -> bool {
-        self.walk.lock().at.abs_diff(group.0) > WALKING_STEP
+        let walk = self.walk.lock();
+        let longest_step = if walk.steps == 0 { 0 } else { WALKING_STEP };
+        walk.at.abs_diff(group.0) > longest_step
     }
 
     /// Notes that a reader has used this group, which takes `weight` bytes.

@@ -168,3 +168,26 @@ fn a_reader_with_no_lock_follows_a_group_that_has_moved() {
     assert_eq!(reader.object(removed).unwrap_err().kind(), ErrorKind::Failed);
     assert!(reader.write(Batch::default(), Durability::Kill).is_err());
 }
+
+#[test]
+fn a_chunk_that_is_read_without_its_group_is_checked_too() {
+    let scratch = ScratchStore::new();
+    let chunks = [noise(1, 30_000), noise(2, 30_000)];
+    let writer = scratch.store.writer();
+    let [sound, damaged] = chunks.each_ref().map(|chunk| writer.put(Chunk, chunk).unwrap());
+    writer.flush().unwrap();
+    drop(writer);
+    let scratch = scratch.reopen();
+    let location = scratch.summaries()[&scratch.group_of(damaged)].locations().next().unwrap();
+    let path = scratch.store.dir().file(location.file.name());
+    let mut stored = std::fs::read(&path).unwrap();
+    let at = stored.windows(64).position(|window| window == &chunks[1][..64]).unwrap();
+    stored[at] ^= 1;
+    std::fs::write(path, stored).unwrap();
+
+    let shared = &scratch.store.shared;
+    let alone = |id| shared.chunk_alone(id, shared.place(id).unwrap().unwrap());
+    assert_eq!(alone(sound).unwrap().payload, chunks[0]);
+    assert!(alone(damaged).is_none());
+    assert_eq!(scratch.store.object(damaged).unwrap_err().kind(), ErrorKind::Damage);
+}

@@ -1,7 +1,6 @@
 //! The names of blob files, and reading a group from one.
 
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
 
@@ -9,6 +8,7 @@ use super::record::RecordHeader;
 use crate::error::{Error, Result};
 use crate::object::{Decoder, Encode, Encoder, malformed};
 use crate::store::disk::dir::RepoDir;
+use crate::store::disk::files::read_exactly;
 
 /// No real counter gets this far, and counting on from here cannot overflow.
 const MAX_FILE_NUMBER: u64 = 1 << 60;
@@ -113,10 +113,9 @@ impl Location {
 
     /// Some of the bytes of the group that lies here, which must have them.
     pub fn read_part(self, dir: &RepoDir, range: Range<u64>) -> Result<Bytes> {
-        let mut bytes = vec![0; (range.end - range.start) as usize];
         let start = self.offset.saturating_add(RecordHeader::LEN as u64 + range.start);
-        dir.open_cached(&self.file.name())?.read_exact_at(&mut bytes, start)?;
-        Ok(bytes.into())
+        let file = dir.open_cached(&self.file.name())?;
+        Ok(read_exactly(&file, start, (range.end - range.start) as usize)?.into())
     }
 
     fn read_record(self, dir: &RepoDir, len: u64) -> Result<Bytes> {
@@ -124,12 +123,12 @@ impl Location {
         if len > RecordHeader::MAX_GROUP_BYTES {
             return Err(malformed("the size of a group"));
         }
-        let mut record = vec![0; RecordHeader::LEN + len as usize];
         let read = dir.open_cached(&name).and_then(|file| {
-            file.read_exact_at(&mut record, self.offset).map_err(|error| dir.failure(&name, error))
+            read_exactly(&file, self.offset, RecordHeader::LEN + len as usize)
+                .map_err(|error| dir.failure(&name, error))
         });
         match read {
-            Ok(()) => Ok(record.into()),
+            Ok(record) => Ok(record.into()),
             Err(error) if error.is_unreadable() => Err(Error::damage(error)),
             Err(error) => Err(error),
         }

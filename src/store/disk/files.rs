@@ -28,6 +28,21 @@ pub(crate) fn write_all_at(
     Ok(())
 }
 
+/// Reads exactly `len` bytes, into memory that is not cleared first.
+pub(crate) fn read_exactly(file: &File, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(len);
+    while bytes.len() < len {
+        let at = offset.saturating_add(bytes.len() as u64);
+        match rustix::io::pread(file, rustix::buffer::spare_capacity(&mut bytes), at) {
+            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok(_) | Err(rustix::io::Errno::INTR) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+    }
+    bytes.truncate(len);
+    Ok(bytes)
+}
+
 /// Has the kernel begin to write these bytes, so that a sync which follows has less to wait for.
 pub(in crate::store) fn start_writeback(file: &File, range: Range<u64>) {
     let len = range.end - range.start;

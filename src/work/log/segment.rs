@@ -4,7 +4,6 @@
 //! a block that no file shows any more, and a reader that had looked it up then looks again.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -13,7 +12,7 @@ use twox_hash::XxHash3_64;
 
 use crate::error::{Context, Error, Result};
 use crate::lock::{Mutex, Rank};
-use crate::store::RepoDir;
+use crate::store::{RepoDir, read_exactly};
 
 /// Written data is checksummed in blocks of up to this size, and read back a block at a time.
 pub(super) const MAX_BLOCK_BYTES: usize = 128 << 10;
@@ -119,10 +118,7 @@ impl Segment {
         if offset.saturating_add(len as u64) > self.len() {
             return Err(Error::damage(format!("{} is cut short", self.name)));
         }
-        let mut bytes = vec![0; len];
-        file.read_exact_at(&mut bytes, offset)
-            .map_err(|error| self.dir.failure(&self.name, error))?;
-        Ok(bytes)
+        read_exactly(&file, offset, len).map_err(|error| self.dir.failure(&self.name, error))
     }
 
     /// Makes the segment's bytes and its name durable. It is free if they are already.
