@@ -16,9 +16,11 @@ use crate::lock::Mutex;
 
 /// How long a thread polls before it sleeps in the kernel's queue. The client has to wake
 /// first, which in a virtual machine can take most of this.
-const POLL_FOR: Duration = Duration::from_micros(200);
-/// Polling that took this long lost its core, and rests for `REST` times as long as it lost.
-const CORE_WAS_TAKEN: Duration = Duration::from_micros(500);
+const SHORT_POLL: Duration = Duration::from_micros(200);
+/// It polls for this long instead once that would have caught a request, and until it has missed one.
+const LONG_POLL: Duration = Duration::from_millis(1);
+/// A poll that took this long lost its core, and polling rests for `REST` times as long as it lost.
+const CORE_WAS_TAKEN: Duration = Duration::from_micros(400);
 const REST: u32 = 16;
 const MAX_SLICE: Duration = Duration::from_millis(20);
 /// The longest that a slow request holds up the others is twice this.
@@ -28,7 +30,7 @@ pub(super) struct Pacer {
     pub device: OwnedFd,
     /// With a single core, polling would only keep the client from running.
     may_poll: bool,
-    resting_until: Mutex<Instant>,
+    timing: Mutex<Timing>,
     /// The threads that are in the kernel's queue or polling it.
     listening: AtomicUsize,
     completed: AtomicU64,
@@ -38,12 +40,25 @@ pub(super) struct Pacer {
     first_requests: AtomicUsize,
 }
 
+#[derive(Clone, Copy)]
+struct Timing {
+    last_reply: Instant,
+    /// How long after that a thread polls.
+    poll_for: Duration,
+    resting_until: Instant,
+}
+
 impl Pacer {
     pub fn new(device: OwnedFd, threads: usize, cores: usize) -> Self {
+        let now = Instant::now();
         Self {
             device,
             may_poll: cores > 1,
-            resting_until: Mutex::leaf(Instant::now()),
+            timing: Mutex::leaf(Timing {
+                last_reply: now,
+                poll_for: SHORT_POLL,
+                resting_until: now,
+            }),
             listening: threads.into(),
             completed: 0.into(),
             is_new: true.into(),
@@ -56,7 +71,9 @@ impl Pacer {
         self.listening.fetch_sub(1, Relaxed);
         let is_first = usize::from(self.is_new.load(Relaxed));
         self.first_requests.fetch_add(is_first, Relaxed);
+        let start = Instant::now();
         request();
+        self.note_reply(start);
         self.first_requests.fetch_sub(is_first, Relaxed);
         let mut seen = self.completed.fetch_add(1, Relaxed) + 1;
         if self.listening.compare_exchange(0, 1, Relaxed, Relaxed).is_ok() {
@@ -88,20 +105,37 @@ impl Pacer {
         self.listening.load(Relaxed) == 0 && !self.events().is_empty()
     }
 
+    /// `start` is when the request arrived.
+    fn note_reply(&self, start: Instant) {
+        let timing = &mut *self.timing.lock();
+        let pause = start.saturating_duration_since(timing.last_reply);
+        if pause > SHORT_POLL {
+            timing.poll_for = if pause < LONG_POLL { LONG_POLL } else { SHORT_POLL };
+        }
+        timing.last_reply = Instant::now();
+    }
+
+    /// Returns once a request is waiting, or the last reply is too long ago to expect one.
+    ///
     /// A thread that gives way to a busy process waits out its whole time slice, where one that
     /// sleeps in the queue is woken at once. So polling rests whenever that has happened.
     /// It does not when a hypervisor took the core, since sleeping would only cost more then.
-    fn poll_briefly(&self) {
-        let start = Instant::now();
-        if !self.may_poll || start < *self.resting_until.lock() {
+    pub fn poll_briefly(&self) {
+        let Timing { last_reply, poll_for, resting_until } = *self.timing.lock();
+        let end = last_reply + poll_for;
+        let mut now = Instant::now();
+        if !self.may_poll || !(resting_until..end).contains(&now) {
             return;
         }
         let before = times_displaced();
-        while self.events().is_empty() && start.elapsed() < POLL_FOR {
+        while now < end && self.events().is_empty() {
             std::thread::yield_now();
-        }
-        if start.elapsed() > CORE_WAS_TAKEN && times_displaced() > before {
-            *self.resting_until.lock() = Instant::now() + REST * start.elapsed().min(MAX_SLICE);
+            let lost = now.elapsed();
+            now += lost;
+            if lost > CORE_WAS_TAKEN && times_displaced() > before {
+                self.timing.lock().resting_until = now + REST * lost.min(MAX_SLICE);
+                return;
+            }
         }
     }
 

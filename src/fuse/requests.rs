@@ -55,6 +55,8 @@ impl Filesystem for Requests {
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         // This request has no reply. A panic has been logged, and must not end the thread.
         _ = catch_unwind(AssertUnwindSafe(|| self.connection.forget(Ino(ino.0), count)));
+        // One follows each `unlink`, just ahead of the program's next request.
+        self.connection.pacer.poll_briefly();
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
@@ -345,12 +347,21 @@ impl Filesystem for Requests {
         self.confirm(reply, |view| view.work().sync());
     }
 
-    /// With `ENOSYS`, a kernel that can do without this request never sends it again.
+    /// With `ENOSYS`, a kernel that can do without this request never sends it again, and keeps listings.
+    ///
+    /// But under the write cache it forgets a file's count of blocks at each `close`, and asks at the next
+    /// `stat`. A listing that it has not kept brings those of a whole directory at once.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if self.connection.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
+        if self.connection.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT)
+            && !self.connection.view.is_fast()
+        {
             return reply.error(fuser::Errno::ENOSYS);
         }
-        reply.opened(FileHandle(0), FopenFlags::empty());
+        self.serve(|_| reply.opened(FileHandle(0), FopenFlags::empty()));
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, _: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.confirm(reply, |_| Ok(()));
     }
 
     fn readdir(

@@ -33,7 +33,7 @@ fn a_panic_fails_one_request_and_not_the_mount() {
     };
     let view = View::new(repo.clone(), repo.branches.work(&branch).unwrap(), Access::Writable);
     let ownership = Ownership { mounter: Owner { uid: 0, gid: 0 }, uid: None, gid: None };
-    let terms = Terms::offered(&device, true, false).unwrap();
+    let terms = Terms::offered(&device, &view, false).unwrap();
     let (_, serve) = connect(view, &device, (&terms, Beginning::New), place, ownership).unwrap();
     let server = std::thread::spawn(serve);
     // More often than there are threads, so that each one's survival counts.
