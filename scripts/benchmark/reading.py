@@ -2,7 +2,7 @@
 
 import collections
 
-from inputs import Options, large, read_into_cache, rounds, squashfs, stored, tree, tree_copy
+from inputs import large, read_into_cache, rounds, squashfs, stored, tree, tree_copy
 from measure import Result, Sample, answering, memory_mib, mounted, revfs_mount, sh, timed
 
 FIND = "find . -type f -size +500k"
@@ -27,11 +27,8 @@ def walks():
     """Rows 5, 6 and 7, and the daemon's memory over the first two."""
     data = tree()
     runs = collections.defaultdict(lambda: collections.defaultdict(list))
-    for turn in rounds():
+    for _ in rounds():
         for side in "revfs --read-only", "revfs", "squashfuse_ll", "restic", "borg":
-            # No target depends on borg, which takes minutes.
-            if side == "borg" and (turn > 0 or Options.quick):
-                continue
             command, pattern = mount_of(side, data)
             with mounted(command) as daemon:
                 def run(step, command):
