@@ -105,7 +105,7 @@ fn a_snapshot_has_every_write_that_had_returned_wherever_the_mount_is() {
     }
 }
 
-/// Each line of `committed` is written once its transaction has been.
+/// Each line of `committed` is written once its transaction has been. The table has the last 500 of them.
 #[test]
 fn a_database_in_a_snapshot_is_whole_and_has_all_that_had_committed() {
     for journal in ["wal", "delete"] {
@@ -120,7 +120,10 @@ database.execute("pragma synchronous=full")
 number = 0
 while not os.path.exists("stop"):
     number += 1
+    database.execute("begin")
     database.execute("insert into t values (?1, randomblob(5000)), (-?1, randomblob(50))", [number])
+    database.execute("delete from t where abs(n) = ?1 - 500", [number])
+    database.execute("commit")
     print(number, flush=True)' > committed
             }}
             background insert; inserter=$!
@@ -129,8 +132,7 @@ while not os.path.exists("stop"):
                 before=$(wc -l < committed)
                 revfs snapshot; rm -rf copy; mkdir copy; cp history/latest/* copy
                 same "$(sqlite3 copy/db 'pragma integrity_check')" ok
-                same "$(sqlite3 copy/db "select count(*), total(n) from t where abs(n) <= $before")" "$((2 * before))|0.0"
-                same "$(sqlite3 copy/db 'select total(n) from t')" 0.0
+                same "$(sqlite3 copy/db "select max(n) >= $before, count(*) - 2 * min(max(n), 500), total(n) from t")" '1|0|0.0'
             done
             touch stop; finish $inserter; after=$(wc -l < committed); test $after -gt $before"#,
             rounds = count("DATABASES", 6),

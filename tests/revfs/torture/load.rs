@@ -59,6 +59,7 @@ impl<'a> Load<'a> {
     pub fn write(&self, seed: u64, pause: Duration, meanwhile: impl FnOnce()) -> Vec<io::Error> {
         let work = &self.sandbox.path("mnt/work");
         let run = |writer: &Writer, mut rng: Rng| {
+            keep_descriptors_apart();
             while !self.is_stopping.load(SeqCst) {
                 writer.act(work, &mut rng)?;
                 std::thread::sleep(pause);
@@ -169,6 +170,14 @@ impl<'a> Load<'a> {
         self.mounting.unmount(self.sandbox, "revfs unmount");
         self.sandbox.sh("revfs verify");
     }
+}
+
+/// Keeps the files that this thread opens from the children of other threads. A child closes them as it
+/// starts, which on a fast mount flushes them, and waits for a daemon that the test may have stopped.
+fn keep_descriptors_apart() {
+    // SAFETY: it closes them only in a new table of this thread, which uses none that it inherited.
+    let outcome = unsafe { libc::close_range(3, u32::MAX, libc::CLOSE_RANGE_UNSHARE as i32) };
+    assert_eq!(outcome, 0);
 }
 
 /// Lets threads end even if the test fails while they run.
