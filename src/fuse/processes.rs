@@ -5,12 +5,17 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
 
 use crate::mount_table::MountDevice;
 use crate::object::quote;
 use crate::view::Ino;
+
+/// Looking at a process waits while that is in `exec`, where it may be stuck on some other mount.
+const MAX_SEARCH: Duration = Duration::from_secs(2);
 
 /// The processes that have a file, a mapping or their directory in the mount, as far as visible.
 pub(crate) fn users_of(point: &Path) -> Vec<String> {
@@ -30,11 +35,21 @@ fn describe_user(process: &Path, point: &Path) -> Option<String> {
     Some(format!("{} (pid {pid})", quote(name.trim_ascii_end())))
 }
 
-/// The files of a mount for which some process has a descriptor that can write.
+/// The files of a mount for which some process has a descriptor that can write, as far as they
+/// are found within `MAX_SEARCH`.
 pub(super) fn open_for_writing(device: MountDevice) -> Vec<Ino> {
-    let processes = paths_in(Path::new("/proc")).filter(|process| pid_of(process).is_some());
-    let links = processes.flat_map(|process| paths_in(&process.join("fd")));
-    links.filter_map(|link| written_through(&link, device)).collect()
+    let end = Instant::now() + MAX_SEARCH;
+    let (finder, found) = mpsc::channel();
+    let search = move || {
+        let processes = paths_in(Path::new("/proc")).filter(|process| pid_of(process).is_some());
+        let links = processes.flat_map(|process| paths_in(&process.join("fd")));
+        let mut files = links.filter_map(|link| written_through(&link, device));
+        files.try_for_each(|file| finder.send(file))
+    };
+    // Without the thread none is found, and what a missed writer writes is kept all the same.
+    _ = std::thread::Builder::new().name("writers".into()).spawn(search);
+    let next = || found.recv_timeout(end.saturating_duration_since(Instant::now())).ok();
+    std::iter::from_fn(next).collect()
 }
 
 fn written_through(link: &Path, device: MountDevice) -> Option<Ino> {

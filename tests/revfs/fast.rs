@@ -243,3 +243,10 @@ fn forks_and_tries_can_be_fast_and_those_of_a_fast_mount_are() {
         ",
     );
 }
+
+#[test]
+fn a_hard_link_that_is_replaced_is_said_to_come_back_where_it_does() {
+    mounted().sh(r#"revfs snapshot --allow-empty; cd mnt/work; hold g one; ln g h
+        revfs restore 1 2> ~/said; let_go two
+        same "$(sed -n 's/.*comes back as //p' ~/said)" "$(ls)"; same "$(cat ./*)" onetwo"#);
+}

@@ -128,8 +128,10 @@ pub(in crate::work) fn commit_base<T>(
     let value = change_history(&mut transaction)?;
     let old_base = swap_base(&mut state, &*history.store, base, &mut effects.stale)?;
     for file in still_open {
-        // A hard link may have kept another of its names.
-        if state.tree.path(file.id).is_none() {
+        // A hard link may have kept another of its names, and comes back beside only one.
+        let comes_back_elsewhere =
+            lock.work.is_fast() && state.tree.former_paths.get(&file.id) != Some(&file.path);
+        if state.tree.path(file.id).is_none() && !comes_back_elsewhere {
             effects.stranded.push(file.path);
         }
     }
