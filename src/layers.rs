@@ -8,7 +8,7 @@ use regex::Regex;
 /// Each module may use those in the rows before its own, and none in its own row.
 const LAYERS: &[&[&str]] = &[
     &["error", "lock", "fuzz"],
-    &["descriptors", "mount_table", "paths", "progress", "text"],
+    &["apart", "descriptors", "mount_table", "paths", "progress", "text"],
     &["object"],
     &["store"],
     &["history"],

@@ -6,6 +6,7 @@
 #![warn(clippy::disallowed_types)]
 
 // `docs/contributing.md` says what each module is for. `layers.rs` has their order, and tests it.
+mod apart;
 mod backup;
 mod cli;
 mod config;

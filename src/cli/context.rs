@@ -2,22 +2,28 @@
 //! mean there: which branch, which revision, which path.
 
 use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Seek};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::fs::{AtFlags, FileType, StatxFlags, makedev, statx};
+
 use super::output::console::Console;
 use super::user::User;
+use crate::apart::with_only;
 use crate::config::login_author;
 use crate::daemon::{Client, Host, Invocation, Mount, MountPlan};
 use crate::error::{Error, Result};
 use crate::fuse::{AttachOptions, Ownership};
 use crate::history::{History, RefName, Revision};
+use crate::mount_table::MountDevice;
 use crate::object::{Author, TreePath};
 use crate::paths::normalize;
 use crate::progress::Progress;
 use crate::repo::{self, Caller, Repo};
-use crate::store::Store;
+use crate::store::{MARGIN_BYTES, Store};
 use crate::work::{CommitNote, Work};
 
 pub(super) struct CommandContext<'a> {
@@ -137,6 +143,26 @@ impl<'a> CommandContext<'a> {
     /// The live mount through which the repository was named.
     pub fn mount(&self) -> Option<Arc<Mount>> {
         self.host.mount_on(self.user.mount_device()?)
+    }
+
+    /// A file to read from, or a copy of it if it lies in a mount that this process serves.
+    pub fn detach_input(&self, file: File) -> Result<File> {
+        // This asks no server.
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let found = statx(&file, "", flags, StatxFlags::TYPE | StatxFlags::SIZE)
+            .map_err(io::Error::from)?;
+        let device = MountDevice(makedev(found.stx_dev_major, found.stx_dev_minor));
+        let is_file = FileType::from_raw_mode(found.stx_mode.into()).is_file();
+        if !is_file || self.host.mount_on(device).is_none() {
+            return Ok(file);
+        }
+        self.store().room().require(MARGIN_BYTES + found.stx_size)?;
+        let mut copy = self.store().dir().temp_file()?;
+        with_only([file, copy.try_clone()?], |[mut file, mut copy]| {
+            io::copy(&mut file, &mut copy)
+        })?;
+        copy.rewind()?;
+        Ok(copy)
     }
 
     pub fn clear_abandoned_forks(&self) {

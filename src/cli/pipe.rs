@@ -34,7 +34,7 @@ impl<'a> UserPipe<'a> {
             None => self.file.insert(if self.is_program {
                 user.start_program()?
             } else {
-                user.stdin()?
+                self.cx.detach_input(user.stdin()?)?
             }),
         };
         loop {

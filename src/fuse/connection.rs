@@ -10,11 +10,12 @@ use fuser::InitFlags;
 use rustc_hash::FxHashSet;
 
 use super::inotify::rouse_watchers;
-use super::notifier::{Notice, Notifier, without_descriptors};
+use super::notifier::{Notice, Notifier};
 use super::ownership::Ownership;
 use super::pacer::Pacer;
 use super::write_cache::WriteCache;
 use super::{flushing, processes};
+use crate::apart::without_descriptors;
 use crate::error::Result;
 use crate::history::{Observer, RevNo};
 use crate::lock::Mutex;
@@ -261,7 +262,7 @@ impl Watcher for Connection {
     }
 
     /// The kernel tells inotify only of what is done through the mount, so the mtime is set once more
-    /// that way. It is done from a thread with no descriptors, as in `flushing`.
+    /// that way. It is done from a thread that is `apart`.
     fn announce(&self, nodes: &[NodeId], mtime: Time) {
         if !self.view.is_writable() || self.is_closed() {
             return;

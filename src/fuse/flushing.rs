@@ -1,8 +1,7 @@
 //! Having the kernel write out what it holds of `work/`: stores through mappings, and cached writes.
 //!
-//! A thread that waits for the mount while it holds the device could never be killed: the connection
-//! would outlive the threads that serve it. So the mount is used from a thread with no descriptors.
-//! Invalidating a file also flushes it, but drops its pages. That is left for what cannot be opened.
+//! The mount is used from a thread with no descriptors; `apart` says why. Invalidating a file also
+//! flushes it, but drops its pages. That is left for what cannot be opened.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
@@ -11,8 +10,9 @@ use std::time::Instant;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, makedev, openat, statx, syncfs};
 
 use super::connection::Connection;
-use super::notifier::{Notice, without_descriptors};
+use super::notifier::Notice;
 use super::write_cache::WriteCache;
+use crate::apart::without_descriptors;
 use crate::error::Result;
 use crate::mount_table::{MountDevice, Whereabouts};
 use crate::view::Ino;

@@ -8,7 +8,7 @@
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::IoSlice;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -16,6 +16,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use rustc_hash::FxHashSet;
 
+use crate::apart::keep_only;
 use crate::error::Result;
 use crate::lock::{Condvar, Mutex};
 use crate::object::Name;
@@ -70,7 +71,7 @@ impl Notifier {
         let (is_alone, wait) = mpsc::channel::<()>();
         let own_queue = queue.clone();
         let thread = std::thread::Builder::new().name("notify".into()).spawn(move || {
-            keep_only(fd);
+            keep_only(&[fd]);
             drop(is_alone);
             // SAFETY: it is open in this thread's own table, or else until `drop` has joined it.
             own_queue.send_all(unsafe { BorrowedFd::borrow_raw(fd) });
@@ -193,26 +194,4 @@ fn send(device: impl AsFd, code: u32, parts: &[&[u8]]) -> nix::Result<()> {
     let header = [length, code, 0, 0].map(u32::to_ne_bytes);
     nix::sys::uio::writev(device, &[IoSlice::new(header.as_flattened()), IoSlice::new(&body)])
         .map(drop)
-}
-
-/// Runs `work` in a thread that shares no descriptor with the others, if there can be one.
-pub(super) fn without_descriptors<T: Send>(work: impl FnOnce() -> T + Send) -> Option<T> {
-    std::thread::scope(|scope| {
-        let thread = scope.spawn(|| keep_only(libc::STDERR_FILENO).then(work));
-        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    })
-}
-
-/// Gives this thread a table of descriptors of its own, with only `fd` in it. Where that is not
-/// allowed, the thread goes on sharing.
-fn keep_only(fd: RawFd) -> bool {
-    if nix::sched::unshare(nix::sched::CloneFlags::CLONE_FILES).is_err() {
-        return false;
-    }
-    // SAFETY: the table is this thread's own by now, and the thread uses no other that it inherited.
-    unsafe {
-        libc::syscall(libc::SYS_close_range, 0, fd - 1, 0);
-        libc::syscall(libc::SYS_close_range, fd + 1, u32::MAX, 0);
-    }
-    true
 }

@@ -69,7 +69,7 @@ fn a_follower_is_out_of_date_even_if_its_target_was_put_back() {
 
 fn export(test: &TestHistory, root: &Path) -> Result<()> {
     let catalog = Catalog::new(&test.history, ModuleName::new("notes")?)?;
-    catalog.export(&test.history, root, &NoProgress)
+    catalog.export(&test.history, std::fs::File::open(root)?, &NoProgress)
 }
 
 fn problems(root: &Path) -> Vec<String> {

@@ -262,3 +262,30 @@ fn a_mount_is_taken_over_when_its_root_is_forgotten_or_its_disk_detached() {
         echo most >&3; exec 3>&-; same "$(xargs < mnt/.revfs/work/f)" '3 more most'; umount mnt
         "#);
 }
+
+#[test]
+fn a_daemon_that_dies_while_it_writes_into_its_own_mount_is_replaced() {
+    for option in ["--fast", "--root work"] {
+        Sandbox::new().with(FUNCTIONS).sh(&format!(
+            r#"revfs mount --init {option} repo mnt; head -c 60M /dev/urandom > mnt/big; revfs snapshot
+            pid=$(field .daemon_pid)
+            python3 -c 'import glob, os, subprocess, sys
+def is_half_written():
+    try:
+        return any(os.path.getsize(file) for file in glob.glob("mnt/.revfs-*"))
+    except FileNotFoundError:
+        return False
+while True:
+    bundler = subprocess.Popen(["revfs", "bundle", "create", "mnt/bundle"])
+    while bundler.poll() is None:
+        if is_half_written():
+            os.kill(int(sys.argv[1]), 9)
+            bundler.wait()
+            sys.exit()
+    assert bundler.returncode == 0' $pid
+            eventually test ! -e /proc/$pid/fd/0
+            revfs bundle create mnt/bundle; revfs bundle apply mnt/bundle; revfs catalog export mnt/catalog
+            revfs snapshot --branch piped --stdin big < mnt/big; revfs cat piped:big | cmp - mnt/big"#
+        ));
+    }
+}

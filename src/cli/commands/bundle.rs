@@ -1,11 +1,12 @@
-use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::{BufWriter, IsTerminal, Write};
+use std::io::{self, BufReader, BufWriter, IsTerminal, Write};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{OFlag, renameat};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 
+use crate::apart::{join, with_only};
 use crate::cli::args::password::PasswordArgs;
 use crate::cli::command::CliCommand;
 use crate::cli::context::{CommandContext, RevisionRange};
@@ -16,6 +17,9 @@ use crate::cli::user::User;
 use crate::daemon::{Exit, Hosting};
 use crate::error::{Context, Error, Result};
 use crate::remote::{self, BundleSelection, SyncReport, create_bundle};
+
+/// What a pipe holds.
+const COPY_BYTES: usize = 64 << 10;
 
 /// Carry revisions to another replica in one file or a pipe
 #[derive(clap::Args)]
@@ -105,7 +109,7 @@ impl Create {
         let existing = fs::symlink_metadata(cx.user.absolute(&self.file));
         if existing.is_ok_and(|existing| !existing.is_file()) {
             let file = cx.user.open(&self.file, OFlag::O_WRONLY | OFlag::O_TRUNC)?;
-            write(&mut BufWriter::new(file))?;
+            write_apart(file, write, |_| Ok(()))?;
             // It may be standard output by another name, so nothing is reported.
             return Ok(());
         }
@@ -130,6 +134,7 @@ impl Apply {
         } else {
             cx.user.open(&self.file, OFlag::O_RDONLY)?
         };
+        let input = cx.detach_input(input)?;
         let action = || format!("cannot apply the bundle {}", self.file.display());
         let bundle = remote::Bundle::open(input, password.as_ref()).context(action)?;
         let done =
@@ -156,24 +161,40 @@ fn replace_file(
     let file =
         user.open(&parent.join(&partial), OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL)?;
 
-    let write_and_rename = || -> Result<SyncReport> {
-        // A bundle ends by flushing its writer, so no error is lost with the buffer.
-        let done = write(&mut BufWriter::new(&file))?;
-        rename_durably(&dir, &file, &partial, name)?;
-        Ok(done)
-    };
-    let outcome = write_and_rename();
-    if outcome.is_err() {
-        // The failure to write is the one to show, and the file may have been renamed already.
-        _ = unlinkat(&dir, partial.as_str(), UnlinkatFlags::NoRemoveDir);
-    }
+    // The data is on the disk before the name is, so a power cut leaves the old file or the new one.
+    let written = write_apart(file, write, File::sync_all);
+    let outcome = with_only([dir], |[dir]| {
+        let outcome = written.and_then(|done| {
+            renameat(&dir, partial.as_str(), &dir, name)?;
+            dir.sync_all()?;
+            Ok(done)
+        });
+        if outcome.is_err() {
+            // The failure to write is the one to show, and the file may have been renamed already.
+            _ = unlinkat(&dir, partial.as_str(), UnlinkatFlags::NoRemoveDir);
+        }
+        outcome
+    });
     outcome.context(|| format!("cannot write {}", path.display()))
 }
 
-/// The data is on the disk before the name is, so a power cut leaves the old file or the new one.
-fn rename_durably(dir: &File, file: &File, from: &str, to: &OsStr) -> Result<()> {
-    file.sync_all()?;
-    renameat(dir, from, dir, to)?;
-    dir.sync_all()?;
-    Ok(())
+/// Writes through a pipe, since the file may lie in a mount that this process serves.
+fn write_apart(
+    file: File,
+    write: impl FnOnce(&mut dyn Write) -> Result<SyncReport>,
+    finish: fn(&File) -> io::Result<()>,
+) -> Result<SyncReport> {
+    let (reader, writer) = io::pipe()?;
+    let copy = |[reader, mut file]: [File; 2]| {
+        io::copy(&mut BufReader::with_capacity(COPY_BYTES, reader), &mut file)?;
+        finish(&file)
+    };
+    std::thread::scope(|scope| {
+        let copier = scope.spawn(|| with_only([OwnedFd::from(reader).into(), file], copy));
+        // A bundle ends by flushing its writer, so no error is lost with the buffer.
+        let written = write(&mut BufWriter::new(writer));
+        // If the copy has failed, the writer knows only of a broken pipe.
+        join(copier)?;
+        written
+    })
 }

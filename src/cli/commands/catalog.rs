@@ -1,4 +1,3 @@
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -69,9 +68,8 @@ fn export(cx: &CommandContext, dir: &Path, module: Option<&str>) -> Result<Exit>
     };
     let catalog = publish::Catalog::new(cx.history(), module)?;
     let root = cx.user.open_or_create_dir(dir)?;
-    let root_path = PathBuf::from(format!("/proc/self/fd/{}", root.as_raw_fd()));
     catalog
-        .export(cx.history(), &root_path, cx.progress())
+        .export(cx.history(), root, cx.progress())
         .context(|| format!("cannot write the catalog in {}", dir.display()))?;
 
     let module = catalog.module.to_string();

@@ -52,7 +52,7 @@ impl CliCommand for Import {
 
     fn run(&self, cx: &CommandContext) -> Result<Exit> {
         let is_first_import = cx.history().branches("").next().is_none();
-        let source = self.open_source(&cx.user)?;
+        let source = cx.detach_input(self.open_source(&cx.user)?)?;
         let report = self.import(cx, &source).context(|| self.action())?;
         for moved in report.branches.iter().chain(&report.tags) {
             if let Some(why) = &moved.renamed_because {

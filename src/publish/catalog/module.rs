@@ -1,7 +1,9 @@
 //! The repository's own module: which files it has, and what is in each.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
 
 use super::export::{existing_metadata, remove_stale_releases, replace_file};
 use super::names::{ModuleName, release_name};
@@ -9,6 +11,7 @@ use super::schema::{
     self, GIT_ITEM, Labels, MIRRORS_FILE, MODULE_FILE, MirrorsFile, Module, ModuleFile, OWN_ITEM,
     RELEASES_DIR, Release, TAG_KEY,
 };
+use crate::apart::with_only;
 use crate::error::Result;
 use crate::history::{History, RefName, RevNo};
 use crate::object::TreePath;
@@ -55,40 +58,47 @@ impl Catalog {
     /// The bytes of one of `files`.
     pub fn render(&self, history: &History, file: &CatalogFile) -> Result<Vec<u8>> {
         match file {
-            CatalogFile::Module => schema::to_json(&self.module_file(history, Labels::default())?),
+            CatalogFile::Module => schema::to_json(&self.module_file(history)?),
             CatalogFile::Mirrors => schema::to_json(&MirrorsFile::default()),
             CatalogFile::Release(tag, number) => schema::to_json(&release(history, tag, *number)?),
         }
     }
 
-    /// Brings the module below `root` up to date with the tags. Its mirrors and metadata stay.
-    pub fn export(&self, history: &History, root: &Path, progress: &dyn Progress) -> Result<()> {
-        let module = Path::new(self.module.as_str());
-        let metadata = existing_metadata(root, &module.join(MODULE_FILE))?;
-        let current = self.files.keys().map(TreePath::as_path);
-        remove_stale_releases(root, &module.join(RELEASES_DIR), current)?;
-        let has_mirrors = root.join(module).join(MIRRORS_FILE).exists();
+    /// Brings the module in the directory `top` up to date with the tags. Its mirrors and metadata stay.
+    pub fn export(&self, history: &History, top: File, progress: &dyn Progress) -> Result<()> {
+        let mut rendered = Vec::new();
         for (path, file) in &self.files {
             progress.advance(1)?;
-            match file {
-                CatalogFile::Module => {}
-                CatalogFile::Mirrors if has_mirrors => {}
-                CatalogFile::Mirrors | CatalogFile::Release(..) => {
-                    replace_file(root, path.as_path(), &self.render(history, file)?)?;
-                }
+            if !matches!(file, CatalogFile::Module) {
+                rendered.push((path.as_path(), self.render(history, file)?));
             }
         }
-        // Last, so that a reader finds each release that it lists.
-        let listing = schema::to_json(&self.module_file(history, metadata)?)?;
-        replace_file(root, &module.join(MODULE_FILE), &listing)
+        let mut listing = self.module_file(history)?;
+        // The directory may lie in a mount that this process serves.
+        with_only([top], |[top]| {
+            let root = &PathBuf::from(format!("/proc/thread-self/fd/{}", top.as_raw_fd()));
+            let module = Path::new(self.module.as_str());
+            listing.module.metadata = existing_metadata(root, &module.join(MODULE_FILE))?;
+            let current = self.files.keys().map(TreePath::as_path);
+            remove_stale_releases(root, &module.join(RELEASES_DIR), current)?;
+            for (path, bytes) in rendered {
+                let stays = path == module.join(MIRRORS_FILE) && root.join(path).exists();
+                if !stays {
+                    replace_file(root, path, &bytes)?;
+                }
+            }
+            // Last, so that a reader finds each release that it lists.
+            replace_file(root, &module.join(MODULE_FILE), &schema::to_json(&listing)?)
+        })
     }
 
-    fn module_file(&self, history: &History, metadata: Labels) -> Result<ModuleFile> {
+    fn module_file(&self, history: &History) -> Result<ModuleFile> {
         let mut releases = Labels::default();
         for (tag, number) in self.tags() {
             let release = release(history, tag, number)?;
             releases.0.insert(release.name.clone(), release.cid()?);
         }
+        let metadata = Labels::default();
         Ok(ModuleFile { module: Module { name: self.module.to_string(), releases, metadata } })
     }
 }
