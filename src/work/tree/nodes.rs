@@ -204,6 +204,15 @@ impl Tree {
         Ok(self.slot(id)?.was_replaced && self.path(id).is_none())
     }
 
+    /// Has the replaced files that `is_meant` picks count as deleted, so that no write brings them back.
+    pub fn abandon_replaced(&mut self, is_meant: impl Fn(NodeId, &TreePath) -> bool) {
+        for (id, _) in self.former_paths.extract_if(|id, path| is_meant(*id, path)) {
+            if let Some(slot) = self.slots.get_mut(&id) {
+                slot.was_replaced = false;
+            }
+        }
+    }
+
     /// The path of each of a node's names that has been loaded.
     pub fn paths(&self, id: NodeId) -> impl Iterator<Item = TreePath> {
         let dentries = self.slots.get(&id).into_iter().flat_map(|slot| &slot.dentries);

@@ -7,6 +7,8 @@
 use std::mem::replace;
 use std::sync::Arc;
 
+use rustc_hash::FxHashSet;
+
 use super::merging::Merging;
 use super::rebase::{apply_rebase, plan_rebase};
 use super::writers::{IfOpen, lock_between_writers};
@@ -33,8 +35,13 @@ pub(in crate::work) struct LayerBase {
 pub(in crate::work) struct BaseEffects<'a> {
     progress: &'a dyn Progress,
     stale: Vec<Stale>,
-    /// The files that were open for writing at the instant when they were replaced.
-    stranded: Vec<TreePath>,
+    stranded: Vec<Stranded>,
+}
+
+/// A file that was open for writing at the instant when it was replaced.
+struct Stranded {
+    path: TreePath,
+    may_come_back: bool,
 }
 
 /// Makes `work/` show `root` in place of the root that `stage` or `snapshot` last stored, in one
@@ -98,12 +105,12 @@ pub(in crate::work) fn with_invalidation<T>(
         watcher.invalidate(&effects.stale);
     }
     // One that has been closed since is named too, since it may have been written to in between.
-    for path in &effects.stranded {
-        let fate = match lock.work.is_fast() {
-            true => {
-                format!("if it is written to, the old file comes back as {path}{REVIVED_SUFFIX}")
+    for Stranded { path, may_come_back } in &effects.stranded {
+        let fate = match path.split_last().filter(|_| *may_come_back) {
+            Some((_, name)) => {
+                format!("if it is written to, the old file comes back as {name}{REVIVED_SUFFIX}")
             }
-            false => "what is written to it before it is opened again will be lost".to_owned(),
+            None => "what is written to it before it is opened again will be lost".to_owned(),
         };
         progress.warn(&format!("{path} was open for writing and has been replaced; {fate}"));
     }
@@ -126,13 +133,16 @@ pub(in crate::work) fn commit_base<T>(
     // This may refuse, so it runs while the layer is still untouched. If the next step refuses, the
     // transaction is dropped, and history is untouched too.
     let value = change_history(&mut transaction)?;
+    let replaced_earlier = FxHashSet::from_iter(state.tree.former_paths.keys().copied());
     let old_base = swap_base(&mut state, &*history.store, base, &mut effects.stale)?;
+    if if_open == IfOpen::Discard && lock.work.is_fast() {
+        state.tree.abandon_replaced(|id, _| !replaced_earlier.contains(&id));
+    }
     for file in still_open {
+        let former = state.tree.former_paths.get(&file.id).filter(|_| lock.work.is_fast());
         // A hard link may have kept another of its names, and comes back beside only one.
-        let comes_back_elsewhere =
-            lock.work.is_fast() && state.tree.former_paths.get(&file.id) != Some(&file.path);
-        if state.tree.path(file.id).is_none() && !comes_back_elsewhere {
-            effects.stranded.push(file.path);
+        if state.tree.path(file.id).is_none() && former.is_none_or(|path| *path == file.path) {
+            effects.stranded.push(Stranded { path: file.path, may_come_back: former.is_some() });
         }
     }
 

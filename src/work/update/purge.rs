@@ -22,8 +22,11 @@ pub(crate) fn purge_path(
     let staged = stage(lock, progress)?;
     let root = tree_without(&writer, &staged, path)?;
     writer.flush()?;
+    if work.is_fast() {
+        work.state.lock().tree.abandon_replaced(|_, former| former.starts_with(path));
+    }
     if root != staged {
-        replace_tree(lock, &root, IfOpen::Warn, progress, |_| Ok(()))?;
+        replace_tree(lock, &root, IfOpen::Discard, progress, |_| Ok(()))?;
     }
     let branch = work.branch();
     if shows_path(work, path)? {

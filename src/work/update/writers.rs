@@ -26,6 +26,8 @@ pub(crate) enum IfOpen {
     Refuse,
     /// Replace it and say so. The user has asked for just that.
     Warn,
+    /// As `Warn`, and not even a fast mount brings it back.
+    Discard,
 }
 
 /// A file that is open for writing.
