@@ -129,8 +129,8 @@ impl Host {
     pub(super) fn end_mounts(&self) -> Result<()> {
         let mut outcome = Ok(());
         for mount in &self.mounts() {
-            let ended = mount.force_end();
-            outcome = outcome.and(ended);
+            let stopped = mount.connection.stop_writers();
+            outcome = outcome.and(stopped).and(mount.force_end());
         }
         self.wait_for_closed_mounts();
         outcome

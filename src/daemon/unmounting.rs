@@ -12,7 +12,7 @@ use super::protocol::{Call, Client, NamedMount};
 use crate::error::{Context, Result};
 use crate::progress::Progress;
 use crate::repo::{self, Mounted};
-use crate::work::{BranchLock, CommitNote, Snapshot, Work};
+use crate::work::{CommitNote, Snapshot, Work, save_held_stores};
 
 pub(crate) struct UnmountRequest<'a> {
     pub mount: &'a NamedMount,
@@ -61,13 +61,16 @@ fn detach_live(
     request: &UnmountRequest,
     client: &dyn Client,
 ) -> Result<Option<Arc<Work>>> {
+    if mount.is_writable() && !request.is_lazy {
+        save_held_stores(mount.work())?;
+    }
     // Taken before the detach, since the mount's thread commits as soon as the kernel lets go.
     let would_commit = mount.take_commit_at_end();
     let point = request.mount.point.clone();
     // A snapshot has a fast mount open while it flushes that, which would keep it busy.
-    let no_snapshot = mount.is_fast().then(|| BranchLock::take(mount.work()));
-    let detached = client.perform(Call::Detach { point, lazy: request.is_lazy });
-    drop(no_snapshot);
+    let detach = || client.perform(Call::Detach { point, lazy: request.is_lazy });
+    let detached =
+        if mount.is_fast() { repo::between_snapshots(mount.work(), detach) } else { detach() };
     if let Err(error) = detached {
         mount.restore_commit_at_end(would_commit);
         return Err(error);

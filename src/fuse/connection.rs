@@ -88,6 +88,20 @@ impl Connection {
         self.notifier.wait(FOR_EVER);
     }
 
+    /// For a mount that ends with the process. The kernel would go on caching writes that nobody takes,
+    /// so this has them fail from now on, and collects the earlier ones.
+    pub fn stop_writers(&self) -> Result<()> {
+        if self.write_cache.is_none() {
+            return Ok(());
+        }
+        self.view.begin_ending();
+        let held = self.view.holds().work_nodes();
+        for node in held {
+            self.notifier.forget_attributes(self.view.ino_of_work(node));
+        }
+        flushing::flush(self)
+    }
+
     /// Must precede the end of the process, while requests are still being answered.
     pub fn stop_notifying(&self) {
         self.notifier.stop();

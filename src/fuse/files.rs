@@ -59,7 +59,7 @@ pub(super) fn may_hide_stores(connection: &Connection, ino: Ino, stat: &Stat) ->
 pub(super) fn stat(connection: &Connection, ino: Ino, is_for_user: bool) -> Result<Found> {
     connection.await_changes_of(ino);
     if connection.view.is_fast() {
-        stop_writer_without_room(connection, ino, is_for_user)?;
+        stop_writer(connection, ino, is_for_user)?;
     }
     let found = connection.view.stat(ino)?;
     if is_for_user && may_hide_stores(connection, ino, &found.stat) {
@@ -84,9 +84,12 @@ pub(super) fn write_back(
     })
 }
 
-/// A `write` goes into the cache even if the last ones could not be written out, and the program would
-/// never stop. But first the kernel asks for the file's mode, if it has been told to forget that.
-fn stop_writer_without_room(connection: &Connection, ino: Ino, is_for_user: bool) -> Result<()> {
+/// A `write` goes into the cache even if it can never be written out, and the program would not
+/// stop. But first the kernel asks for the file's mode, if it has been told to forget that.
+fn stop_writer(connection: &Connection, ino: Ino, is_for_user: bool) -> Result<()> {
+    if connection.view.is_ending() && !is_for_user {
+        return Err(Errno::ENOTCONN.into());
+    }
     let work = connection.view.work();
     match connection.view.work_node(ino).filter(|node| work.has_held_stores(*node)) {
         // The kernel then does not keep the answer that is under way.

@@ -170,3 +170,9 @@ pub(crate) fn conclude_merge(
 pub(crate) fn abort_merge(work: &Work, rescue: &mut Rescue) -> Result<()> {
     work::abort_merge(&BranchLock::take(work), rescue)
 }
+
+/// Runs `action` while no snapshot or update of `work` is under way.
+pub(crate) fn between_snapshots<T>(work: &Work, action: impl FnOnce() -> T) -> T {
+    let _lock = BranchLock::take(work);
+    action()
+}

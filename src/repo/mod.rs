@@ -27,8 +27,8 @@ pub(crate) use backup::{Backup, back_up, check_out, load_directory, preview_back
 pub(crate) use caller::Caller;
 pub(crate) use compact::{CompactMode, compact};
 pub(crate) use edits::{
-    Merge, PendingState, abort_merge, conclude_merge, discard_first_edits, merge, pending_state,
-    preview, restore, snapshot, undo,
+    Merge, PendingState, abort_merge, between_snapshots, conclude_merge, discard_first_edits,
+    merge, pending_state, preview, restore, snapshot, undo,
 };
 pub(crate) use forget::{Candidates, Forgetting, Forgotten, RetentionPolicy, forget, plan_forget};
 pub(crate) use forks::{clear_abandoned_forks, drop_fork, fork};

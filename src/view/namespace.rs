@@ -1,6 +1,8 @@
 //! One mount's tree by inode number: `work/` from the writable layer, and the rest from history.
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -79,6 +81,7 @@ pub(crate) struct View {
     documents: Documents,
     pub(super) tree_indexes: TreeIndexes,
     watched_folders: OnceLock<WatchedFolders>,
+    is_ending: AtomicBool,
 }
 
 /// The mount as a whole.
@@ -94,7 +97,17 @@ impl View {
             documents: Documents::new(),
             tree_indexes: TreeIndexes::new(),
             watched_folders: OnceLock::new(),
+            is_ending: AtomicBool::new(false),
         }
+    }
+
+    /// From now on, the kernel may keep no attributes of `work/`.
+    pub fn begin_ending(&self) {
+        self.is_ending.store(true, SeqCst);
+    }
+
+    pub fn is_ending(&self) -> bool {
+        self.is_ending.load(SeqCst)
     }
 
     /// Every number that the view has given out loses its meaning, unless `holds` has it.
@@ -215,8 +228,9 @@ impl View {
             stat.allocated = stat.allocated.max(1);
         }
         // A read-only mount does not see the changes being made, so it must ask each time.
-        let keep = self.is_writable();
-        Found { ino: Ino::of_work(node), generation: 0, stat, keep_name: keep, keep_stat: keep }
+        let keep_name = self.is_writable();
+        let keep_stat = keep_name && !self.is_ending();
+        Found { ino: Ino::of_work(node), generation: 0, stat, keep_name, keep_stat }
     }
 
     /// Gives back what the kernel still held when the mount ended. This is not left to `Drop`,

@@ -14,7 +14,7 @@ use super::log::data::ChecksummedData;
 use super::ops::log_write;
 use super::state::LayerState;
 use super::tree::node::NodeId;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::store::{Incident, Purpose};
 
 /// Beyond this much, stores are lost, and that is an incident.
@@ -172,6 +172,15 @@ fn log_stores(work: &Work, state: &mut LayerState, id: NodeId, purpose: Purpose)
 pub(crate) fn retry_held_stores(work: &Work) {
     // They stay, and whoever depends on them hears why.
     _ = log_held_stores(work, &mut work.state.lock(), Purpose::Growth);
+}
+
+/// For an unmount that can still be refused: logs what is held, into the reserve if need be.
+pub(crate) fn save_held_stores(work: &Work) -> Result<()> {
+    log_held_stores(work, &mut work.state.lock(), Purpose::Moving).map_err(|error| {
+        let message = format!("{} wait in memory, and would be lost: {error}", held_kind(work));
+        Error::new(ErrorKind::PendingEdits, message)
+            .with_hint("make room, or delete those files; --lazy gives them up")
+    })
 }
 
 /// For when the memory is about to go: logs what is held into the reserve, or reports its loss.

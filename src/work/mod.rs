@@ -38,7 +38,7 @@ mod verify;
 
 pub(crate) use branch_lock::BranchLock;
 pub(crate) use branches::{Branches, Dropping};
-pub(crate) use held_stores::{give_up_held_stores, retry_held_stores};
+pub(crate) use held_stores::{give_up_held_stores, retry_held_stores, save_held_stores};
 pub(crate) use layer::{Stale, Watcher, Work};
 pub(crate) use log::checkpoint::has_checkpoint;
 pub(crate) use log::cleaning::clean_log;

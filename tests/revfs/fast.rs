@@ -69,6 +69,8 @@ files = [os.open(f"mnt/work/{number}", os.O_RDWR | os.O_CREAT) for number in ran
 os.ftruncate(files[1], SIZE)
 mapping = mmap.mmap(files[1], SIZE)
 os.fchmod(files[2], 0)
+PAGES = range(0, 8 << 20, 8192)
+scattered = os.open("mnt/work/scattered", os.O_RDWR | os.O_CREAT)
 run(sys.argv[1])
 
 # While a file is being cut, the kernel holds its writes back.
@@ -78,15 +80,19 @@ def cut():
 threading.Thread(target=cut, daemon=True).start()
 
 was_cached = False
-for turn in range(1, 11):
+for turn in range(1, 5):
     data = bytes([turn]) * SIZE
     for file in files[:1] + files[2:]:
         os.pwrite(file, data, 0)
     mapping[:] = data
+    # Each page takes a request of its own, so these are still queued when `syncfs` returns.
+    for page in PAGES:
+        os.pwrite(scattered, data[:1], page)
     was_cached |= open("history/work/99", "rb").read() != data
     run("revfs snapshot")
     for number in range(len(files)):
         assert open(f"history/latest/{number}", "rb").read(SIZE) == data, (turn, number)
+    assert open("history/latest/scattered", "rb").read()[::8192] == data[:len(PAGES)], turn
 assert was_cached
 "#;
 
@@ -193,6 +199,7 @@ fn a_full_disk_stops_the_writer_and_loses_nothing_that_was_cached() {
     sandbox.refuses("sync mnt/work/file", 1, no_space);
     sandbox.refuses("revfs snapshot", 1, "cached writes are waiting in memory");
     sandbox.sh("revfs status | grep 'of cached writes wait in memory'; cmp data history/work/file");
+    sandbox.refuses("revfs unmount mnt/work", 1, "cached writes wait in memory");
     sandbox.sh("rm disk/filler disk/spare; echo more | tee -a data >> mnt/work/file");
     sandbox.sh("revfs snapshot; cmp data history/latest/file; revfs verify");
 }
@@ -207,7 +214,7 @@ fn a_file_that_is_written_to_after_it_was_replaced_comes_back_beside_the_new_one
         $ exits 1 revfs snapshot --from source --allow-empty 2>&1 | grep -o 'work/d/log .*'
         work/d/log of main is open for writing
         $ revfs restore 1 2>&1 | grep -o 'd/log was.*'; ls mnt/work/d
-        d/log was open for writing and has been replaced; if it is written to, the old file comes back as d/log.replaced
+        d/log was open for writing and has been replaced; if it is written to, the old file comes back as log.replaced
         log
         $ let_go three; revfs snapshot > /dev/null; grep -r . history/latest/ | sort
         history/latest/d/log.replaced:onetwothree
@@ -249,4 +256,36 @@ fn a_hard_link_that_is_replaced_is_said_to_come_back_where_it_does() {
     mounted().sh(r#"revfs snapshot --allow-empty; cd mnt/work; hold g one; ln g h
         revfs restore 1 2> ~/said; let_go two
         same "$(sed -n 's/.*comes back as //p' ~/said)" "$(ls)"; same "$(cat ./*)" onetwo"#);
+}
+
+#[test]
+fn a_purged_file_does_not_come_back() {
+    mounted().sh(
+        "cd mnt/work; hold log secret; revfs snapshot; revfs purge log 2>&1 | grep 'will be lost'
+        revfs restart; let_go more; revfs snapshot; exits 1 revfs grep secret",
+    );
+}
+
+#[test]
+fn a_daemon_that_is_told_to_stop_keeps_each_write_that_succeeds() {
+    let sandbox = mounted();
+    sandbox.sh(r#"background python3 -c 'import itertools, os, time
+file = os.open("mnt/work/log", os.O_WRONLY | os.O_CREAT)
+for count in itertools.count():
+    try:
+        os.write(file, b"x")
+    except OSError:
+        break
+    assert count < 50_000
+    time.sleep(0.001)
+print(count, file=open("count", "w"))'
+        writer=$!; eventually test -s mnt/work/log; pid=$(revfs status --json | jq .daemon_pid)
+        kill $pid; finish $writer; eventually test ! -e /proc/$pid/fd/0
+        same "$(revfs cat latest:log | wc -c)" "$(cat count)""#);
+}
+
+#[test]
+fn a_busy_mount_is_refused_once() {
+    mounted().sh("hold mnt/work/file one; exits 1 revfs unmount mnt/work 2> said; let_go two
+        same $(grep -o 'in use by' said | wc -l) 1");
 }

@@ -5,7 +5,7 @@ use crate::cli::context::CommandContext;
 use crate::cli::launcher::{Launcher, NamedRepo};
 use crate::cli::output::revisions::head_json;
 use crate::daemon::{self, Exit, UnmountRequest};
-use crate::error::{Context, Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::fuse::detach;
 use crate::mount_table::MountRecord;
 use crate::paths::resolve;
@@ -41,7 +41,11 @@ impl CliCommand for Unmount {
         let repo = NamedRepo::of_mount(mount.clone(), IfDamaged::Fail);
         let outcome = repo.and_then(|repo| launcher.dispatch(repo, self.hosting()));
         match outcome {
-            Err(error) if error.kind() != ErrorKind::Abandoned => self.detach_anyway(&mount, error),
+            Err(error)
+                if !matches!(error.kind(), ErrorKind::Abandoned | ErrorKind::PendingEdits) =>
+            {
+                self.detach_anyway(&mount, error)
+            }
             outcome => outcome,
         }
     }
@@ -77,8 +81,13 @@ impl Unmount {
             return Err(error);
         }
         let is_lazy = self.lazy || mount.is_stale();
-        detach(&mount.point, is_lazy)
-            .context(|| format!("{error}; and cannot unmount {}", mount.point.display()))?;
+        let point = mount.point.display();
+        match detach(&mount.point, is_lazy) {
+            Ok(()) => {}
+            // The repository has tried just this.
+            Err(again) if error.to_string().ends_with(&again.to_string()) => return Err(error),
+            Err(again) => return Err(again.during(format!("{error}; and cannot unmount {point}"))),
+        }
         if mount.is_read_only {
             return Ok(Exit::Done);
         }

@@ -161,7 +161,7 @@ impl Room {
             self.dir.disk().is_ok_and(|disk| disk.files() > 0 && disk.files_available() == 0);
         let room = if lacks_inodes { "a few inodes".to_owned() } else { needed.to_string() };
         error.with_hint(format!(
-            "nothing is lost; this needs {room} free on the disk of {}, and in any quota",
+            "this needs {room} free on the disk of {}, and in any quota",
             path.display()
         ))
     }

@@ -138,7 +138,8 @@ fn stores_through_a_mapping_that_an_unmount_cannot_keep_are_reported() {
     let sandbox = Sandbox::new().with(HELPERS);
     let _disk = Disk::new(&sandbox, 64);
     store_on_full_disk(&sandbox, 8);
-    sandbox.unmount("revfs unmount --no-snapshot mnt");
+    sandbox.refuses("revfs unmount mnt", 1, "wait in memory, and would be lost");
+    sandbox.unmount("revfs unmount --lazy --no-snapshot mnt");
     let lost = "stores through a mapping of work/db of main are lost";
     assert!(sandbox.sh("rm disk/filler; exits 0,4 revfs status 2>&1").contains(lost));
     sandbox.warns("revfs snapshot --allow-empty", lost);
